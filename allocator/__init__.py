@@ -1,0 +1,3 @@
+"""Find winning variants with the fewest visitors."""
+
+__version__ = "1.0.0"

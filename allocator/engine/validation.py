@@ -1,0 +1,173 @@
+"""What settings, ids and payloads must satisfy, with errors that name the field and the value."""
+
+import difflib
+import json
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    JsonValue,
+    PlainSerializer,
+    ValidationError,
+    model_validator,
+)
+from pydantic.alias_generators import to_snake
+
+from allocator import limits
+from allocator.errors import InvalidInput
+
+_SECONDS_PER_UNIT = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
+
+
+def encode_text(text: str, max_bytes: int) -> bytes:
+    """The text in UTF-8, if both databases can store it."""
+    try:
+        encoded = text.encode()
+    except UnicodeEncodeError:
+        raise ValueError("is not valid Unicode") from None
+    if len(encoded) > max_bytes:
+        raise ValueError(f"is {len(encoded):,} bytes long; the limit is {max_bytes:,}")
+    if "\0" in text:
+        raise ValueError("contains a NUL character")
+    return encoded
+
+
+def encode_id(text: str, field: str) -> bytes:
+    """The id in UTF-8. The error leaves the id out, since it may be a visitor's."""
+    if not text:
+        raise InvalidInput(f"{field} is empty", field=field)
+    try:
+        return encode_text(text, limits.ID_BYTES)
+    except ValueError as error:
+        raise InvalidInput(f"{field} {error}", field=field) from None
+
+
+def payload_text(payload: JsonValue) -> str:
+    """A payload as canonical JSON, the form in which it is stored, compared and served."""
+    return json.dumps(
+        payload, ensure_ascii=False, allow_nan=False, separators=(",", ":"), sort_keys=True
+    )
+
+
+def _check_id(text: str) -> str:
+    if not encode_text(text, limits.ID_BYTES):
+        raise ValueError("is empty")
+    return text
+
+
+def _check_text(text: str) -> str:
+    encode_text(text, limits.TEXT_BYTES)
+    return text
+
+
+def _normalise(value: Any, depth: int) -> Any:
+    if isinstance(value, dict | list) and depth == limits.PAYLOAD_DEPTH:
+        raise ValueError(f"is nested more than {limits.PAYLOAD_DEPTH} levels deep")
+    if isinstance(value, dict):
+        return {key: _normalise(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_normalise(item, depth + 1) for item in value]
+    # Protobuf carries every JSON number as a double.
+    if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
+        return int(value)
+    if isinstance(value, int) and abs(value) > 2**53:
+        raise ValueError(f"holds {value}, which a double cannot keep exactly; make it a string")
+    return value
+
+
+def _check_payload(payload: Any) -> Any:
+    payload = _normalise(payload, 0)
+    try:
+        text = payload_text(payload)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"is not JSON: {error}") from None
+    encode_text(text, limits.PAYLOAD_BYTES)
+    return payload
+
+
+def parse_duration(value: object) -> timedelta:
+    """Read "3600s" as proto JSON writes it, and "30m", "12h" or "7d" as people do."""
+    if isinstance(value, timedelta):
+        return value
+    text = str(value).strip()
+    try:
+        return timedelta(seconds=float(text[:-1]) * _SECONDS_PER_UNIT[text[-1]])
+    except (ValueError, LookupError, OverflowError):
+        raise ValueError('must be a duration such as "3600s", "30m", "12h" or "7d"') from None
+
+
+def _format_duration(duration: timedelta) -> str:
+    return f"{duration.total_seconds():f}".rstrip("0").rstrip(".") + "s"
+
+
+Id = Annotated[str, AfterValidator(_check_id)]
+Text = Annotated[str, AfterValidator(_check_text)]
+Payload = Annotated[JsonValue, BeforeValidator(_check_payload)]
+Duration = Annotated[timedelta, BeforeValidator(parse_duration), PlainSerializer(_format_duration)]
+
+
+class Settings(BaseModel):
+    """Immutable user input with the shape of a proto JSON message."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    @classmethod
+    def parse(cls, data: object) -> Self:
+        try:
+            return cls.model_validate(data)
+        except ValidationError as error:
+            raise _explain(error) from None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The proto JSON form, which `parse` reads back."""
+        return self.model_dump(mode="json", exclude_none=True)
+
+    def require_one_of(self, *names: str, optional: bool = False) -> None:
+        given = [name for name in names if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise ValueError(f"takes only one of {', '.join(given)}")
+        if not given and not optional:
+            raise ValueError(f"needs one of {', '.join(names)}")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        known: dict[str, Any] = {}
+        for key, value in data.items():
+            name = key if key in cls.model_fields else to_snake(str(key).strip())
+            if name not in cls.model_fields:
+                close = difflib.get_close_matches(name, cls.model_fields, n=1)
+                keys = ", ".join(cls.model_fields) or "none"
+                hint = f"did you mean {close[0]!r}?" if close else f"its keys are: {keys}"
+                raise ValueError(f"has no key {key!r}; {hint}")
+            if name in known:
+                raise ValueError(f"has the key {name!r} twice")
+            known[name] = value
+        return known
+
+
+def _explain(error: ValidationError) -> InvalidInput:
+    first = error.errors()[0]
+    field = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in first["loc"]).lstrip(".")
+    cause = first.get("ctx", {}).get("error")
+    if isinstance(cause, InvalidInput):
+        # Already a whole sentence.
+        return InvalidInput(f"{field}: {cause}" if field else str(cause), field=field)
+    if first["type"] == "missing":
+        problem = "is required"
+    elif first["type"] == "model_type":
+        problem = "should be an object with keys and values"
+    else:
+        problem = str(cause or first["msg"]).removeprefix("Input ")
+    given = first["input"]
+    if isinstance(given, int | float | str) and len(repr(given)) <= 60:
+        problem += f" (got {given!r})"
+    subject = field or f"the {to_snake(error.title).replace('_', ' ')}"
+    return InvalidInput(f"{subject} {problem}", field=field)

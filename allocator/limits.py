@@ -1,0 +1,26 @@
+"""Every bound on what a caller may ask for. `docs/operations.md` lists them."""
+
+ID_BYTES = 256
+TEXT_BYTES = 4096
+PAYLOAD_BYTES = 16 * 1024
+PAYLOAD_DEPTH = 16
+BATCH_ITEMS = 2000
+REQUEST_BYTES = 16 * 1024 * 1024
+PAGE_SIZE = 1000
+QUEUED_CANDIDATES = 100_000
+RUNNING_CANDIDATES = 1024
+HORIZON = 10_000_000
+MIXTURE_COMPONENTS = 8
+VARIANTS = 20
+GOALS = 20
+WINDOW_SECONDS = 90 * 86_400
+
+# Sums of squares of values this large stay finite for any number of visitors.
+OUTCOME_MAGNITUDE = 1e15
+
+# Per server.
+CONCURRENT_SOLVES = 2
+WAITING_SOLVES = 16
+WAITING_ITEMS = 50_000
+WAITING_QUERIES = 256
+WATCHERS = 256

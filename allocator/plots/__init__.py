@@ -1,0 +1,1 @@
+"""Figures for the command line, drawn with matplotlib."""

@@ -1,0 +1,1 @@
+"""Tables, migrations and the batched writer, on SQLite or PostgreSQL."""
