@@ -1,0 +1,1 @@
+"""The mathematics of searches and A/B tests, usable as a library."""
