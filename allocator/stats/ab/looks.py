@@ -1,0 +1,115 @@
+"""What one look at the data shows: a difference in means, and the variance of that estimate."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+from allocator import limits
+from allocator.stats.checks import check_between, check_within
+
+# With fewer outcomes in an arm, its variance is too uncertain to plug in.
+MIN_OBSERVATIONS = 20
+
+# Together these keep the ratio of a mixing variance to an estimate's variance finite.
+MIXING_SD_RANGE = (1e-15, 1e15)
+_MIN_VARIANCE = 1e-200
+
+# The default mixing sd, in standard deviations of one outcome. It makes the mSPRT tightest near
+# 6,000 visitors an arm, and wide before that, where the normal approximation is poorest.
+DEFAULT_EFFECT_SIZE = 0.05
+
+# The difference, its variance, and the mSPRT's mixing variance. A plain tuple, since one is made
+# for every visitor.
+Look = tuple[float, float, float]
+
+
+@dataclass(slots=True)
+class Moments:
+    """One arm's outcomes on one goal, by Welford's method: constant outcomes have no spread."""
+
+    count: int = 0
+    total: float = 0.0
+    mean: float = 0.0
+    squared_deviations: float = 0.0
+
+    @classmethod
+    def of(cls, values: Iterable[float]) -> Self:
+        moments = cls()
+        for value in values:
+            check_within("values", value, -limits.OUTCOME_MAGNITUDE, limits.OUTCOME_MAGNITUDE)
+            moments.add(float(value))
+        return moments
+
+    @classmethod
+    def from_summary(cls, count: int, mean: float, variance: float) -> Self:
+        check_within("count", count, 0, 2**63)
+        check_within("mean", mean, -limits.OUTCOME_MAGNITUDE, limits.OUTCOME_MAGNITUDE)
+        check_within("variance", variance, 0, limits.OUTCOME_MAGNITUDE**2)
+        return cls(count, count * mean, mean, count * variance)
+
+    def add(self, value: float) -> None:
+        self.count += 1
+        self.total += value
+        deviation = value - self.mean
+        self.mean += deviation / self.count
+        self.squared_deviations += deviation * (value - self.mean)
+
+
+def two_sample_look(
+    control: Moments, variant: Moments, mixing_sd: float | None = None
+) -> Look | None:
+    """The variant's mean minus the control's, or None without enough data.
+
+    The variance is the larger of two estimates. The papers' own, from each arm apart, collapses
+    when a small arm has yet to see a rare conversion or a large order. The pooled one is too
+    small when that arm has just seen one. For equal arms the two agree unless the means differ.
+    """
+    n0, n1 = control.count, variant.count
+    if n0 < MIN_OBSERVATIONS or n1 < MIN_OBSERVATIONS:
+        return None
+    difference = variant.mean - control.mean
+    harmonic = n0 * n1 / (n0 + n1)
+    within = control.squared_deviations + variant.squared_deviations
+    spread = (within + harmonic * difference * difference) / (n0 + n1)
+    pooled = spread / harmonic
+    if pooled < _MIN_VARIANCE:
+        return None
+    apart = control.squared_deviations / (n0 * n0) + variant.squared_deviations / (n1 * n1)
+    mixing = DEFAULT_EFFECT_SIZE**2 * spread if mixing_sd is None else mixing_sd * mixing_sd
+    return difference, apart if apart > pooled else pooled, mixing
+
+
+def one_sample_look(
+    sample: Moments,
+    baseline: float,
+    *,
+    binary: bool = False,
+    observation_sd: float | None = None,
+    mixing_sd: float | None = None,
+) -> Look | None:
+    """The sample's mean minus a known baseline, or None without enough data.
+
+    With a known `observation_sd` this is exact for normal outcomes from the first one. Otherwise
+    the variance is estimated, and taken to be no less than it would be at the baseline.
+    """
+    if binary:
+        check_between("baseline", baseline, 0, 1)
+    else:
+        check_within("baseline", baseline, -limits.OUTCOME_MAGNITUDE, limits.OUTCOME_MAGNITUDE)
+    if sample.count < (MIN_OBSERVATIONS if observation_sd is None else 1):
+        return None
+    difference = sample.mean - baseline
+    spread = sample.squared_deviations / sample.count
+    if observation_sd is not None:
+        check_within("observation_sd", observation_sd, *MIXING_SD_RANGE)
+        spread = observation_sd**2
+    elif binary:
+        spread = max(spread, baseline * (1 - baseline))
+    elif spread > 0:
+        spread += difference**2
+    if spread / sample.count < _MIN_VARIANCE:
+        return None
+    if mixing_sd is None:
+        mixing_sd = DEFAULT_EFFECT_SIZE * math.sqrt(spread)
+    return difference, spread / sample.count, mixing_sd**2
