@@ -1,0 +1,68 @@
+"""The options that every command with a data file shares."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from allocator.cli.output import note
+
+if TYPE_CHECKING:
+    from allocator.files import Results, Table
+
+
+def _column(flag: str, description: str) -> Any:
+    return typer.Option(flag, metavar="COLUMN", help=description, rich_help_panel="Columns")
+
+
+def _reading(flag: str, metavar: str, description: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=description, rich_help_panel="Reading the file")
+
+
+DataFile = Annotated[Path, typer.Argument(metavar="FILE", help="CSV, TSV, JSON Lines or xlsx.")]
+Encoding = Annotated[
+    str | None, _reading("--encoding", "NAME", "The code page, such as cp1252, if not Unicode.")
+]
+Decimal = Annotated[
+    str | None, _reading("--decimal", "MARK", "'.' or ',', if the file leaves it in doubt.")
+]
+Sheet = Annotated[str | None, _reading("--sheet", "NAME", "The sheet of a workbook.")]
+Successes = Annotated[str | None, _column("--successes", "Each row's conversions.")]
+Trials = Annotated[str | None, _column("--trials", "Each row's visitors.")]
+Rate = Annotated[str | None, _column("--rate", "Each row's rate or mean, taken as exact.")]
+MinTrials = Annotated[
+    int,
+    typer.Option(
+        "--min-trials", min=0, help="Drop rows with fewer trials.", rich_help_panel="Columns"
+    ),
+]
+
+
+def print_notes(table: "Table") -> None:
+    """Tell the user, once, what the reader has skipped or assumed so far."""
+    while table.notes:
+        note(f"note: {table.notes.pop(0)}")
+
+
+def load_results(
+    file: Path,
+    *,
+    successes: str | None,
+    trials: str | None,
+    rate: str | None,
+    min_trials: int = 0,
+    label: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> "Results":
+    from allocator.files import read_results, read_table
+
+    wanted = (successes, trials, rate, label)
+    table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, columns=wanted)
+    try:
+        return read_results(
+            table, successes=successes, trials=trials, rate=rate, min_trials=min_trials, label=label
+        )
+    finally:
+        print_notes(table)

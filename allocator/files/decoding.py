@@ -1,0 +1,95 @@
+"""From a path to bytes, and from bytes to text."""
+
+import codecs
+import os
+from dataclasses import dataclass
+
+import charset_normalizer
+
+from allocator.errors import InvalidInput
+from allocator.files.bounds import require_at_most
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook; save it as plain .xlsx",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"%PDF-": "a PDF document, which holds no table that can be read",
+    b"PAR1\x15": "a Parquet file; export it as CSV",
+}
+# As browsers read Windows-1252: every byte has a character, so distinct texts stay distinct.
+_WINDOWS_1252 = {
+    byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)
+}
+_COMMON_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5"]
+_SAMPLE_BYTES = 4096
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """Text with `\\n` line ends. If `guessed`, only its ASCII characters are certain."""
+
+    text: str
+    guessed: bool = False
+
+
+def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            require_at_most(limit, os.fstat(file.fileno()).st_size, "bytes", str(path))
+            data = file.read(limit + 1)  # A pipe states no size.
+    except OSError as error:
+        raise InvalidInput(f"cannot read {path}: {error.strerror}") from None
+    require_at_most(limit, len(data), "bytes", str(path))
+    return data
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> Decoded:
+    """Decode by the byte-order mark, else by `encoding`, else as Unicode, else by a guess."""
+    for signature, what in _OTHER_FORMATS.items():
+        if data.startswith(signature):
+            raise InvalidInput(f"{name} is {what}")
+    marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
+    known = marked or encoding or _unmarked_utf16(data)
+    guessed = False
+    try:
+        text = data.decode(known or "utf-8")
+    except LookupError:
+        raise InvalidInput(f"there is no encoding {encoding!r}", field="encoding") from None
+    except UnicodeError as error:
+        if known:
+            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InvalidInput(f"{name}, line {line}: the text is not valid {known}") from None
+        text, guessed = data.decode("latin-1").translate(_WINDOWS_1252), True
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InvalidInput(f"{name}, line {line}: a NUL character shows that this is not text")
+    # Joined files carry a mark at each seam, and DOS tools end a file with Ctrl-Z.
+    text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n")
+    return Decoded(text.removesuffix("\x1a"), guessed)
+
+
+def likely_readings(guessed_text: str) -> list[tuple[str, str]]:
+    """Code pages that guessed text may be in, each with the text as it then reads."""
+    original = {ord(character): byte for byte, character in _WINDOWS_1252.items()}
+    data = guessed_text.translate(original).encode("latin-1", "replace")
+    readings = {guessed_text: "cp1252"}
+    for match in charset_normalizer.from_bytes(data, cp_isolation=_COMMON_CODE_PAGES):
+        readings.setdefault(str(match), match.encoding)
+    return [(code_page, text) for text, code_page in readings.items()][:3]
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """Digits, delimiters and line ends leave a zero in every other byte."""
+    even, odd = data[:_SAMPLE_BYTES:2], data[1:_SAMPLE_BYTES:2]
+    if odd.count(0) > len(odd) / 4 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 4 > odd.count(0):
+        return "utf-16-be"
+    return None

@@ -1,0 +1,86 @@
+"""CSV and its relatives, with the delimiter found from the content."""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from itertools import islice
+
+from allocator.errors import InvalidInput
+from allocator.files import bounds
+from allocator.files.grid import SAMPLE_ROWS, Grid, filled, find_header, is_comment, named
+
+# Ties go to the first: a comma is the likeliest to be part of a value.
+_DELIMITERS = "\t;,|"
+_NO_DELIMITER = "\0"
+_SEPARATOR_LINE = re.compile(r'"?sep=([^"\n])"?[,;\t ]*(?=\n)', re.IGNORECASE)
+_SAMPLE_CHARACTERS = 200_000
+
+
+def read_delimited(text: str, name: str, wanted: Collection[str]) -> Grid:
+    if stated := _SEPARATOR_LINE.match(text):
+        delimiter, text = stated[1], text[stated.end() :]
+    else:
+        delimiter = _find_delimiter(text[:_SAMPLE_CHARACTERS], wanted)
+    bounds.require_at_most(bounds.ROWS, text.count("\n") - 1, "rows", name)
+    bounds.require_at_most(bounds.CELLS, text.count(delimiter), "cells", name)
+    with suppress(InvalidInput):
+        return _split(text, name, delimiter)
+    # The csv module takes spaces before a quoted cell, but not after it.
+    text = re.sub(f'" +(?={re.escape(delimiter)}|\n|$)', '"', text)
+    try:
+        return _split(text, name, delimiter)
+    except InvalidInput:
+        # Databases write tab-separated text, and people write lists, without any quoting.
+        if delimiter not in ("\t", _NO_DELIMITER):
+            raise
+    lines = text.split("\n")
+    return Grid([line.split(delimiter) for line in lines], range(1, len(lines) + 1), delimiter)
+
+
+def _split(text: str, name: str, delimiter: str) -> Grid:
+    reader = csv.reader(
+        io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != " ", strict=True
+    )
+    rows: list[Sequence[str]] = []
+    starts = [1]
+    try:
+        for row in reader:
+            rows.append(tuple(row))  # The garbage collector stops tracking tuples of text.
+            starts.append(reader.line_num + 1)
+    except csv.Error as error:
+        cause = (
+            f"a cell is longer than {csv.field_size_limit():,} characters, or its quote is not "
+            "closed"
+            if "field limit" in str(error)
+            else 'a quoted cell does not end at its closing quote; write a quote inside it as ""'
+        )
+        raise InvalidInput(f"{name}, row {starts[-1]}: {cause}") from None
+    return Grid(rows, starts[:-1], delimiter)
+
+
+def _find_delimiter(sample: str, wanted: Collection[str]) -> str:
+    """The delimiter under which a header is followed by the most rows of its width."""
+
+    def score(delimiter: str) -> tuple[int, float, int]:
+        rows: list[list[str]] = []
+        with suppress(csv.Error):  # The full read names the row.
+            reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=True)
+            rows.extend(islice(reader, SAMPLE_ROWS))
+        header = find_header(rows, wanted)
+        if header is None:
+            return 0, -1, 0
+        width, names = len(rows[header]), named(rows[header], wanted)
+        if delimiter == _NO_DELIMITER:
+            return names, 0.5, 0
+        if width == 1:
+            return 0, -1, 0
+        body = [row for row in rows[header + 1 :] if filled(row) and not is_comment(row, width)]
+        if not body:
+            return names, 1 if header == 0 else 0, 0
+        even = sum(filled(row[width:]) == 0 and len(row) >= filled(rows[header]) for row in body)
+        # A first line that splits is a header even if most rows are faulty, which is then said.
+        return names, max(even / len(body), 0.6 if header == 0 and even else 0), width
+
+    return max(_DELIMITERS + _NO_DELIMITER, key=score)

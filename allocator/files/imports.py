@@ -1,0 +1,213 @@
+"""Candidates and outcomes to import. The whole file is checked before anything is returned."""
+
+import hashlib
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from allocator import limits
+from allocator.engine.validation import Id, Payload, Settings, Text, encode_id, payload_text
+from allocator.errors import InvalidInput
+from allocator.files.bounds import require_at_most
+from allocator.files.cells import name_key, shown
+from allocator.files.json_text import json_fault, parse_json
+from allocator.files.table import Table
+
+_ROUNDED_ID = re.compile(r"\d([.,]\d+)?E\+\d+")
+# Unlike "[Video] ..." or "{name}, come back", these openings were meant as JSON.
+_MEANT_AS_JSON = re.compile(r"""\{\s*(["'\u201c]|\w+\s*:)|\[\s*[{\["\u201c]""")
+
+
+class _Candidate(Settings):
+    candidate_id: Id | None = None
+    payload: Payload
+    owner: Text | None = None
+    description: Text | None = None
+    priority: int | None = Field(None, ge=-(2**31), lt=2**31)
+
+
+def read_candidates(table: Table) -> list[dict[str, Any]]:
+    """Each row's candidate_id and payload, and its owner, description and priority if it has them.
+
+    Without a payload column, the other columns form the payload. Without an id column, the id
+    derives from the payload, so that importing a file twice adds nothing.
+    """
+    require_at_most(limits.QUEUED_CANDIDATES, len(table), "candidates", table.name)
+    fields: dict[str, Sequence[Any]] = {}
+    id_column = _first_present(table, "candidate_id", "id")
+    if id_column:
+        fields["candidate_id"] = _ids(table, id_column)
+    for name in filter(table.has, ("owner", "description")):
+        fields[name] = [text or None for text in table.text(name)]
+    if table.has("priority"):
+        priorities = table.numbers("priority", allow_missing=True).tolist()
+        fields["priority"] = [None if np.isnan(priority) else priority for priority in priorities]
+
+    known = {name_key(name) for name in (id_column or "", "payload", *fields)}
+    others = [name for name in table.columns if name_key(name) not in known]
+    if table.has("payload"):
+        fields["payload"] = _payload_column(table)
+        _note_unused(table, others)
+    elif others:
+        fields["payload"] = _payload_objects(table, others)
+    else:
+        raise InvalidInput(f"{table.name} has no payload column, and no other column to form one")
+    rows = [dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)]
+    return _checked(rows, lambda index, cause: table.error(index, None, cause))
+
+
+def candidates_from_lines(text: str) -> list[dict[str, Any]]:
+    """A candidate for each pasted line, whose payload is that line's JSON or plain text."""
+    stripped = map(str.strip, re.split(r"\r\n?|\n", text.removeprefix("\ufeff")))
+    lines = [(number, line) for number, line in enumerate(stripped, 1) if line]
+    if not lines:
+        raise InvalidInput("there are no candidates; give one to a line")
+    require_at_most(limits.QUEUED_CANDIDATES, len(lines), "candidates", "the list")
+
+    def error(index: int, cause: str) -> InvalidInput:
+        return InvalidInput(f"line {lines[index][0]}: {cause}")
+
+    rows = []
+    for index, (_, line) in enumerate(lines):
+        try:
+            rows.append({"payload": _json_or_text(line)})
+        except ValueError as fault:
+            raise error(index, json_fault(fault)) from None
+    return _checked(rows, error)
+
+
+def read_outcomes(
+    table: Table, *, visitor_id: str | None = None, value: str | None = None
+) -> list[dict[str, Any]]:
+    """Each row's visitor_id or assignment_id, its value, and its goal_id if it has one.
+
+    The arguments name columns that are called something else. Without a value column, each row
+    is a conversion, with the value 1.
+    """
+    sources = {"visitor_id": visitor_id} if visitor_id else {}
+    if not visitor_id:
+        sources = {name: name for name in ("assignment_id", "visitor_id") if table.has(name)}
+    sources = sources or {"visitor_id": "visitor_id"}  # Reading it gives the error with a hint.
+    ids = {key: _ids(table, name, optional=len(sources) > 1) for key, name in sources.items()}
+    goal_column = _first_present(table, "goal_id", "goal")
+    goals = _ids(table, goal_column, optional=True) if goal_column else [""] * len(table)
+
+    value = value or _first_present(table, "value")
+    used = {name_key(name or "") for name in (*sources.values(), goal_column, value)}
+    others = [name for name in table.columns if name_key(name) not in used]
+    values = table.numbers(value) if value else _conversions(table, others)
+    _note_unused(table, others)
+    if (huge := np.abs(values) > limits.OUTCOME_MAGNITUDE).any():
+        index = int(huge.argmax())
+        cause = f"{values[index]:g} is beyond the limit of {limits.OUTCOME_MAGNITUDE:g}"
+        raise table.error(index, value, cause)
+
+    outcomes = []
+    for index, (amount, goal) in enumerate(zip(values.tolist(), goals, strict=True)):
+        key = next((key for key, column in ids.items() if column[index]), None)
+        if key is None:
+            raise table.error(index, None, "it has neither an assignment_id nor a visitor_id")
+        outcomes.append(
+            {key: ids[key][index], "value": amount} | ({"goal_id": goal} if goal else {})
+        )
+    return outcomes
+
+
+def _conversions(table: Table, others: Sequence[str]) -> NDArray[np.float64]:
+    """All ones, unless another column looks like the values: a 0 must not turn into a 1."""
+    for name in others:
+        try:
+            numbers = table.numbers(name, allow_missing=True)
+        except InvalidInput:
+            continue
+        if (numbers == 0).any():
+            raise table.error(
+                int((numbers == 0).argmax()),
+                name,
+                "this looks like an outcome of 0, but without a column called 'value' every row "
+                "counts as 1; rename this column or add that one",
+            )
+    table.notes.append(f"{table.name} has no 'value' column, so each row counts as 1")
+    return np.ones(len(table))
+
+
+def _first_present(table: Table, *names: str) -> str | None:
+    return next(filter(table.has, names), None)
+
+
+def _note_unused(table: Table, columns: Sequence[str]) -> None:
+    if columns:
+        table.notes.append(f"{table.name}: did not use {', '.join(map(shown, columns))}")
+
+
+def _ids(table: Table, column: str, *, optional: bool = False) -> list[str]:
+    ids = table.text(column)
+    for index, text in enumerate(ids):
+        if _ROUNDED_ID.fullmatch(text):
+            cause = "a spreadsheet has rounded this id as a number; export the column as text"
+            raise table.error(index, column, cause)
+        if text or not optional:
+            try:
+                encode_id(text, "the id")
+            except InvalidInput as fault:
+                raise table.error(index, column, str(fault)) from None
+    return ids
+
+
+def _json_or_text(text: str) -> Any:
+    try:
+        value = parse_json(text)
+        # "1.50", "1e3" and "null" would not be served as they were written.
+        exact = isinstance(value, dict | list | str) or payload_text(value) == text != "null"
+    except ValueError:
+        if _MEANT_AS_JSON.match(text):
+            raise
+        return text
+    return value if exact else text
+
+
+def _payload_column(table: Table) -> list[Any]:
+    payloads = table.values("payload")
+    for index, cell in enumerate(payloads):
+        if cell == "":
+            raise table.error(index, "payload", "the payload is missing")
+        # A JSON file has types of its own, but warehouses export a JSON column as a string.
+        if isinstance(cell, str) and (not table.from_json or _MEANT_AS_JSON.match(cell)):
+            try:
+                payloads[index] = _json_or_text(cell)
+            except ValueError as fault:
+                raise table.error(index, "payload", json_fault(fault)) from None
+    return payloads
+
+
+def _payload_objects(table: Table, columns: Sequence[str]) -> list[dict[str, Any]]:
+    payloads = [
+        {name: cell for name, cell in zip(columns, row, strict=True) if cell != ""}
+        for row in zip(*map(table.values, columns), strict=True)
+    ]
+    if {} in payloads:
+        raise table.error(payloads.index({}), columns[0], "the payload is missing")
+    return payloads
+
+
+def _checked(
+    rows: Sequence[dict[str, Any]], error: Callable[[int, str], InvalidInput]
+) -> list[dict[str, Any]]:
+    """Validate the rows and give each an id. An exact repeat is kept once."""
+    candidates: dict[str, dict[str, Any]] = {}
+    for index, row in enumerate(rows):
+        try:
+            parsed = _Candidate.parse(row)
+        except InvalidInput as fault:
+            raise error(index, str(fault)) from None
+        digest = hashlib.sha256(payload_text(parsed.payload).encode()).hexdigest()
+        candidate_id = parsed.candidate_id or digest[:16]
+        candidate = {"candidate_id": candidate_id} | parsed.to_dict()
+        if candidates.setdefault(candidate_id, candidate) != candidate:
+            same = f"the id {shown(candidate_id)}" if parsed.candidate_id else "this payload"
+            raise error(index, f"an earlier candidate has {same} too, but differs otherwise")
+    return list(candidates.values())

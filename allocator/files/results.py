@@ -1,0 +1,83 @@
+"""Past results, one candidate to a row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from allocator.errors import InvalidInput
+from allocator.files.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """The kept rows. `rates` are any numeric means; `indices` point into the table."""
+
+    rates: NDArray[np.float64]
+    successes: NDArray[np.int64] | None
+    trials: NDArray[np.int64] | None
+    labels: list[str]
+    indices: NDArray[np.intp]
+
+    def __len__(self) -> int:
+        return len(self.rates)
+
+
+def read_results(
+    table: Table,
+    *,
+    successes: str | None = None,
+    trials: str | None = None,
+    rate: str | None = None,
+    min_trials: int = 0,
+    label: str | None = None,
+) -> Results:
+    """Read the named columns: `successes` and `trials`, or `rate` with or without `trials`.
+
+    Without a `label` column, rows are labelled by their number, as in "row 12".
+    """
+    if successes is not None and rate is not None:
+        raise InvalidInput("give --successes or --rate, not both")
+    if min_trials and trials is None:
+        raise InvalidInput("--min-trials needs --trials, the column that it applies to")
+
+    trial_counts = None if trials is None else table.counts(trials)
+    kept = np.arange(len(table))
+    if trial_counts is not None:
+        kept = np.flatnonzero(trial_counts >= max(min_trials, 1))
+
+    success_counts = None
+    if rate is not None:
+        # A row without trials has no rate, and need not have one if it is dropped.
+        rates = table.numbers(rate, allow_missing=True)[kept]
+        if np.isnan(rates).any():
+            raise table.error(int(kept[np.isnan(rates).argmax()]), rate, "the number is missing")
+    elif successes is not None and trial_counts is not None:
+        success_counts = table.counts(successes)
+        if (excess := success_counts > trial_counts).any():
+            index = int(excess.argmax())
+            cause = f"{success_counts[index]:,} successes exceed {trial_counts[index]:,} trials"
+            raise table.error(index, successes, cause)
+        rates = success_counts[kept] / trial_counts[kept]
+    else:
+        raise InvalidInput(
+            "name the columns with --successes and --trials, or with --rate; "
+            f"{table.name} has {', '.join(map(repr, table.columns))}"
+        )
+
+    if len(kept) < len(table):
+        enough = f"at least {min_trials:,} trials" if min_trials > 1 else "any trials"
+        if not len(kept):
+            raise InvalidInput(f"no row of {table.name} has {enough}")
+        dropped = len(table) - len(kept)
+        table.notes.append(
+            f"{table.name}: dropped {dropped:,} of {len(table):,} rows without {enough}"
+        )
+    names = table.labels(label) if label else [f"row {number}" for number in table.row_numbers]
+    return Results(
+        rates=rates,
+        successes=None if success_counts is None else success_counts[kept],
+        trials=None if trial_counts is None else trial_counts[kept],
+        labels=[names[index] for index in kept.tolist()],
+        indices=kept,
+    )
