@@ -8,7 +8,7 @@ from allocator.stats.checks import check_between
 from allocator.stats.priors import Normal, Prior
 
 # Smaller tail probabilities are lost when subtracted from 1.
-_MIN_ALPHA = 1e-12
+_MIN_ALPHA = 1e-9
 
 
 @dataclass(frozen=True, slots=True)

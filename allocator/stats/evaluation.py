@@ -1,0 +1,137 @@
+"""What any thresholds achieve, computed rather than simulated."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike
+
+from allocator import limits
+from allocator.errors import InvalidInput
+from allocator.stats.model import Tally, model_of
+from allocator.stats.priors import Floats
+from allocator.stats.problem import Problem
+from allocator.stats.thresholds import Thresholds
+
+# Rarer discoveries than this are lost in the terms that the sums leave out.
+_RAREST = 1e-80
+_POINTS = chebyshev.chebpts2(16)
+_FIT = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1))
+
+
+@dataclass(frozen=True, slots=True)
+class Performance:
+    """Long-run averages over many candidates.
+
+    `power` is the share of true winners that are discovered, or None if there are none.
+    `observations_per_discovery_sd` is the spread of the observations between two discoveries.
+    """
+
+    observations_per_candidate: float
+    discovery_probability: float
+    false_discovery_proportion: float
+    power: float | None
+    observations_per_discovery_sd: float
+
+    @property
+    def observations_per_discovery(self) -> float:
+        return self.observations_per_candidate / self.discovery_probability
+
+    @property
+    def candidates_per_discovery(self) -> float:
+        return 1 / self.discovery_probability
+
+    def expected_cost(self, candidate_cost: float) -> float:
+        """Of one discovery, in observations, if each candidate costs `candidate_cost` more."""
+        return (self.observations_per_candidate + candidate_cost) / self.discovery_probability
+
+
+def evaluate(
+    problem: Problem, thresholds: Thresholds, truths: ArrayLike | None = None
+) -> Performance:
+    """The performance on candidates drawn from the prior, or evenly from the given true means.
+
+    A truth that equals the threshold meets the target. Raises `InvalidInput` if no candidate
+    would ever be discovered.
+    """
+    if (thresholds.binary, thresholds.below) != (problem.binary, problem.below):
+        raise InvalidInput(
+            "these thresholds are for another kind of outcome or direction of target",
+            field="thresholds",
+        )
+    model = model_of(problem)
+    accept, reject = thresholds.accept_at, thresholds.reject_below
+    if truths is None:
+        tally = Tally(*model.tally(accept, reject).tolist())
+        winners = problem.probability(0, 0)
+    else:
+        means = _upward_truths(problem, truths)
+        wins = means >= model.threshold
+        by_truth = model.tally_by_truth(accept, reject)
+        good = _sum_over(by_truth, means[wins], 100 * model.tolerance, np.zeros(5))
+        sums = _sum_over(by_truth, means[~wins], 100 * model.tolerance, good)
+        tally = Tally(*(sums / len(means)).tolist())
+        tally = tally._replace(false_discovery=float(sums[0] - good[0]) / len(means))
+        winners = float(wins.mean())
+    if not tally.discovery > _RAREST:
+        raise InvalidInput(
+            "no candidate would ever be discovered; move the threshold towards the candidates, "
+            "or allow more observations before a rejection"
+        )
+    return _summarise(tally, winners)
+
+
+def _summarise(tally: Tally, winners: float) -> Performance:
+    # The wait T for a discovery is one candidate's length, plus a fresh T if it was rejected.
+    mean = tally.observations / tally.discovery
+    rejected = tally.observations - tally.observations_if_discovered
+    mean_square = (tally.observations_squared + 2 * rejected * mean) / tally.discovery
+    false_share = min(max(tally.false_discovery / tally.discovery, 0.0), 1.0)
+    return Performance(
+        observations_per_candidate=tally.observations,
+        discovery_probability=min(tally.discovery, 1.0),
+        false_discovery_proportion=false_share,
+        power=min(tally.discovery * (1 - false_share) / winners, 1.0) if winners > 0 else None,
+        observations_per_discovery_sd=math.sqrt(max(mean_square - mean * mean, 0.0)),
+    )
+
+
+def _upward_truths(problem: Problem, truths: ArrayLike) -> Floats:
+    """The true means in rising order, mirrored as the thresholds are."""
+    means = np.asarray(truths, dtype=np.float64).ravel()
+    if not means.size:
+        raise InvalidInput("truths is empty", field="truths")
+    low, high = (0, 1) if problem.binary else (-limits.OUTCOME_MAGNITUDE, limits.OUTCOME_MAGNITUDE)
+    if (wrong := np.flatnonzero(~((means >= low) & (means <= high)))).size:
+        raise InvalidInput(
+            f"truths[{wrong[0]}] must be from {low:g} to {high:g} (got {means[wrong[0]]})",
+            field="truths",
+        )
+    if problem.below:
+        means = 1 - means if problem.binary else -means
+    return np.sort(means)
+
+
+def _sum_over(
+    tally: Callable[[float], Floats], means: Floats, tolerance: float, sums: Floats
+) -> Floats:
+    """Add the tallies of the sorted means to `sums`.
+
+    A tally is smooth in the mean, so one polynomial stands in for it over any range where the
+    error is small beside the sums. The best means come first, since they weigh the most.
+    """
+    distinct, repeats = np.unique(means, return_counts=True)
+    if len(distinct) <= len(_POINTS):
+        return sums + sum(
+            tally(mean) * count for mean, count in zip(distinct, repeats, strict=True)
+        )
+    middle, radius = (means[-1] + means[0]) / 2, (means[-1] - means[0]) / 2
+    series = _FIT @ np.array([tally(middle + radius * point) for point in _POINTS])
+    terms = chebyshev.chebvander((means - middle) / radius, len(_POINTS) - 1).sum(axis=0)
+    estimate: Floats = sums + terms @ series
+    if np.all(np.abs(series[-2:]).sum(axis=0) * len(means) <= tolerance * estimate):
+        return estimate
+    sums = _sum_over(tally, means[means > middle], tolerance, sums)
+    return _sum_over(tally, means[means <= middle], tolerance, sums)
