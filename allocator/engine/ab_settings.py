@@ -1,15 +1,19 @@
-"""The settings of an A/B test, and the combinations that its stopping rule can serve."""
+"""The settings of an A/B test, and the design that its stopping rule derives from them."""
 
 from collections import Counter
-from collections.abc import Iterable
-from typing import Annotated, Self
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from allocator import limits
 from allocator.engine.validation import Id, Payload, Settings
 from allocator.stats.ab.corrections import Correction
+from allocator.stats.ab.fixed_horizon import FixedHorizonDesign, design_fixed_horizon
+from allocator.stats.ab.girshick import GirshickDesign, design_girshick
 from allocator.stats.ab.looks import MIN_OBSERVATIONS, MIXING_SD_RANGE
+from allocator.stats.ab.miller import MillerDesign, design_miller
 
 CONTROL_ID = "control"
 
@@ -150,3 +154,56 @@ def _check_ids(name: str, ids: Iterable[str], limit: int) -> None:
     [(commonest, count)] = counts.most_common(1)
     if count > 1:
         raise ValueError(f"has {count} {name} with the id {commonest!r}; give each its own")
+
+
+@dataclass(frozen=True)
+class Design:
+    """The numbers of a stopping rule. The mSPRT needs none."""
+
+    paired: bool = False
+    miller: MillerDesign | None = None
+    girshick: GirshickDesign | None = None
+    fixed_horizon: FixedHorizonDesign | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        kinds = {
+            "miller": MillerDesign,
+            "girshick": GirshickDesign,
+            "fixed_horizon": FixedHorizonDesign,
+        }
+        parts = {name: kind(**data[name]) for name, kind in kinds.items() if name in data}
+        return cls(paired=data["paired"], **parts)
+
+
+def design_test(settings: AbTest) -> Design:
+    """Work out the rule's numbers, dividing alpha among the variants. It can take a second."""
+    rule, alpha = settings.rule, settings.alpha / len(settings.variants)
+    if isinstance(rule, MsprtRule):
+        return Design()
+    sign = -1 if settings.goals[0].lower_is_better else 1
+    if isinstance(rule, MillerRule):
+        # When lower is better, the walk counts the control's excess over the variant.
+        lift = rule.lift if sign > 0 else rule.lift / (1 - rule.lift)
+        miller = design_miller(lift, alpha=alpha, power=rule.power, two_sided=rule.two_sided)
+        return Design(miller=miller)
+    if isinstance(rule, GirshickRule):
+        girshick = design_girshick(rule.baseline, sign * rule.lift, alpha=alpha, power=rule.power)
+        return Design(paired=True, girshick=girshick)
+    if rule.visitors_per_arm is not None:
+        return Design(fixed_horizon=FixedHorizonDesign(rule.visitors_per_arm, alpha))
+    assert rule.baseline is not None
+    assert rule.lift is not None
+    ratios = [variant.weight / settings.control_weight for variant in settings.variants]
+    fixed_horizon = design_fixed_horizon(
+        rule.baseline,
+        sign * rule.lift,
+        alpha=alpha,
+        power=rule.power,
+        observation_sd=rule.observation_sd,
+        imbalance=min(max(ratio, 1 / ratio) for ratio in ratios),
+    )
+    return Design(fixed_horizon=fixed_horizon)

@@ -1,7 +1,7 @@
 """What one look at the data shows: a difference in means, and the variance of that estimate."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -47,6 +47,14 @@ class Moments:
         check_within("mean", mean, -limits.OUTCOME_MAGNITUDE, limits.OUTCOME_MAGNITUDE)
         check_within("variance", variance, 0, limits.OUTCOME_MAGNITUDE**2)
         return cls(count, count * mean, mean, count * variance)
+
+    @classmethod
+    def from_state(cls, state: Sequence[float]) -> Self:
+        count, total, mean, squared_deviations = state
+        return cls(int(count), float(total), float(mean), float(squared_deviations))
+
+    def state(self) -> list[float]:
+        return [self.count, self.total, self.mean, self.squared_deviations]
 
     def add(self, value: float) -> None:
         self.count += 1
