@@ -1,0 +1,104 @@
+"""The record that a visitor was shown something, and the answers that routers get."""
+
+import re
+from dataclasses import dataclass
+from enum import StrEnum, auto
+from hashlib import blake2b
+from struct import Struct
+from typing import NamedTuple
+
+from allocator.engine.validation import encode_id
+from allocator.errors import InvalidInput
+
+CONTROL_ARM = 0
+
+_ASSIGNMENT_ID = re.compile(r"([0-9]{1,9})-([0-9]{1,18})-[0-9a-f]{8}")
+_pack_draw = Struct("<qq").pack
+
+
+@dataclass(slots=True)
+class Assignment:
+    run: int
+    position: int
+    """Its place in the run, from 0. Outcomes become evidence in this order."""
+    visitor: int
+    arm: int
+    deadline_ms: int
+    values: list[float | None]
+    """The reported outcome for each goal."""
+
+    @property
+    def assignment_id(self) -> str:
+        """The visitor's bits keep an id from one program from matching in another."""
+        return f"{self.run}-{self.position}-{self.visitor & 0xFFFFFFFF:08x}"
+
+
+class Reason(StrEnum):
+    CANDIDATE = auto()
+    CONTROL = auto()
+    QUEUE_EMPTY = auto()
+    AT_CAPACITY = auto()
+    OUTSIDE_TRAFFIC_SHARE = auto()
+    CANDIDATE_ENDED = auto()
+    TEST_ENDED = auto()
+    PAUSED = auto()
+    ARCHIVED = auto()
+    INVALID_VISITOR_ID = auto()
+
+
+class Content(NamedTuple):
+    """What to show and why: the part of an answer that all the visitors of an arm share."""
+
+    candidate_id: str
+    control: bool
+    payload: str
+    """JSON text."""
+    reason: Reason
+
+
+Answer = tuple[str, Content]
+"""The assignment id, empty for a visitor in no experiment, and the content."""
+
+
+class Outcome(NamedTuple):
+    visitor_id: str = ""
+    value: float = 0.0
+    assignment_id: str = ""
+    goal_id: str = ""
+
+
+class Result(StrEnum):
+    RECORDED = auto()
+    DUPLICATE = auto()
+    CONFLICT = auto()
+    LATE = auto()
+    UNKNOWN_ASSIGNMENT = auto()
+    INVALID_VALUE = auto()
+
+
+Receipt = tuple[Result, str]
+"""What became of an outcome and, if it was invalid, why."""
+
+
+def locate(assignment_id: str) -> tuple[int, int] | None:
+    """The run and position that an assignment id names."""
+    match = _ASSIGNMENT_ID.fullmatch(assignment_id)
+    return (int(match[1]), int(match[2])) if match else None
+
+
+def visitor_key(salt: bytes, visitor_id: str) -> int | None:
+    """What stands for a visitor in one program, or None for an invalid id. No id is stored.
+
+    With 64 bits, a new visitor is mistaken for one of a billion others with a chance of 5e-11.
+    """
+    try:
+        encoded = encode_id(visitor_id, "visitor_id")
+    except InvalidInput:
+        return None
+    return int.from_bytes(blake2b(encoded, digest_size=8, salt=salt).digest(), signed=True)
+
+
+def draw(visitor: int, purpose: int) -> float:
+    """A uniform number in [0, 1), fixed for a visitor and independent between purposes."""
+    digest = blake2b(_pack_draw(visitor, purpose), digest_size=6).digest()
+    return int.from_bytes(digest) / 2**48

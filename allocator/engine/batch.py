@@ -1,0 +1,59 @@
+"""One step of a program: its state, at one instant, gathering the changes of one transaction."""
+
+from allocator.engine.assignments import Content, Reason
+from allocator.engine.decisions import Decision, Verdict
+from allocator.engine.runs import Run
+from allocator.engine.state import Changes, Checkpoint, Ledger, State
+
+
+class Batch:
+    """The state is changed in place: if the changes cannot be stored, it must be thrown away.
+
+    The ledger does not see this batch's own changes, so a batch takes at most one call each of
+    `report`, `count_silence` and `assign`, in that order. Reports come first so that no visitor
+    is spent on a candidate that they decide.
+    """
+
+    def __init__(self, state: State, ledger: Ledger, now_ms: int) -> None:
+        self.state = state
+        self.ledger = ledger
+        self.changes = Changes()
+        self.now_ms = state.clock.now_ms = max(now_ms, state.clock.now_ms)
+        state.meter.fade(self.now_ms)
+
+    def has_ended(self, deadline_ms: int) -> bool:
+        """Whether the window with this deadline is over."""
+        now_ms = self.now_ms
+        return deadline_ms <= now_ms and self.state.clock.window_end_ms(deadline_ms) <= now_ms
+
+    def default(self, reason: Reason) -> Content:
+        return Content("", False, self.state.settings.default_payload_text, reason)
+
+    @property
+    def next_run_number(self) -> int:
+        return self.state.counts.runs + 1
+
+    def start(self, run: Run) -> None:
+        self.state.counts.runs = run.number
+        self.state.runs[run.number] = run
+        self.changes.started.append(run)
+
+    def log(self, decision: Decision) -> None:
+        """Append to the decision log, and retire the run if this was its last decision."""
+        counts = self.state.counts
+        counts.decisions += 1
+        decision.sequence, decision.time_ms = counts.decisions, self.now_ms
+        self.changes.decisions.append(decision)
+        if not decision.confirms_sequence:
+            counts.discovered += decision.verdict is Verdict.DISCOVERED
+            counts.rejected += decision.verdict is Verdict.REJECTED
+            counts.withdrawn += decision.verdict is Verdict.WITHDRAWN
+
+        run = self.state.runs.get(decision.run or 0)
+        if run and not run.open_arms:
+            del self.state.runs[run.number]
+            self.changes.ended.append(run)
+
+    def checkpoint(self, run: Run) -> None:
+        point = Checkpoint(run.number, run.progress.resolved, self.now_ms, run.checkpoint())
+        self.changes.checkpoints.append(point)

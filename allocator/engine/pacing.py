@@ -1,0 +1,135 @@
+"""The price of a candidate, set from what the site is seen to do.
+
+The paper's candidates are free and its outcomes instant. Here a rejection strands the visitors
+still in flight, and a team has only so many ideas. Both are charged as a cost per candidate, which
+makes the optimal thresholds more patient.
+"""
+
+import math
+from dataclasses import dataclass
+
+from allocator import stats
+from allocator.engine.policy import Conditions, SolvedPolicy
+from allocator.engine.search_settings import Search, Supply
+from allocator.engine.settings import Program
+
+HOUR_MS = 3_600_000
+WEEK_MS = 168 * HOUR_MS
+
+_MEMORY_MS = 4 * WEEK_MS
+_STRANDED_MEMORY = 200
+_MIN_REJECTIONS = 10
+_MIN_OBSERVATIONS = 100
+# The optimum is flat: conditions must move by this factor to be worth a solve.
+_TOLERANCE = 1.25
+
+
+@dataclass(slots=True)
+class Meter:
+    """Running measurements of a program's traffic. Old counts fade over about four weeks."""
+
+    start_ms: int
+    faded_ms: int
+    visitors: float = 0.0
+    candidates: float = 0.0
+    rejections: int = 0
+    stranded_visitors: float = 0.0
+    resolved_visitors: int = 0
+    observations: int = 0
+
+    def fade(self, now_ms: int) -> None:
+        kept = math.exp((self.faded_ms - now_ms) / _MEMORY_MS)
+        self.visitors *= kept
+        self.candidates *= kept
+        self.faded_ms = now_ms
+
+    def count_rejection(self, stranded_visitors: int) -> None:
+        self.rejections += 1
+        weight = 1 / min(self.rejections, _STRANDED_MEMORY)
+        self.stranded_visitors += weight * (stranded_visitors - self.stranded_visitors)
+
+    def supply(self) -> Supply | None:
+        """The weekly flow of candidates, and of visitors inside the traffic share."""
+        age_ms = self.faded_ms - self.start_ms
+        if age_ms < HOUR_MS or self.visitors < 1:
+            return None
+        weeks = -math.expm1(-age_ms / _MEMORY_MS) * _MEMORY_MS / WEEK_MS
+        return Supply(
+            # Ideas come in bursts, so the first burst is taken as a week's worth.
+            candidates_per_week=max(self.candidates, 1) / max(weeks, 1),
+            visitors_per_week=self.visitors / weeks,
+        )
+
+
+def supply_of(program: Program, meter: Meter) -> Supply | None:
+    """The supply that the search can use: as declared, or else as measured."""
+    declared = program.search and program.search.supply
+    if not declared:
+        return meter.supply()
+    return Supply(
+        candidates_per_week=declared.candidates_per_week,
+        visitors_per_week=declared.visitors_per_week * program.traffic_share,
+    )
+
+
+def visitors_per_observation(search: Search, meter: Meter) -> float | None:
+    if search.counts_conversions and meter.observations >= _MIN_OBSERVATIONS:
+        return meter.resolved_visitors / meter.observations
+    if search.counts_conversions and search.baseline is None:
+        return None
+    return search.visitors_per_observation
+
+
+def measure(program: Program, meter: Meter, queued: int) -> Conditions:
+    """The conditions that a search faces now."""
+    assert program.search
+    scale = visitors_per_observation(program.search, meter)
+    if scale is None:
+        return Conditions()
+    stranded = meter.stranded_visitors if meter.rejections >= _MIN_REJECTIONS else 0.0
+    supply = supply_of(program, meter)
+    if supply is None:
+        return Conditions(stranded / scale)
+    # Spending the backlog over a quarter keeps the queue from piling up.
+    candidates_per_week = supply.candidates_per_week + queued / 13
+    return Conditions(stranded / scale, supply.visitors_per_week / candidates_per_week / scale)
+
+
+def is_stale(policy: SolvedPolicy, now: Conditions) -> bool:
+    """Whether conditions have moved enough to solve again."""
+    if not _is_paced(policy.search):
+        return False
+    then = policy.conditions
+    # Stranded visitors matter only beside the rest of the cost.
+    cost = policy.solution.candidate_cost
+    return _differ(cost + 1, max(cost - then.stranded, 0) + now.stranded + 1) or _differ(
+        then.available or 0, now.available or 0
+    )
+
+
+def solve(search: Search, conditions: Conditions) -> stats.Solution:
+    """The search's thresholds. This can take seconds, so a server calls it on another thread."""
+    problem, horizon = search.problem, search.horizon
+    if not _is_paced(search):
+        cost = search.candidate_cost
+        if cost is not None:
+            cost /= search.visitors_per_observation
+        return stats.solve(problem, search.policy, horizon=horizon, candidate_cost=cost)
+    if conditions.available is not None:
+        observed = max(conditions.available - conditions.stranded, 1)
+        return stats.solve_for_supply(
+            problem, observed, min_cost=conditions.stranded, horizon=horizon
+        )
+    solution = stats.solve(problem, horizon=horizon)
+    if conditions.stranded <= solution.candidate_cost:
+        return solution
+    return stats.solve(problem, horizon=horizon, candidate_cost=conditions.stranded)
+
+
+def _is_paced(search: Search) -> bool:
+    """Only the optimal thresholds respond to a cost."""
+    return search.candidate_cost is None and search.policy_name == "optimal"
+
+
+def _differ(first: float, second: float) -> bool:
+    return max(first, second) > _TOLERANCE * min(first, second)

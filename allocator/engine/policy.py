@@ -1,0 +1,73 @@
+"""A search's solved thresholds, together with the settings that they were solved for."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+from allocator import stats
+from allocator.engine.search_settings import Search, Target
+
+
+@dataclass(frozen=True, slots=True)
+class Conditions:
+    """What an unset candidate cost depends on, in observations."""
+
+    stranded: float = 0.0
+    """Assigned to a candidate in vain, because it is rejected before their outcomes count."""
+    available: float | None = None
+    """Traffic divided by candidates submitted, if known."""
+
+
+@dataclass(frozen=True, slots=True)
+class PolicySummary:
+    number: int
+    name: str
+    target: Target
+    alpha: float
+    horizon: int
+    candidate_cost: float
+
+
+@dataclass(frozen=True, slots=True)
+class Posterior:
+    mean: float
+    lower: float
+    upper: float
+    probability: float
+    lift: float | None = None
+    lift_lower: float | None = None
+    lift_upper: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedPolicy:
+    """Immutable: a candidate keeps the one that it started with."""
+
+    number: int
+    search: Search
+    conditions: Conditions
+    solution: stats.Solution
+
+    @cached_property
+    def summary(self) -> PolicySummary:
+        search = self.search
+        cost = search.candidate_cost
+        if cost is None:
+            cost = self.solution.candidate_cost * search.visitors_per_observation
+        horizon = self.solution.thresholds.horizon
+        return PolicySummary(
+            self.number, search.policy_name, search.target, search.alpha, horizon, cost
+        )
+
+    def posterior(self, observations: int, total: float) -> Posterior | None:
+        """None without observations: the prior alone would pass for a result."""
+        return _posterior(self.search, observations, total) if observations else None
+
+
+# Most candidates are rejected in one of a few early states.
+@lru_cache(maxsize=4096)
+def _posterior(search: Search, observations: int, total: float) -> Posterior:
+    belief = search.problem.prior.update(observations, total)
+    lower, upper = belief.quantile(search.alpha / 2), belief.quantile(1 - search.alpha / 2)
+    probability = search.problem.probability(observations, total)
+    lifts = map(search.lift_at, (belief.quantile(0.5), lower, upper)) if search.controlled else ()
+    return Posterior(belief.mean, lower, upper, probability, *lifts)

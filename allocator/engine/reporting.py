@@ -1,0 +1,138 @@
+"""Recording outcomes, and reading them as evidence in assignment order.
+
+Conversions arrive sooner than silence does, so counting outcomes as they arrive would manufacture
+discoveries. A run's evidence is the longest prefix of its assignments in which each one has been
+reported or has outlived its window. It is read one assignment at a time, so a decision depends
+only on that sequence, and not on how reports were timed or batched.
+"""
+
+import sys
+from collections.abc import Sequence
+
+from allocator import limits
+from allocator.engine.assignments import Assignment, Outcome, Receipt, Result, locate, visitor_key
+from allocator.engine.batch import Batch
+from allocator.engine.decisions import Verdict
+from allocator.engine.runs import Run
+from allocator.engine.search_run import SearchRun
+from allocator.engine.state import State
+
+Place = tuple[int, int]
+"""A run's number and a position in it."""
+
+_FIRST_PAGE = 16
+_LARGEST_PAGE = 4096
+# A backlog of silence is worked off over several batches, so that routers are not kept waiting.
+_SILENCE_PER_BATCH = 5000
+
+
+def report(batch: Batch, outcomes: Sequence[Outcome]) -> list[Receipt]:
+    """Record the outcomes, make the decisions that they allow, and give a receipt for each."""
+    known: dict[Place, Assignment] = {}
+    assignments = _find(batch, outcomes, known)
+    receipts = [_record(batch, *pair) for pair in zip(outcomes, assignments, strict=True)]
+    for number in sorted({assignment.run for assignment in batch.changes.reported}):
+        if run := batch.state.runs.get(number):
+            _advance(batch, run, known, sys.maxsize)
+    return receipts
+
+
+def count_silence(batch: Batch) -> None:
+    """Resolve the assignments whose windows have ended."""
+    known = {(each.run, each.position): each for each in batch.changes.reported}
+    budget = _SILENCE_PER_BATCH
+    for run in list(batch.state.runs.values()):
+        budget -= _advance(batch, run, known, budget)
+
+
+def _find(
+    batch: Batch, outcomes: Sequence[Outcome], known: dict[Place, Assignment]
+) -> list[Assignment | None]:
+    """Each outcome's assignment. One that is named twice is one object, entered in `known`."""
+    salt = batch.state.salt
+    keys = [
+        locate(each.assignment_id) if each.assignment_id else visitor_key(salt, each.visitor_id)
+        for each in outcomes
+    ]
+    found: dict[Place | int | None, Assignment] = {}
+    if visitors := {key for key in keys if isinstance(key, int)}:
+        for each in batch.ledger.latest(visitors):
+            found[each.visitor] = known[each.run, each.position] = each
+    if places := {key for key in keys if isinstance(key, tuple)}:
+        for each in batch.ledger.at(places):
+            place = each.run, each.position
+            found[place] = known.setdefault(place, each)
+    return [found.get(key) for key in keys]
+
+
+def _problem(state: State, outcome: Outcome) -> str:
+    goal, value = state.settings.goal_indexes.get(outcome.goal_id), outcome.value
+    if goal is None:
+        return f"goal_id is {outcome.goal_id[:64]!r}, but the program has no such goal"
+    if not state.settings.numeric_goals[goal]:
+        return "" if value in (0, 1) else f"value is {value!r}, but a binary metric takes 0 or 1"
+    if not abs(value) <= limits.OUTCOME_MAGNITUDE:
+        return f"value is {value!r}, but must be finite and within {limits.OUTCOME_MAGNITUDE:g}"
+    return ""
+
+
+def _record(batch: Batch, outcome: Outcome, assignment: Assignment | None) -> Receipt:
+    state = batch.state
+    if problem := _problem(state, outcome):
+        return Result.INVALID_VALUE, problem
+    if assignment is None or (
+        outcome.assignment_id and outcome.assignment_id != assignment.assignment_id
+    ):
+        return Result.UNKNOWN_ASSIGNMENT, ""
+    goal = state.settings.goal_indexes[outcome.goal_id]
+    if (stored := assignment.values[goal]) is not None:
+        return (Result.DUPLICATE if stored == outcome.value else Result.CONFLICT), ""
+    if batch.has_ended(assignment.deadline_ms):
+        return Result.LATE, ""
+
+    assignment.values[goal] = outcome.value
+    batch.changes.reported.append(assignment)
+    state.counts.outcomes += 1
+    state.counts.visitors_since_outcome = 0
+    if run := state.runs.get(assignment.run):
+        run.count_report(assignment)
+    return Result.RECORDED, ""
+
+
+def _advance(batch: Batch, run: Run, known: dict[Place, Assignment], limit: int) -> int:
+    """Extend the run's evidence by up to `limit` assignments, and say by how many."""
+    progress, page = run.progress, _FIRST_PAGE
+    start = progress.resolved
+    stop = min(progress.assigned, start + limit)
+    observed = run.observations if isinstance(run, SearchRun) else 0
+    while progress.resolved < stop and run.open_arms:
+        assignment = known.pop((run.number, progress.resolved), None)
+        if assignment is None:
+            # Unless the prefix has just moved, what held it back before still does.
+            may_be_reported = progress.reported_ahead and progress.resolved > start
+            if not (may_be_reported or batch.has_ended(progress.due_ms)):
+                break
+            for each in batch.ledger.following(run.number, progress.resolved, page):
+                known.setdefault((run.number, each.position), each)
+            page = min(4 * page, _LARGEST_PAGE)
+            assignment = known.pop((run.number, progress.resolved))
+        if None in assignment.values and not batch.has_ended(assignment.deadline_ms):
+            progress.due_ms = assignment.deadline_ms
+            break
+        decisions = run.resolve(assignment)
+        if _is_milestone(progress.resolved) or (decisions and not isinstance(run, SearchRun)):
+            batch.checkpoint(run)
+        for decision in decisions:
+            batch.log(decision)
+            if isinstance(run, SearchRun) and decision.verdict is Verdict.REJECTED:
+                batch.state.meter.count_rejection(run.unresolved)
+
+    if isinstance(run, SearchRun):
+        batch.state.meter.resolved_visitors += progress.resolved - start
+        batch.state.meter.observations += run.observations - observed
+    return progress.resolved - start
+
+
+def _is_milestone(resolved: int) -> bool:
+    """Sixteen points each time the count doubles are enough to draw a run's path."""
+    return resolved % max(8, (1 << resolved.bit_length()) >> 5) == 0

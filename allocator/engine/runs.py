@@ -1,0 +1,128 @@
+"""A run is an experiment in progress: one sequence of assignments, read in order as evidence.
+
+A search has a run for each running candidate and for each confirmation. An A/B program has one.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from allocator.engine.assignments import Assignment, Content
+from allocator.engine.decisions import Decision
+from allocator.stats.ab.sample_ratio import sample_ratio_p_value
+
+
+@dataclass(slots=True)
+class Progress:
+    """The part of a run that changes. The field names are a stored format."""
+
+    assigned_by_arm: list[int]
+    reported_by_arm: list[int]
+    """Resolved visitors whose primary outcome came from a report, not from silence."""
+    assigned: int = 0
+    resolved: int = 0
+    """Assignments before this position have been read as evidence."""
+    reported_ahead: int = 0
+    """Assignments from there on that have all their outcomes, and wait their turn."""
+    due_ms: int = 0
+    """The window of the first unresolved assignment ends no sooner than this."""
+    silence_reports: int = 0
+    """Reports of the silence value: the sign of routers that report on every visitor."""
+    block: list[int] = field(default_factory=list)
+    """Arms yet to get a visitor in the current block, where visitors are assigned in blocks."""
+    evidence: dict[str, Any] = field(default_factory=dict)
+    """The statistics, as of the last `save`."""
+
+
+class Run(ABC):
+    contents: Sequence[Content]
+    """What each arm's visitors are shown."""
+    silence: Sequence[float]
+    """What silence counts as, for each goal."""
+    weights: Sequence[float]
+    open_arms: Sequence[int]
+    """The arms that still take visitors: none, once the run has ended."""
+
+    def __init__(self, number: int, window_ms: int, arms: int, progress: Progress | None) -> None:
+        self.number = number
+        self.window_ms = window_ms
+        self.progress = progress or Progress([0] * arms, [0] * arms)
+
+    @property
+    def unresolved(self) -> int:
+        return self.progress.assigned - self.progress.resolved
+
+    @abstractmethod
+    def choose_arm(self, visitor: int) -> int: ...
+
+    @abstractmethod
+    def withdraw(self, arm: int) -> Decision: ...
+
+    @abstractmethod
+    def save(self) -> Progress:
+        """The progress, with the statistics brought up to date."""
+
+    @abstractmethod
+    def checkpoint(self) -> dict[str, Any]:
+        """The evidence now, as a point on the dashboard's charts."""
+
+    @abstractmethod
+    def _observe(self, arm: int, values: Sequence[float]) -> Sequence[Decision]: ...
+
+    def enrol(self, visitor: int, now_ms: int) -> Assignment:
+        progress = self.progress
+        arm, deadline_ms = self.choose_arm(visitor), now_ms + self.window_ms
+        position = progress.assigned
+        if position == progress.resolved:
+            progress.due_ms = deadline_ms
+        progress.assigned = position + 1
+        progress.assigned_by_arm[arm] += 1
+        return Assignment(
+            self.number, position, visitor, arm, deadline_ms, [None] * len(self.silence)
+        )
+
+    def count_report(self, assignment: Assignment) -> None:
+        """Take note of an outcome just recorded for an unresolved assignment."""
+        if None not in assignment.values:
+            self.progress.reported_ahead += 1
+
+    def resolve(self, assignment: Assignment) -> Sequence[Decision]:
+        """Read the first unresolved assignment as evidence; unreported goals count as silence."""
+        progress, reported = self.progress, assignment.values
+        progress.resolved += 1
+        progress.due_ms = assignment.deadline_ms
+        if reported[0] is not None:
+            progress.reported_by_arm[assignment.arm] += 1
+            progress.silence_reports += reported[0] == self.silence[0]
+        if None not in reported:
+            progress.reported_ahead -= 1
+            return self._observe(assignment.arm, reported)  # type: ignore[arg-type]
+        pairs = zip(reported, self.silence, strict=True)
+        values = [silence if value is None else value for value, silence in pairs]
+        return self._observe(assignment.arm, values)
+
+    def sample_ratio_p_value(self) -> float:
+        """How well the arms' sizes fit their weights, valid however often it is looked at.
+
+        Assignments are checked always. Reports are checked too where routers send one for every
+        visitor, since a variant that loses reports looks worse than it is.
+        """
+        progress = self.progress
+        counts = [progress.assigned_by_arm]
+        if progress.silence_reports:
+            counts.append(progress.reported_by_arm)
+        p_values = [
+            sample_ratio_p_value(
+                count[arm], count[0], self.weights[arm] / (self.weights[arm] + self.weights[0])
+            )
+            for count in counts
+            for arm in self.open_arms[1:]
+        ]
+        return min(1.0, len(p_values) * min(p_values)) if p_values else 1.0
+
+    def _from_block(self, chance: float) -> int:
+        """Deal one visitor to each open arm, in random order, and then start again."""
+        block = [arm for arm in self.progress.block if arm in self.open_arms] or [*self.open_arms]
+        self.progress.block = block
+        return block.pop(int(chance * len(block)))

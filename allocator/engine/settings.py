@@ -1,0 +1,83 @@
+"""A program's settings, as a program file or the `Program` message states them."""
+
+import re
+from collections.abc import Mapping
+from datetime import timedelta
+from functools import cached_property
+from typing import Annotated, Any, Self
+
+from pydantic import Field, field_validator, model_validator
+from pydantic.alias_generators import to_snake
+
+from allocator import limits
+from allocator.engine.ab_settings import AbTest
+from allocator.engine.search_settings import Search
+from allocator.engine.validation import Duration, Payload, Settings, Text, payload_text
+
+# Program ids go in URLs, metric labels and shell commands as they are.
+PROGRAM_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
+
+_OUTPUT_ONLY = ("state", "create_time", "status")
+_MILLISECOND = timedelta(milliseconds=1)
+
+
+class Program(Settings):
+    program_id: str = ""
+    description: Text = ""
+    outcome_window: Duration = timedelta(hours=1)
+    default_payload: Payload = None
+    traffic_share: Annotated[float, Field(gt=0, le=1)] = 1.0
+    search: Search | None = None
+    ab_test: AbTest | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _ignore_output(cls, data: Any) -> Any:
+        """What the service says of a program can be fed back to it."""
+        if not isinstance(data, Mapping):
+            return data
+        return {key: value for key, value in data.items() if to_snake(key) not in _OUTPUT_ONLY}
+
+    @field_validator("program_id")
+    @classmethod
+    def _check_id(cls, program_id: str) -> str:
+        """It may be empty: planning and simulating need no id."""
+        if program_id and not PROGRAM_ID.fullmatch(program_id):
+            raise ValueError(
+                'must be up to 64 letters, digits, "-", "_" and ".", starting with a letter '
+                "or digit"
+            )
+        return program_id
+
+    @field_validator("outcome_window")
+    @classmethod
+    def _check_window(cls, window: timedelta) -> timedelta:
+        longest = timedelta(seconds=limits.WINDOW_SECONDS)
+        if not _MILLISECOND <= window <= longest:
+            raise ValueError(f"must be between a millisecond and {longest.days} days")
+        return window
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        self.require_one_of("search", "ab_test")
+        return self
+
+    @cached_property
+    def window_ms(self) -> int:
+        return self.outcome_window // _MILLISECOND
+
+    @cached_property
+    def default_payload_text(self) -> str:
+        return payload_text(self.default_payload)
+
+    @cached_property
+    def numeric_goals(self) -> tuple[bool, ...]:
+        """For each goal, whether it takes any number or only 0 and 1. A search has one goal."""
+        if self.ab_test:
+            return tuple(goal.numeric for goal in self.ab_test.goals)
+        return (self.search is not None and self.search.numeric,)
+
+    @cached_property
+    def goal_indexes(self) -> dict[str, int]:
+        goals = self.ab_test.goals if self.ab_test else ()
+        return {"": 0} | {goal.goal_id: index for index, goal in enumerate(goals)}

@@ -1,0 +1,1 @@
+"""Replays of the engine on recorded or simulated traffic."""
