@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from allocator.files import Results, Table
 
 
-def _column(flag: str, description: str) -> Any:
+def column_option(flag: str, description: str) -> Any:
     return typer.Option(flag, metavar="COLUMN", help=description, rich_help_panel="Columns")
 
 
@@ -27,9 +27,9 @@ Decimal = Annotated[
     str | None, _reading("--decimal", "MARK", "'.' or ',', if the file leaves it in doubt.")
 ]
 Sheet = Annotated[str | None, _reading("--sheet", "NAME", "The sheet of a workbook.")]
-Successes = Annotated[str | None, _column("--successes", "Each row's conversions.")]
-Trials = Annotated[str | None, _column("--trials", "Each row's visitors.")]
-Rate = Annotated[str | None, _column("--rate", "Each row's rate or mean, taken as exact.")]
+Successes = Annotated[str | None, column_option("--successes", "Each row's conversions.")]
+Trials = Annotated[str | None, column_option("--trials", "Each row's visitors.")]
+Rate = Annotated[str | None, column_option("--rate", "Each row's rate or mean, taken as exact.")]
 MinTrials = Annotated[
     int,
     typer.Option(

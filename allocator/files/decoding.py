@@ -2,12 +2,16 @@
 
 import codecs
 import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import charset_normalizer
 
 from allocator.errors import InvalidInput
 from allocator.files.bounds import require_at_most
+from allocator.files.cells import shown
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -29,14 +33,27 @@ _WINDOWS_1252 = {
 }
 _COMMON_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5"]
 _SAMPLE_BYTES = 4096
+_DAMAGED = "\ufffd"
+_NOT_ASCII = re.compile(r"[^\x00-\x7f]")
+_CODE_FENCE = re.compile(r"(\s*+)```\w*(\n.*\n)```\s*", re.DOTALL)
 
 
 @dataclass(frozen=True)
 class Decoded:
-    """Text with `\\n` line ends. If `guessed`, only its ASCII characters are certain."""
+    """Text with `\\n` line ends. `doubtful` matches the characters that may be misread."""
 
     text: str
-    guessed: bool = False
+    doubtful: re.Pattern[str] | None = None
+
+    @contextmanager
+    def blaming_code_page(self) -> Iterator[None]:
+        """Half of a Japanese or Chinese character can pass for a backslash and break the syntax."""
+        try:
+            yield
+        except InvalidInput as error:
+            if self.doubtful is None:
+                raise
+            raise InvalidInput(f"{error}; the file is not UTF-8, which may be the cause") from None
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
@@ -57,7 +74,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> Decoded:
             raise InvalidInput(f"{name} is {what}")
     marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(data)
-    guessed = False
+    doubtful = None
     try:
         text = data.decode(known or "utf-8")
     except LookupError:
@@ -66,23 +83,41 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> Decoded:
         if known:
             line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise InvalidInput(f"{name}, line {line}: the text is not valid {known}") from None
-        text, guessed = data.decode("latin-1").translate(_WINDOWS_1252), True
+        text, doubtful = _guess(data)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InvalidInput(f"{name}, line {line}: a NUL character shows that this is not text")
     # Joined files carry a mark at each seam, and DOS tools end a file with Ctrl-Z.
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n")
-    return Decoded(text.removesuffix("\x1a"), guessed)
+    text = text.removesuffix("\x1a")
+    if fenced := _CODE_FENCE.fullmatch(text):  # Copied from a page or a chat.
+        text = fenced[1] + fenced[2]
+    return Decoded(text, doubtful)
 
 
-def likely_readings(guessed_text: str) -> list[tuple[str, str]]:
-    """Code pages that guessed text may be in, each with the text as it then reads."""
+def explain_doubt(text: str) -> str:
+    """Why some decoded text is doubtful, and how it reads in the likely code pages."""
+    if _DAMAGED in text:
+        return f"{shown(text)} holds a byte that is not UTF-8, unlike the rest of the file"
     original = {ord(character): byte for byte, character in _WINDOWS_1252.items()}
-    data = guessed_text.translate(original).encode("latin-1", "replace")
-    readings = {guessed_text: "cp1252"}
+    data = text.translate(original).encode("latin-1", "replace")
+    readings = {text: "cp1252"}
     for match in charset_normalizer.from_bytes(data, cp_isolation=_COMMON_CODE_PAGES):
         readings.setdefault(str(match), match.encoding)
-    return [(code_page, text) for text, code_page in readings.items()][:3]
+    choices = [f"{shown(each)} with --encoding {code_page}" for each, code_page in readings.items()]
+    return (
+        f"the file is not UTF-8 and does not name its code page; this is {', '.join(choices[:3])}"
+    )
+
+
+def _guess(data: bytes) -> tuple[str, re.Pattern[str]]:
+    """UTF-8 with a few stray bytes, or else Windows-1252 as a stand-in for some code page."""
+    text = data.decode("utf-8", "replace")
+    stray = text.count(_DAMAGED)
+    # In a legacy code page, few runs of bytes happen to be valid UTF-8.
+    if len(text) - len(text.encode("ascii", "ignore")) - stray >= 3 * stray:
+        return text, re.compile(_DAMAGED)
+    return data.decode("latin-1").translate(_WINDOWS_1252), _NOT_ASCII
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

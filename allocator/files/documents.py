@@ -31,7 +31,8 @@ def read_document(path: str | os.PathLike[str], *, encoding: str | None = None) 
     if not decoded.text.strip():
         raise InvalidInput(f"{name} is empty")
     parse = _parse_json if _JSON_OPENING.match(decoded.text) else _parse_toml
-    document = parse(decoded.text, name)
+    with decoded.blaming_code_page():
+        document = parse(decoded.text, name)
     if not isinstance(document, dict):
         raise InvalidInput(f"{name} should hold one object with keys and values, not a list")
     _require_certain_text(document, decoded, name)
@@ -93,12 +94,12 @@ def _parse_toml(text: str, name: str) -> Any:
 
 def _require_certain_text(document: dict[str, Any], decoded: Decoded, name: str) -> None:
     """An unknown code page is harmless while it touches only comments."""
-    if not decoded.guessed:
+    if decoded.doubtful is None:
         return
     content = json.dumps(document, ensure_ascii=False, default=str)
     for number, line in enumerate(decoded.text.split("\n"), 1):
-        if any(not character.isascii() and character in content for character in line):
+        if any(character in content for character in decoded.doubtful.findall(line)):
             raise InvalidInput(
-                f"{name}, line {number}: {shown(line.strip())} is in a code page that the file "
-                "does not name; save the file as UTF-8"
+                f"{name}, line {number}: {shown(line.strip())} is not UTF-8, and the file does "
+                "not name its code page; save it as UTF-8"
             )

@@ -27,7 +27,7 @@ def filled(row: Sequence[str]) -> int:
 
 
 def is_comment(row: Sequence[str], width: int) -> bool:
-    """ "# exported today" is a comment; "#1 tip" or "#ff0000" in a whole row is data."""
+    """A row like "# exported today" is one; "#1 tip" or "#ff0000" in a whole row is data."""
     if not row:
         return False
     if _COMMENT.match(row[0]):
@@ -62,7 +62,8 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> int |
     sample = {index: row for index, row in sample.items() if not is_comment(row, 1)}
     widths = [filled(row) for row in sample.values()]
     several = [width for width in widths if width > 1]
-    width = median_low(several) if len(several) > 1 or widths[-1:] == several != [] else 1
+    # One wide row above a single column is a title that happens to contain the delimiter.
+    width = median_low(several) if len(several) > 1 or (several and widths[-1] > 1) else 1
     wide = [
         index
         for index, row in sample.items()

@@ -101,10 +101,7 @@ def read_outcomes(
     others = [name for name in table.columns if name_key(name) not in used]
     values = table.numbers(value) if value else _conversions(table, others)
     _note_unused(table, others)
-    if (huge := np.abs(values) > limits.OUTCOME_MAGNITUDE).any():
-        index = int(huge.argmax())
-        cause = f"{values[index]:g} is beyond the limit of {limits.OUTCOME_MAGNITUDE:g}"
-        raise table.error(index, value, cause)
+    table.require_within(value or "", values, -limits.OUTCOME_MAGNITUDE, limits.OUTCOME_MAGNITUDE)
 
     outcomes = []
     for index, (amount, goal) in enumerate(zip(values.tolist(), goals, strict=True)):

@@ -53,15 +53,17 @@ def parse_table(
         raise InvalidInput(f"decimal must be '.' or ',' (got {decimal!r})", field="decimal")
     bounds.require_at_most(bounds.TABLE_BYTES, len(data), "bytes", name)
     wanted = {name_key(column) for column in (*columns, *_USUAL_COLUMNS) if column}
-    guessed = False
+    doubtful = None
     if data.startswith(ZIP_SIGNATURE):
         grid = read_workbook(data, name, sheet, wanted)
     else:
         decoded = decode(data, name, encoding)
-        text, guessed = decoded.text, decoded.guessed
-        grid = (
-            read_records(text, name) if holds_records(text) else read_delimited(text, name, wanted)
-        )
+        doubtful = decoded.doubtful
+        with decoded.blaming_code_page():
+            if holds_records(decoded.text):
+                grid = read_records(decoded.text, name)
+            else:
+                grid = read_delimited(decoded.text, name, wanted)
 
     header = _take_header(grid, name, wanted)
     if not grid.from_json:
@@ -81,7 +83,7 @@ def parse_table(
         decimal=decimal,
         delimiter=grid.delimiter,
         from_json=grid.from_json,
-        guessed_encoding=guessed,
+        doubtful=doubtful,
     )
 
 

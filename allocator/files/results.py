@@ -50,8 +50,7 @@ def read_results(
     if rate is not None:
         # A row without trials has no rate, and need not have one if it is dropped.
         rates = table.numbers(rate, allow_missing=True)[kept]
-        if np.isnan(rates).any():
-            raise table.error(int(kept[np.isnan(rates).argmax()]), rate, "the number is missing")
+        table.require_within(rate, rates, -np.inf, np.inf, kept)
     elif successes is not None and trial_counts is not None:
         success_counts = table.counts(successes)
         if (excess := success_counts > trial_counts).any():

@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from allocator.errors import InvalidInput
 from allocator.files.cells import DECIMAL_MARKS, Typed, name_key, proving_cell, shown, to_number
-from allocator.files.decoding import likely_readings
+from allocator.files.decoding import explain_doubt
 from allocator.files.grid import SAMPLE_ROWS
 
 _LARGEST_COUNT = 2**53
@@ -35,7 +36,7 @@ class Table:
         decimal: str | None,
         delimiter: str | None,
         from_json: bool,
-        guessed_encoding: bool,
+        doubtful: re.Pattern[str] | None,
     ) -> None:
         self.name = name
         self.columns = [title for title, _ in columns]
@@ -45,7 +46,7 @@ class Table:
         self._cells = [cells for _, cells in columns]
         self._decimal = decimal
         self._delimiter = delimiter
-        self._guessed_encoding = guessed_encoding
+        self._doubtful = doubtful
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -63,10 +64,10 @@ class Table:
     def text(self, name: str) -> list[str]:
         """The column exactly as written, for ids and payloads. Refused if that is uncertain."""
         cells = self._column(name)
-        if self._guessed_encoding:
+        if self._doubtful:
             for index, cell in enumerate(cells):
-                if not cell.isascii():
-                    raise self.error(index, name, _encoding_advice(cell))
+                if self._doubtful.search(cell):
+                    raise self.error(index, name, explain_doubt(cell))
         return list(map(str, cells))
 
     def labels(self, name: str) -> list[str]:
@@ -75,7 +76,7 @@ class Table:
             return self.text(name)
         except InvalidInput as doubt:
             cells = self._column(name)
-            self.notes.append(f"{doubt}; it was read as cp1252")
+            self.notes.append(f"{doubt}; it was taken as first shown")
             return list(map(str, cells))
 
     def values(self, name: str) -> list[Any]:
@@ -99,6 +100,23 @@ class Table:
             raise self.error(index, name, f"{cell} is not a count, a whole number from 0 to 2^53")
         return values.astype(np.int64)
 
+    def require_within(
+        self,
+        name: str,
+        values: NDArray[np.float64],
+        low: float,
+        high: float,
+        indices: NDArray[np.intp] | None = None,
+    ) -> None:
+        """Check numbers read from a column: from all its rows, or from those at `indices`."""
+        within = (values >= low) & (values <= high)
+        if not within.all():
+            first = int(within.argmin())
+            cause = f"{values[first]:g} is not from {low:g} to {high:g}"
+            if np.isnan(values[first]):
+                cause = "the number is missing"
+            raise self.error(first if indices is None else int(indices[first]), name, cause)
+
     def _column(self, name: str) -> list[str]:
         found = [i for i, title in enumerate(self.columns) if title == name] or [
             i for i, title in enumerate(self.columns) if name_key(title) == name_key(name)
@@ -114,7 +132,7 @@ class Table:
         close = difflib.get_close_matches(name_key(missing), titles, n=1)
         advice = f"did you mean {shown(titles[close[0]])}? Its" if close else "its"
         advice += " columns are " + ", ".join(map(shown, self.columns[:_NAMES_LISTED]))
-        if self._guessed_encoding and not "".join(self.columns).isascii():
+        if self._doubtful and self._doubtful.search("".join(self.columns)):
             advice += ". The file is not UTF-8; name its code page with --encoding"
         return advice
 
@@ -136,8 +154,8 @@ class Table:
                 cause += f" if the decimal mark is {decimal!r}, as {source} says"
             raise self.error(index, name, cause)
         values = np.array(numbers, dtype=np.float64)
-        if not allow_missing and np.isnan(values).any():
-            raise self.error(int(np.isnan(values).argmax()), name, "the number is missing")
+        if not allow_missing:
+            self.require_within(name, values, -np.inf, np.inf)
         return values
 
     def _infer_decimal(self, name: str, whole: bool) -> str:
@@ -187,10 +205,3 @@ def _plain_numbers(cells: list[str]) -> NDArray[np.float64] | None:
         if np.isfinite(values).all() and "_" not in "".join(cells):
             return values
     return None
-
-
-def _encoding_advice(cell: str) -> str:
-    readings = ", ".join(
-        f"{shown(text)} with --encoding {code_page}" for code_page, text in likely_readings(cell)
-    )
-    return f"the file is not UTF-8 and does not name its code page (this cell is {readings})"
