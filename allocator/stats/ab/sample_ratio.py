@@ -9,6 +9,9 @@ import math
 
 from allocator.stats.checks import check_between, check_within
 
+# Below this, a split is reported as a mismatch.
+MISMATCH_P_VALUE = 0.001
+
 # The Beta's a + b. At an even split its sd is 0.05: real faults shift a share by a few points.
 _CONCENTRATION = 100.0
 
