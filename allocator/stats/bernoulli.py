@@ -55,7 +55,7 @@ class BernoulliModel:
         reject = np.empty(horizon, dtype=np.int32)
         for start in range(0, horizon, _CHUNK):
             chunk = slice(start, min(start + _CHUNK, horizon))
-            n = np.arange(chunk.start, chunk.stop) + 1.0
+            n = np.arange(chunk.start + 1, chunk.stop + 1, dtype=np.float64)
             totals = np.minimum(ahead[chunk], n + lookahead)
             rates = boundaries.posterior_mode(self._prior, n + lookahead, totals)
             reject[chunk] = boundaries.binomial_quantile(level, n, rates) + 1
@@ -140,7 +140,7 @@ def _tabulate_remaining(
     # Totals under `idle` run to the horizon, so they need no work until something is rejected.
     idle = len(stop) - 1
     for n in range(horizon - 1, -1, -1):
-        low, top = (np.int64(reject_below[n - 1]), np.int64(accept_at[n - 1])) if n else (0, 1)
+        low, top = (reject_below[n - 1], accept_at[n - 1]) if n else (0, 1)
         if n < horizon - 1:
             for k in range(low, reject_below[n]):
                 stop[k], idle = n + 1, 0

@@ -62,7 +62,8 @@ def evaluate(
             field="thresholds",
         )
     model = model_of(problem)
-    accept, reject = thresholds.accept_at, thresholds.reject_below
+    reached = slice(thresholds.max_observations)
+    accept, reject = thresholds.accept_at[reached], thresholds.reject_below[reached]
     if truths is None:
         tally = Tally(*model.tally(accept, reject).tolist())
         winners = problem.probability(0, 0)
@@ -70,8 +71,10 @@ def evaluate(
         means = _upward_truths(problem, truths)
         wins = means >= model.threshold
         by_truth = model.tally_by_truth(accept, reject)
-        good = _sum_over(by_truth, means[wins], 100 * model.tolerance, np.zeros(5))
-        sums = _sum_over(by_truth, means[~wins], 100 * model.tolerance, good)
+        # Loose, since the last terms of a series far overstate the error in a sum over it.
+        tolerance = 1000 * model.tolerance
+        good = _sum_over(by_truth, means[wins], tolerance, np.zeros(5))
+        sums = _sum_over(by_truth, means[~wins], tolerance, good)
         tally = Tally(*(sums / len(means)).tolist())
         tally = tally._replace(false_discovery=float(sums[0] - good[0]) / len(means))
         winners = float(wins.mean())

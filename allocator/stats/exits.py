@@ -8,6 +8,7 @@ order. One pass counts the orders; any rate or prior then only reweights them.
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from allocator.stats.jit import kernel
@@ -30,24 +31,29 @@ class Exits:
         self._accepted = self._total >= accept_at[self._n.astype(np.int32) - 1]
 
     def under_prior(self, prior: Beta, threshold: float) -> Floats:
-        a, b = prior.a + self._total, prior.b + (self._n - self._total)
-        chance = np.exp(self._log_orders + special.betaln(a, b) - special.betaln(prior.a, prior.b))
-        observations = chance * self._n
-        discovery = chance[self._accepted]
-        a, b, weight = a[self._accepted], b[self._accepted], discovery
-        if len(discovery) > _POSTERIORS:
-            cumulative = np.cumsum(discovery)
+        n, total, accepted = self._n, self._total, self._accepted
+        # In place, since there may be ten million exits.
+        chance = n - total
+        chance += prior.b
+        special.betaln(prior.a + total, chance, out=chance)
+        chance += self._log_orders
+        chance -= special.betaln(prior.a, prior.b)
+        np.exp(chance, out=chance)
+        discovery = chance.sum(where=accepted)
+
+        chosen = np.flatnonzero(accepted)
+        weight = chance[chosen]
+        if len(chosen) > _POSTERIORS:
+            cumulative = np.cumsum(weight)
             weight = np.full(_POSTERIORS, cumulative[-1] / _POSTERIORS)
-            chosen = np.searchsorted(cumulative, np.cumsum(weight) - weight / 2)
-            a, b = a[chosen], b[chosen]
+            chosen = chosen[np.searchsorted(cumulative, np.cumsum(weight) - weight / 2)]
+        a, b = prior.a + total[chosen], prior.b + (n[chosen] - total[chosen])
+        false_discovery = (weight * special.betainc(a, b, threshold)).sum()
+
+        chance *= n
+        squares = (chance * n).sum()
         return np.array(
-            [
-                discovery.sum(),
-                observations.sum(),
-                (weight * special.betainc(a, b, threshold)).sum(),
-                (observations * self._n).sum(),
-                observations[self._accepted].sum(),
-            ]
+            [discovery, chance.sum(), false_discovery, squares, chance.sum(where=accepted)]
         )
 
     def under_rate(self, rate: float) -> Floats:
@@ -97,7 +103,7 @@ def _find_exits(accept_at: Counts, reject_below: Counts, share: Floats, exits: F
 
 @kernel
 def _reweight(
-    n: Floats, total: Floats, log_orders: Floats, accepted: np.ndarray, rate: float
+    n: Floats, total: Floats, log_orders: Floats, accepted: NDArray[np.bool_], rate: float
 ) -> tuple[float, float, float, float, float]:
     log_success, log_failure = math.log(rate), math.log1p(-rate)
     discovery = observations = squares = until_discovery = 0.0

@@ -140,10 +140,12 @@ class NormalModel:
             n, accept, reject = n[decides], accept[decides], reject[decides]
         reject[-1] = accept[-1]
 
-        drift, variance = self._drift, 1 / self._strength
-        if truth is not None:
+        if truth is None:
+            drift, variance = self._drift, 1 / self._strength
+            reach = _STATE_SDS * np.sqrt(n + n * n * variance)
+        else:
             drift, variance = (truth - self.threshold) / self.observation_sd, 0.0
-        reach = _STATE_SDS * np.sqrt(n + n * n * variance)
+            reach = _STEP_SDS * np.sqrt(n)
         floor, ceiling = n * drift - reach, n * drift + reach
         steps = np.diff(n, prepend=-1.0)
         end = np.clip(accept, floor, ceiling)

@@ -88,7 +88,7 @@ def find_optimum(
 def _next_value(found: Sweep, candidate_cost: float) -> float:
     """A Newton step on the square root of E[G(1, total)], which is nearly linear in K."""
     gain = found.saving + 1
-    if gain <= 0:
+    if gain <= 0 or found.discovery_probability == 0:
         return math.inf
     shortfall = math.sqrt(gain * (1 + candidate_cost)) - gain
     return found.value + 2 * shortfall / found.discovery_probability

@@ -211,7 +211,7 @@ class Normal:
 
     def pdf(self, x: ArrayLike) -> Floats:
         scores = (np.asarray(x, dtype=np.float64) - self.mean) / self.sd
-        return np.asarray(np.exp(-(scores**2) / 2) / (self.sd * math.sqrt(2 * math.pi)))
+        return np.asarray(np.exp(-(scores**2) / 2) / (self.sd * math.sqrt(2 * math.pi)), np.float64)
 
     def sample(self, rng: np.random.Generator, size: int) -> Floats:
         return rng.normal(self.mean, self.sd, size)

@@ -35,7 +35,10 @@ _MAX_COST = 1e15
 # An unset horizon starts here and doubles until the expected cost falls by less than this share.
 _FIRST_HORIZON = 125
 _SETTLED = 0.005
+# The least chance of a discovery that floats can plan for, and that is worth seeking a horizon for.
 _RAREST_DISCOVERY = 1e-20
+_RAREST_SOUGHT = 1e-6
+_AMPLE_COST_RATIO = 100
 # Bounds on the states in one sweep: at all, and when growing the horizon to use up spare traffic.
 _MAX_CELLS = 5e10
 _SPARE_CELLS = 5e7
@@ -77,8 +80,16 @@ def solve(
         return solver.solution(*solver.rule(policy, policy.size), cost)
 
     def expected_cost(horizon: int) -> float:
-        tally = Tally(*solver.model.tally(*solver.rule(policy, horizon)).tolist())
-        return (tally.observations + cost) / tally.discovery if tally.discovery else math.inf
+        accept, reject = solver.rule(policy, horizon)
+        tally = Tally(*solver.model.tally(accept, reject).tolist())
+        if tally.discovery > 0:
+            return (tally.observations + cost) / tally.discovery
+        if Thresholds(accept, reject).max_observations < horizon:
+            raise InvalidInput(
+                f"{policy} rejects every candidate before any can be discovered; lower its beta",
+                field="beta",
+            )
+        return math.inf
 
     return solver.solution(*solver.rule(policy, solver.settle(expected_cost)), cost)
 
@@ -93,59 +104,44 @@ def solve_for_supply(
     """The optimal policy at the least cost, from `min_cost` up, at which a candidate is expected
     to get that many observations.
 
-    It gets fewer if the horizon allows no more, or if more would add next to no discoveries.
+    It gets fewer where twice the observations would add under 1% to its chance of being
+    discovered, which is also what stops it at the horizon. An unset horizon grows with the cost,
+    as far as a quick answer allows.
     """
     check_between("observations_per_candidate", observations_per_candidate, 0)
     check_within("min_cost", min_cost, 0, _MAX_COST)
+
+    def progress(sweep: Sweep) -> float:
+        """Rises with the value of a discovery, and reaches 1 at the answer."""
+        # Discoveries grow as observations to the power N / (N + c).
+        ample = min(_AMPLE_COST_RATIO * sweep.observations, _MAX_COST / 2)
+        return max(sweep.observations / observations_per_candidate, sweep.saving / ample)
+
     solver = _Solver(problem, horizon)
-    chosen = solver.optimal_horizon(min_cost)
-    found = solver.optimum(chosen, min_cost)
-    if found.observations >= observations_per_candidate:
-        return solver.solution(*solver.swept(chosen, found), float(min_cost))
+    model, cost = solver.model, float(min_cost)
+    chosen = solver.optimal_horizon(cost)
+    longer = [h for h in solver.horizons() if h > chosen and model.cells(h) <= _SPARE_CELLS]
+    low = high = solver.optimum(chosen, cost)
+    while progress(high) < 1:
+        low, high = high, model.sweep(chosen, 4 * high.value)
+        while longer:
+            further = model.sweep(longer[0], high.value)
+            if further.expected_cost(high.saving) > (1 - _SETTLED) * high.value:
+                break
+            chosen, high = longer.pop(0), further
 
-    longer = [
-        each
-        for each in solver.horizons()
-        if each > chosen and solver.model.cells(each) <= _SPARE_CELLS
-    ]
-    while longer and chosen < 2 * observations_per_candidate:
-        chosen = longer.pop(0)
-    while True:
-        least = solver.optimum(chosen, min_cost)
-        sweep = partial(solver.model.sweep, chosen)
-        found = _pace(sweep, least, observations_per_candidate, found.value)
-        cost = float(min_cost) if found is least else max(found.saving, min_cost)
-        if not longer:
-            break
-        further = solver.model.sweep(longer[0], found.value)
-        if further.expected_cost(cost) > (1 - _SETTLED) * found.value:
-            break
-        chosen = longer.pop(0)
-    return solver.solution(*solver.swept(chosen, found), cost)
-
-
-def _pace(sweep: Callable[[float], Sweep], least: Sweep, wanted: float, guess: float) -> Sweep:
-    """The sweep of least value, from `least` up, whose candidates get the wanted observations."""
-    low = high = least
-    value = max(guess, 4 * least.value)
-    while high.observations < wanted:
-        low, high = high, sweep(value)
-        if high.saving > _MAX_COST:
-            return low
-        spare = high.discovery_probability < (1 + _SETTLED) * low.discovery_probability
-        # At a low value the policy can stay the same for a while, and then improve again.
-        if (
-            spare
-            and low.observations < high.observations < wanted
-            and high.saving > 100 * high.observations
-        ):
-            return high
-        value *= 4
-    while high.value > 1.001 * low.value and high.observations > 1.002 * wanted:
-        share = math.log(wanted / low.observations) / math.log(high.observations / low.observations)
-        middle = sweep(low.value * (high.value / low.value) ** min(max(share, 0.15), 0.85))
-        low, high = (low, middle) if middle.observations >= wanted else (middle, high)
-    return high
+    low = model.sweep(chosen, low.value)
+    if progress(low) >= 1:
+        low = solver.optimum(chosen, cost)
+    if progress(low) >= 1:
+        return solver.solution(*solver.swept(chosen, low), cost)
+    while high.value > 1.001 * low.value and progress(high) > 1.002:
+        # False position on logarithms, kept off the ends because progress rises in steps.
+        share = math.log(progress(low)) / math.log(progress(low) / progress(high))
+        value = low.value * (high.value / low.value) ** min(max(share, 0.1), 0.9)
+        middle = model.sweep(chosen, value)
+        low, high = (low, middle) if progress(middle) >= 1 else (middle, high)
+    return solver.solution(*solver.swept(chosen, high), max(high.saving, cost))
 
 
 class _Solver:
@@ -156,28 +152,35 @@ class _Solver:
         self.model = model_of(problem)
         self._horizon = horizon
         self._chance_at = cache(self.model.chance_at)
-        self._optima: dict[tuple[int, float], Sweep] = {}
+        # The horizon, candidate cost and expected cost of the optimum found last.
+        self._latest: tuple[int, float, float] | None = None
         if horizon is not None:
             check_count("horizon", horizon, limits.HORIZON)
             self._horizon = int(horizon)
             self.require_discoveries(self._horizon, "horizon")
+            self.require_affordable(self._horizon)
 
-    def require_discoveries(self, horizon: int, name: str) -> None:
+    def require_discoveries(
+        self, horizon: int, name: str, least: float = _RAREST_DISCOVERY
+    ) -> None:
         move = "raise" if self.problem.below else "lower"
         advice = f"{move} the threshold ({self.problem.threshold:g}), widen the prior"
-        if not self._chance_at(horizon) >= _RAREST_DISCOVERY:
-            if horizon < limits.HORIZON and self._chance_at(limits.HORIZON) >= _RAREST_DISCOVERY:
+        if not self._chance_at(horizon) >= least:
+            too_short = self._chance_at(limits.HORIZON) >= least
+            if too_short:
                 advice = f"raise the {name}, {advice}"
             raise InvalidInput(
-                f"next to no candidate can be discovered within {horizon:,} observations; "
-                f"{advice} or raise alpha",
-                field=name if advice.startswith(f"raise the {name}") else "threshold",
+                f"fewer than one candidate in {1 / least:.0e} can be discovered within {horizon:,} "
+                f"observations; {advice} or raise alpha",
+                field=name if too_short else "threshold",
             )
+
+    def require_affordable(self, horizon: int) -> None:
         if not self._affordable(horizon):
             raise InvalidInput(
-                f"discoveries are too rare to plan over {horizon:,} observations; {advice} or "
-                f"lower the {name}",
-                field=name,
+                f"discoveries are too rare to plan over {horizon:,} observations; state a shorter "
+                "horizon, move the threshold towards the prior or widen the prior",
+                field="horizon",
             )
 
     def _affordable(self, horizon: int) -> bool:
@@ -190,18 +193,19 @@ class _Solver:
         if self._horizon is not None:
             yield self._horizon
             return
+        self.require_discoveries(limits.HORIZON, "horizon", _RAREST_SOUGHT)
         # Far short of what the longest horizon discovers, the cost is sure to be still falling.
-        worthwhile = max(self._chance_at(limits.HORIZON) / 100, _RAREST_DISCOVERY)
-        horizon, started = _FIRST_HORIZON, False
+        worthwhile = self._chance_at(limits.HORIZON) / 100
+        horizon = _FIRST_HORIZON
+        while self._chance_at(horizon) < worthwhile:
+            horizon = min(2 * horizon, limits.HORIZON)
+        self.require_affordable(horizon)
+        yield horizon
         while horizon < limits.HORIZON:
-            if self._chance_at(horizon) >= worthwhile and self._affordable(horizon):
-                started = True
-                yield horizon
-            horizon *= 2
-        if not started:
-            self.require_discoveries(limits.HORIZON, "horizon")
-        if self._affordable(limits.HORIZON):
-            yield limits.HORIZON
+            horizon = min(2 * horizon, limits.HORIZON)
+            if not self._affordable(horizon):
+                return
+            yield horizon
 
     def settle(self, expected_cost: Callable[[int], float]) -> int:
         """The first horizon that is little better than the one before, or that one if better."""
@@ -210,25 +214,24 @@ class _Solver:
         best, least = 0, math.inf
         for horizon in self.horizons():
             cost = expected_cost(horizon)
-            if cost >= (1 - _SETTLED) * least and (least < math.inf or horizon > 64 * best > 0):
+            if least < math.inf and cost >= (1 - _SETTLED) * least:
                 return horizon if cost < least else best
-            if cost < least or not best:
-                best, least = horizon, cost
+            best, least = horizon, cost
         return best
 
     def optimal_horizon(self, cost: float) -> int:
-        return self.settle(lambda horizon: self.optimum(horizon, cost).value)
+        # A Newton step's error is about the square of its length, so these are close enough.
+        return self.settle(lambda h: self.optimum(h, cost, _SETTLED).expected_cost(cost))
 
-    def optimum(self, horizon: int, cost: float) -> Sweep:
-        if (horizon, cost) not in self._optima:
-            # A shorter horizon's cost is a close upper bound, and a fixed test's a loose one.
-            shorter = [s.value for (h, c), s in self._optima.items() if c == cost and h < horizon]
-            fixed = (math.sqrt(horizon) + cost) / self._chance_at(horizon)
-            sweep = partial(self.model.sweep, horizon)
-            self._optima[horizon, cost] = find_optimum(
-                sweep, cost, min(shorter, default=fixed), self.model.tolerance
-            )
-        return self._optima[horizon, cost]
+    def optimum(self, horizon: int, cost: float, tolerance: float | None = None) -> Sweep:
+        guess = (math.sqrt(horizon) + cost) / self._chance_at(horizon)
+        if self._latest and self._latest[0] <= horizon and self._latest[1] == cost:
+            # A policy for a shorter horizon gives an upper bound, and usually a close one.
+            guess = self._latest[2]
+        sweep = partial(self.model.sweep, horizon)
+        found = find_optimum(sweep, cost, guess, tolerance or self.model.tolerance)
+        self._latest = (horizon, cost, found.expected_cost(cost))
+        return found
 
     def swept(self, horizon: int, sweep: Sweep) -> tuple[Totals, Totals]:
         return _close(self.model.accept_at(horizon), sweep.reject_below())

@@ -40,8 +40,8 @@ class Thresholds:
     def __post_init__(self) -> None:
         binary = np.asarray(self.accept_at).dtype.kind in "iu"
         dtype = np.int32 if binary else np.float64
-        accept = np.array(self.accept_at, dtype=dtype)
-        reject = np.array(self.reject_below, dtype=dtype)
+        accept: Totals = np.array(self.accept_at, dtype=dtype)
+        reject: Totals = np.array(self.reject_below, dtype=dtype)
         if accept.ndim != 1 or accept.shape != reject.shape or not accept.size:
             raise InvalidInput("accept_at and reject_below need one entry each for every count")
         if not np.all(reject <= accept) or reject[-1] != accept[-1]:
