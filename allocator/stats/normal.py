@@ -6,7 +6,8 @@ the thresholds, taken backwards from the horizon.
 
 The first hundred observations are single steps. Later ones are taken about 2% at a time, so that
 the work grows only with the logarithm of the horizon. A walk that is checked less often overshoots
-more, and Siegmund's correction makes up for it by drawing both thresholds in.
+more, and Siegmund's correction makes up for it by drawing both thresholds in. It then still
+stops a quarter of a step late on average, which is taken off its clock.
 """
 
 import math
@@ -131,13 +132,14 @@ class NormalModel:
     ) -> tuple[Floats, Floats]:
         """The `Tally` of a new candidate, and the rejection thresholds: the best ones if a
         discovery has a `value`. Each probe is replaced by the further observations from it."""
-        inset = _OVERSHOOT * (np.sqrt(np.gradient(n)) - 1)
+        stride = np.gradient(n)
+        inset, clock = _OVERSHOOT * (np.sqrt(stride) - 1), n - (stride - 1) / 4
         reject = reject + inset
         accept = np.maximum(accept - inset, reject)
         if not probes.size:
             decides = np.isfinite(accept) | np.isfinite(reject)
             decides[[0, -1]] = True
-            n, accept, reject = n[decides], accept[decides], reject[decides]
+            n, accept, reject, clock = (each[decides] for each in (n, accept, reject, clock))
         reject[-1] = accept[-1]
 
         if truth is None:
@@ -167,7 +169,7 @@ class NormalModel:
                 "them nearer the target"
             )
         tally = np.empty(5)
-        rows = np.array([n, accept, reject, floor, ceiling, end, panel])
+        rows = np.array([n, accept, reject, floor, ceiling, end, panel, clock])
         _step_back(rows, drift, variance, float(value), probes, tally)
         return tally, rows[2] - inset if value else reject
 
@@ -182,13 +184,18 @@ def _step_back(
 ) -> None:
     """Leave the `Tally` of a new candidate in `out`.
 
+    `rows` holds, for each knot: n, the two thresholds, the least and greatest states kept, where
+    the nodes end, the widest panel, and the clock. With a `value`, `reject` is filled in.
+
     `grid` holds a line for each node of the next row: its x, its weight and its tally. The first
     and last lines stand for everything below and above the nodes, and hold those edges as x.
     """
     grid = np.empty((2, 7))
     for i in range(rows.shape[1] - 1, -1, -1):
-        n, accept, floor, ceiling = rows[0, i], rows[1, i], rows[3, i], rows[4, i]
-        step = rows[0, min(i + 1, rows.shape[1] - 1)] - n
+        n, accept, reject, floor = rows[0, i], rows[1, i], rows[2, i], rows[3, i]
+        ceiling, end, widest = rows[4, i], rows[5, i], rows[6, i]
+        after, clock = min(i + 1, rows.shape[1] - 1), rows[7, i]
+        step, wait = rows[0, after] - n, rows[7, after] - clock
         # From x, the next state is Normal with mean x * stretch + shift.
         spread = variance / (1 + n * variance)
         stretch, shift = 1 + step * spread, step * drift / (1 + n * variance)
@@ -196,10 +203,10 @@ def _step_back(
         if i < len(probes):
             for j in range(probes.shape[1]):
                 _expect(grid, probes[i, j] * stretch + shift, sd, out)
-                probes[i, j] = out[1] + step
+                probes[i, j] = out[1] + wait
         if i == 0:
             _expect(grid, shift, sd, out)
-            out[1] += step
+            out[1] += wait
             return
 
         top = min(max(accept, floor), ceiling)
@@ -208,38 +215,34 @@ def _step_back(
             for _ in range(28):
                 x = (low + high) / 2
                 _expect(grid, x * stretch + shift, sd, out)
-                low, high = (low, x) if value * out[0] > out[1] + step else (x, high)
-            rows[2, i] = high
-        reject = rows[2, i]
+                low, high = (low, x) if value * out[0] > out[1] + wait else (x, high)
+            reject = rows[2, i] = high
         bottom = min(max(reject, floor), top)
 
-        inside = math.ceil((top - bottom) / rows[6, i])
-        panels = inside + math.ceil((rows[5, i] - top) / rows[6, i])
+        inside = math.ceil((top - bottom) / widest)
+        panels = inside + math.ceil((end - top) / widest)
         fresh = np.empty((8 * panels + 2, 7))
         for j in range(len(fresh)):
             panel, node = (j - 1) // 8, (j - 1) % 8
             if j == 0 or j == len(fresh) - 1:
                 x = floor if j == 0 else ceiling
-                fresh[j, 0] = bottom if j == 0 else rows[5, i]
+                fresh[j, 0] = bottom if j == 0 else end
             else:
                 if panel < inside:
                     start, width = bottom, (top - bottom) / inside
                 else:
-                    start, width, panel = (
-                        top,
-                        (rows[5, i] - top) / (panels - inside),
-                        panel - inside,
-                    )
+                    start, width, panel = top, (end - top) / (panels - inside), panel - inside
                 x = start + width * (panel + (1 + _NODES[node]) / 2)
                 fresh[j, 0], fresh[j, 1] = x, width * _WEIGHTS[node] / 2
             if reject <= x < accept:
                 _expect(grid, x * stretch + shift, sd, out)
-                out[1] += step
+                out[1] += wait
             else:
                 won = 1.0 if x >= accept else 0.0
                 mean = (drift + variance * x) / (1 + n * variance)
                 miss = math.erfc(mean / math.sqrt(2 * spread)) / 2 if variance else 0.0
-                out[0], out[1], out[2], out[3], out[4] = won, 0.0, won * miss, n * n, won * n
+                out[0], out[1], out[2] = won, 0.0, won * miss
+                out[3], out[4] = clock * clock, won * clock
             for column in range(5):
                 fresh[j, 2 + column] = out[column]
         grid = fresh

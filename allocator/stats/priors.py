@@ -166,7 +166,7 @@ class BetaMixture:
     def sample(self, rng: np.random.Generator, size: int) -> Floats:
         shapes = np.array([(beta.a, beta.b) for beta in self.components])
         chosen = rng.choice(len(shapes), size, p=self.weights)
-        return rng.beta(shapes[chosen, 0], shapes[chosen, 1])
+        return rng.beta(shapes[chosen, 0], shapes[chosen, 1], size)
 
 
 @dataclass(frozen=True, slots=True)
