@@ -8,8 +8,10 @@ from typing import Self
 from allocator import limits
 from allocator.stats.checks import check_between, check_within
 
-# With fewer outcomes in an arm, its variance is too uncertain to plug in.
+# With fewer outcomes in an arm, or fewer conversions or orders in all, the variance is too
+# uncertain to plug in: one small first order would pin a narrow interval in the wrong place.
 MIN_OBSERVATIONS = 20
+MIN_NONZERO = 10
 
 # Together these keep the ratio of a mixing variance to an estimate's variance finite.
 MIXING_SD_RANGE = (1e-15, 1e15)
@@ -32,6 +34,7 @@ class Moments:
     total: float = 0.0
     mean: float = 0.0
     squared_deviations: float = 0.0
+    nonzero: int = 0
 
     @classmethod
     def of(cls, values: Iterable[float]) -> Self:
@@ -43,22 +46,25 @@ class Moments:
 
     @classmethod
     def from_summary(cls, count: int, mean: float, variance: float) -> Self:
+        """A summary does not say how many outcomes were zero, so none is taken to be."""
         check_within("count", count, 0, 2**63)
         check_within("mean", mean, -limits.OUTCOME_MAGNITUDE, limits.OUTCOME_MAGNITUDE)
         check_within("variance", variance, 0, limits.OUTCOME_MAGNITUDE**2)
-        return cls(count, count * mean, mean, count * variance)
+        return cls(count, count * mean, mean, count * variance, count)
 
     @classmethod
     def from_state(cls, state: Sequence[float]) -> Self:
-        count, total, mean, squared_deviations = state
-        return cls(int(count), float(total), float(mean), float(squared_deviations))
+        count, total, mean, squared_deviations, nonzero = state
+        return cls(int(count), float(total), float(mean), float(squared_deviations), int(nonzero))
 
     def state(self) -> list[float]:
-        return [self.count, self.total, self.mean, self.squared_deviations]
+        return [self.count, self.total, self.mean, self.squared_deviations, self.nonzero]
 
     def add(self, value: float) -> None:
         self.count += 1
         self.total += value
+        if value:
+            self.nonzero += 1
         deviation = value - self.mean
         self.mean += deviation / self.count
         self.squared_deviations += deviation * (value - self.mean)
@@ -75,6 +81,8 @@ def two_sample_look(
     """
     n0, n1 = control.count, variant.count
     if n0 < MIN_OBSERVATIONS or n1 < MIN_OBSERVATIONS:
+        return None
+    if control.nonzero + variant.nonzero < MIN_NONZERO:
         return None
     difference = variant.mean - control.mean
     harmonic = n0 * n1 / (n0 + n1)
@@ -114,8 +122,10 @@ def one_sample_look(
         spread = observation_sd**2
     elif binary:
         spread = max(spread, baseline * (1 - baseline))
-    elif spread > 0:
+    elif spread > 0 and sample.nonzero >= MIN_NONZERO:
         spread += difference**2
+    else:
+        return None
     if spread / sample.count < _MIN_VARIANCE:
         return None
     if mixing_sd is None:
