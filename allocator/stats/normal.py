@@ -162,6 +162,12 @@ class NormalModel:
             beyond = start + growth * np.abs(start + self._strength * drift)
             beyond += _STEP_SDS * np.sqrt(steps * (1 + growth))
             end = np.clip(np.minimum(beyond, won), top, ceiling)
+        elif np.isinf(reject[1:-1]).all():
+            # With no rejections, states that cannot reach a later `accept` are all alike.
+            ahead = n[:, None] - n
+            starts = accept[:, None] - drift * ahead - _STEP_SDS * np.sqrt(np.abs(ahead) + 1)
+            floor = np.clip(starts.min(axis=0, where=ahead >= 0, initial=np.inf), floor, ceiling)
+            end = np.maximum(end, floor)
         panel = _PANEL_SDS * np.sqrt(np.minimum(steps, np.append(steps[1:], steps[-1])))
         if ((end - np.clip(reject, floor, end)) / panel).sum() > _MAX_PANELS:
             raise InvalidInput(
