@@ -1,6 +1,6 @@
 """`allocator fit-prior`."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -78,6 +78,7 @@ def fit_prior(
     as_json: JsonFlag = False,
 ) -> None:
     """Fit a prior to past results. Include the losers, or it will be too hopeful."""
+    from allocator.engine import search_settings
     from allocator.files import read_results, read_table
     from allocator.files.history import read_summaries
 
@@ -123,7 +124,7 @@ def fit_prior(
 
         save(plot_prior(fit.prior, fit.observed, fit.trials, fit.quantity), plot)
     if as_json:
-        print_json(_message(fit.prior))
+        print_json(search_settings.Prior.of(fit.prior).to_dict())
     else:
         _describe(fit)
 
@@ -196,15 +197,6 @@ def _fit_normal(summaries: "Summaries", components: int | None) -> _Fit:
     offsets = means - centre
     found = fit_normal(n, n * offsets, summaries.scatter + n * offsets**2)
     return _Fit(Normal(found.mean + centre, found.sd, found.observation_sd), "mean", means, n)
-
-
-def _message(prior: "Prior") -> dict[str, Any]:
-    from allocator.stats import Beta, BetaMixture
-
-    if isinstance(prior, BetaMixture):
-        parts = [{"weight": weight} | asdict(beta) for weight, beta in prior.parts]
-        return {"beta_mixture": {"components": parts}}
-    return {"beta" if isinstance(prior, Beta) else "normal": asdict(prior)}
 
 
 def _describe(fit: _Fit) -> None:

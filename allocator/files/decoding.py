@@ -95,19 +95,19 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> Decoded:
     return Decoded(text, doubtful)
 
 
-def explain_doubt(text: str) -> str:
-    """Why some decoded text is doubtful, and how it reads in the likely code pages."""
+def explain_doubt(text: str, context: str) -> str:
+    """Why decoded text is doubtful, and how it reads in the code pages that suit its context."""
     if _DAMAGED in text:
         return f"{shown(text)} holds a byte that is not UTF-8, unlike the rest of the file"
     original = {ord(character): byte for byte, character in _WINDOWS_1252.items()}
-    data = text.translate(original).encode("latin-1", "replace")
-    readings = {text: "cp1252"}
-    for match in charset_normalizer.from_bytes(data, cp_isolation=_COMMON_CODE_PAGES):
-        readings.setdefault(str(match), match.encoding)
-    choices = [f"{shown(each)} with --encoding {code_page}" for each, code_page in readings.items()]
-    return (
-        f"the file is not UTF-8 and does not name its code page; this is {', '.join(choices[:3])}"
+    data, evidence = (
+        each.translate(original).encode("latin-1", "replace") for each in (text, context)
     )
+    readings = {text: "cp1252"}
+    for match in charset_normalizer.from_bytes(evidence, cp_isolation=_COMMON_CODE_PAGES):
+        readings.setdefault(data.decode(match.encoding, "replace"), match.encoding)
+    choices = [f"{shown(each)} with --encoding {page}" for each, page in list(readings.items())[:3]]
+    return f"the file is not UTF-8 and does not name its code page; this is {', '.join(choices)}"
 
 
 def _guess(data: bytes) -> tuple[str, re.Pattern[str]]:

@@ -18,7 +18,7 @@ from allocator.files.json_text import json_fault, parse_json
 
 _JSON_OPENING = re.compile(r"(?:\s*+(?:#|//).*\n)*+\s*+(?:\{|/\*|\[\s*\{)")
 # Strings match first, so that what is inside them is left alone.
-_JSON_STRING = r'("(?:[^"\\\n]|\\.)*+")'
+_JSON_STRING = r'("(?:[^"\\\n]|\\.)*+"?)'
 _JSON_REMARKS = re.compile(_JSON_STRING + r"|//.*|#.*|/\*[\s\S]*?(?:\*/|\Z)|\u00a0")
 _JSON_LAST_COMMAS = re.compile(_JSON_STRING + r"|,(?=\s*+[}\]])")
 _TOML_PLACE = re.compile(r"(.*) \(at line (\d+), column (\d+)\)")

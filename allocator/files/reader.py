@@ -17,7 +17,7 @@ from allocator.files.workbook import ZIP_SIGNATURE, read_workbook
 
 _USUAL_COLUMNS = ("candidate_id", "payload", "visitor_id", "assignment_id")
 _ROW_COUNT = re.compile(r"\(\d+ rows?( affected)?\)")
-_RULE = re.compile(r"[-=+: ]*---[-=+: ]*")
+_RULE = re.compile(r"[-=+: ]{3,}")
 _TEXT_FORMULA = re.compile(r'="([^"]*)"')
 
 
@@ -95,8 +95,9 @@ def _take_header(grid: Grid, name: str, wanted: set[str]) -> list[str]:
             raise InvalidInput(f"{name} is empty")
         raise InvalidInput(f"{name} has no header; add a first row that names the columns")
     header = [" ".join(cell.split()) for cell in grid.rows[index]]
-    while header and not header[-1]:
-        header.pop()
+    if not grid.delimiter:  # A sheet pads its rows out to the last formatted cell.
+        while header and not header[-1]:
+            header.pop()
     bounds.require_at_most(bounds.COLUMNS, len(header), "columns", name)
     if any(map(filled, grid.rows[:index])):
         grid.notes.append(
@@ -109,6 +110,7 @@ def _take_header(grid: Grid, name: str, wanted: set[str]) -> list[str]:
 def _keep_data_rows(grid: Grid, name: str, header: Sequence[str]) -> None:
     """Remove blank rows, comments, repeats of the header and a footer; refuse overlong rows."""
     width = len(header)
+    named_width = max(position for position, title in enumerate(header, 1) if title)
     footer = _footer_start(grid.rows, width)
     rows, row_numbers, skipped = [], [], []
     for index, (number, row) in enumerate(zip(grid.row_numbers, grid.rows, strict=True)):
@@ -123,12 +125,12 @@ def _keep_data_rows(grid: Grid, name: str, header: Sequence[str]) -> None:
                 skipped.append(number)
                 continue
             # Cells of a sheet cannot slip sideways, so there a stray one is only a remark.
-            if grid.delimiter and filled(row[width:]):
+            if grid.delimiter and len(row) > width and filled(row[named_width:]):
                 raise InvalidInput(
-                    f"{name}, row {number}: it has {len(row)} cells but the header names {width}; "
+                    f"{name}, row {number}: it has {len(row)} cells but the header has {width}; "
                     f"put quotes around a value that contains {shown(grid.delimiter)}"
                 )
-            if not filled(row[:width]):
+            if not filled(row[:named_width]):
                 skipped.append(number)
                 continue
         rows.append(row)

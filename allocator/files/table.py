@@ -67,7 +67,8 @@ class Table:
         if self._doubtful:
             for index, cell in enumerate(cells):
                 if self._doubtful.search(cell):
-                    raise self.error(index, name, explain_doubt(cell))
+                    context = "\n".join(cells[index : index + SAMPLE_ROWS])
+                    raise self.error(index, name, explain_doubt(cell, context))
         return list(map(str, cells))
 
     def labels(self, name: str) -> list[str]:

@@ -31,10 +31,11 @@ def is_totals_row(columns: Sequence[Sequence[str]], index: int) -> bool:
         if is_number(cell):
             others = column[1:] if index == 0 else column[:-1]
             verdicts.append(_sums_up(cell, others, labelled))
-            if verdicts[-1] is False:
+            if verdicts[-1] is False and not labelled:
                 return False
     if labelled:
-        return not verdicts or any(verdicts)
+        # One sum can be chance if another column denies it; two leave room for a maximum.
+        return not verdicts or verdicts.count(True) > (False in verdicts)
     # Without a label, chance could make one column of a few rows add up.
     lacks_name = not row[0] and all(columns[0][1:-1])
     return len(columns[0]) > 3 and verdicts.count(True) >= (1 if lacks_name else 2)

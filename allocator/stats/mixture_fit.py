@@ -62,7 +62,7 @@ def _shapes(mixture: Floats) -> Floats:
 
 
 def _log_odds_sds(mixture: Floats) -> Floats:
-    return np.minimum(np.sqrt((1 / _shapes(mixture)).sum(axis=1)), 2.0)
+    return np.asarray(np.minimum(np.sqrt((1 / _shapes(mixture)).sum(axis=1)), 2.0))
 
 
 def _splits(mixture: Floats) -> Iterator[Floats]:

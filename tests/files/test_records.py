@@ -1,0 +1,131 @@
+import csv
+
+import pytest
+
+from allocator.errors import InvalidInput
+from allocator.files import (
+    candidates_from_lines,
+    csv_line,
+    parse_table,
+    read_candidates,
+    read_outcomes,
+    read_results,
+)
+
+RESULTS = "name,hits,tries,mean\na,1,4,-2.5\nb,0,0,\nc,30,100,7.25\n"
+
+
+def table(text):
+    return parse_table(text.encode(), "f.csv")
+
+
+def test_results_drop_rows_without_trials_and_say_so():
+    source = table(RESULTS)
+    results = read_results(source, successes="hits", trials="tries", label="name")
+    assert results.rates.tolist() == [0.25, 0.3]
+    assert (results.labels, results.indices.tolist()) == (["a", "c"], [0, 2])
+    assert "dropped 1 of 3 rows" in source.notes[0]
+
+
+def test_results_filter_exact_means_by_trials():
+    results = read_results(table(RESULTS), rate="mean", trials="tries", min_trials=100)
+    assert (results.rates.tolist(), results.labels, results.successes) == ([7.25], ["row 4"], None)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"successes": "tries", "trials": "hits"}, "row 2, .* 4 successes exceed 1 trials"),
+        ({"rate": "mean"}, "row 3, column 'mean': the number is missing"),
+        ({"rate": "mean", "min_trials": 5}, "--min-trials needs --trials"),
+        ({"rate": "mean", "trials": "tries", "min_trials": 101}, "no row"),
+        ({"rate": "mean", "successes": "hits"}, "not both"),
+        ({"successes": "hits"}, "name the columns"),
+    ],
+)
+def test_faulty_results(columns, message):
+    with pytest.raises(InvalidInput, match=message):
+        read_results(table(RESULTS), **columns)
+
+
+def test_other_columns_form_the_payload():
+    assert read_candidates(table("ID,title,size,Priority,owner\n007,Hi,08,2,\n")) == [
+        {"candidate_id": "007", "payload": {"title": "Hi", "size": "08"}, "priority": 2}
+    ]
+
+
+@pytest.mark.parametrize(
+    ("line", "payload"),
+    [
+        ('{"title": "Hi", "alt": null}', {"title": "Hi", "alt": None}),
+        ("[1, 2]", [1, 2]),
+        ("42", 42),
+        *((text, text) for text in ("007", "1.50", "null", "NaN", "[Video] Hi", "{name}, hi")),
+    ],
+)
+def test_a_payload_is_json_or_text_and_gives_the_id(line, payload):
+    (pasted,) = candidates_from_lines(f"\r\n {line}\r\n{line}")
+    assert pasted["payload"] == payload
+    assert read_candidates(table("payload\n" + csv_line([line]))) == [pasted]
+
+
+def test_json_files_keep_their_types():
+    records = '{"id": 1, "payload": "42"}\n{"id": 2, "payload": "{\\"a\\": 1}"}'
+    assert [each["payload"] for each in read_candidates(table(records))] == ["42", {"a": 1}]
+    assert read_candidates(table('{"size": 3, "tags": ["a"]}'))[0]["payload"] == {
+        "size": 3,
+        "tags": ["a"],
+    }
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("a,other,", "an earlier candidate has the id 'a'"),
+        (",x,", "the id is empty"),
+        ("b,,", "the payload is missing"),
+        ("b,{'title': 1},", "straight double quotes"),
+        ("b," + "x" * 20_000 + ",", "the limit is 16,384"),
+        ("b,x,1.5", "priority should be a valid integer"),
+        ("1.23457E+11,x,", "a spreadsheet has rounded this id"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_one_faulty_candidate_refuses_the_file(row, message):
+    with pytest.raises(InvalidInput, match=f"row 3.*{message}"):
+        read_candidates(table(f"candidate_id,payload,priority\na,x,\n{row}\n"))
+
+
+def test_pasted_lines_are_numbered_as_pasted():
+    with pytest.raises(InvalidInput, match="line 3: the JSON ends too soon"):
+        candidates_from_lines('one\n\n{"title": "two"')
+
+
+def test_outcomes():
+    text = "Visitor ID,assignment_id,value,goal\n007,,yes,signup\n8,a1,2.5,\n"
+    assert read_outcomes(table(text)) == [
+        {"visitor_id": "007", "value": 1, "goal_id": "signup"},
+        {"assignment_id": "a1", "value": 2.5},
+    ]
+    assert read_outcomes(table("visitor_id\n0\n")) == [{"visitor_id": "0", "value": 1}]
+    renamed = read_outcomes(table("user,paid\nu,0\n"), visitor_id="user", value="paid")
+    assert renamed == [{"visitor_id": "u", "value": 0}]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("visitor_id,converted\na,TRUE\nb,FALSE\n", "row 3, column 'converted': .* outcome of 0"),
+        ("visitor_id,value\na,1e16\n", "row 2, column 'value': 1e.16 is not from"),
+        ("visitor_id,assignment_id,value\n,,1\n", "row 2: it has neither"),
+        ("visitor,value\na,1\n", "did you mean 'visitor'"),
+    ],
+)
+def test_faulty_outcomes(text, message):
+    with pytest.raises(InvalidInput, match=message):
+        read_outcomes(table(text))
+
+
+def test_exported_text_is_never_a_formula():
+    line = csv_line(["=1+1", " @x", "-y", "\tz", -2, 'a,"b"', None])
+    assert next(csv.reader([line])) == ["'=1+1", "' @x", "'-y", "'\tz", "-2", 'a,"b"', ""]
