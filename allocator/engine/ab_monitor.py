@@ -5,6 +5,7 @@ It is pure and holds nothing per visitor. The live engine and the offline analys
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from allocator.engine.ab_results import (
@@ -202,6 +203,9 @@ class Monitor:
     def _compare(self, cell: Cell, inference: Inference) -> Comparison:
         arm, goal = cell
         contrast = self._tracks[arm].contrasts[goal]
+        if inference.interval and not self._settings.goals[goal].numeric:
+            low, high = inference.interval
+            inference = replace(inference, interval=(max(low, -1.0), min(high, 1.0)))
         ids = self._settings.variants[arm - 1].candidate_id, self._settings.goals[goal].goal_id
         return Comparison.of(*ids, contrast.control, contrast.variant, inference)
 

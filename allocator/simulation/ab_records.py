@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from allocator import limits
 from allocator.errors import InvalidInput
 from allocator.files import Table
-from allocator.files.cells import name_key, shown
+from allocator.files.cells import DECIMAL_MARKS, name_key, shown, to_number
 from allocator.stats.ab.looks import Moments
 
 _TEST = ("experiment_id", "test_id", "program_id")
@@ -149,12 +149,23 @@ def read_arms(table: Table, column: str | None) -> list[str]:
 
 
 def guess_goals(table: Table, arm_column: str | None) -> list[str]:
-    """Every column that is not an id, an arm or a time."""
+    """Every column that holds numbers and is not an id, an arm or a time."""
     taken = set(map(name_key, (*_NOT_GOALS, arm_column or "")))
-    goals = [column for column in table.columns if name_key(column) not in taken]
+    others = [column for column in table.columns if name_key(column) not in taken]
+    goals = [column for column in others if any(map(_is_outcome, set(table.labels(column))))]
     if not goals:
         raise InvalidInput(f"{table.name} has no column of outcomes; name it with --goal")
+    if len(others) > 1:
+        table.notes.append(
+            f"{table.name}: took {', '.join(map(shown, goals))} as the goals, the first as the "
+            "primary; choose others with --goal"
+        )
     return goals
+
+
+def _is_outcome(cell: str) -> bool:
+    readings = (to_number(cell, mark) for mark in DECIMAL_MARKS)
+    return any(number is not None and not math.isnan(number) for number in readings)
 
 
 def group_visitors(table: Table) -> tuple[dict[str, list[int]], list[Flaw]]:

@@ -93,7 +93,7 @@ def test_one_sample_against_a_baseline(document, visitors, baseline, causes):
 
 
 def test_a_repeated_visitor_counts_once_and_an_empty_cell_is_silence(document, tmp_path):
-    rows = "visitor_id,arm,value\nx,control,1\ny,b,\nx,b,1\nz,b,1\n"
+    rows = "visitor_id,arm,country,value\nx,control,FR,yes\ny,b,,\nx,b,FR,yes\nz,b,DE,yes\n"
     analysis = document("analyze", write(tmp_path, "v.csv", rows))
     assert [(f["row"], f["cause"]) for f in analysis["flaws"]] == [
         (4, "the same visitor_id as row 2")
@@ -137,7 +137,7 @@ def test_summaries_without_variances_are_rates(document, tmp_path):
         ("x,y\n1,2\n", "", "--arm"),
         ("arm,value\nold,1\nnew,0\n", "", "--control, one of 'old', 'new'"),
         ("arm,value\ncontrol,1\n", "", "--baseline"),
-        ("arm,country,value\ncontrol,FR,1\nb,DE,0\n", "", "--goal"),
+        ("arm,postcode,value\ncontrol,75001,1\nb,N1,0\n", "", "--goal"),
         ("arm,value\ncontrol,1\nb,1e99\n", "", "row 3, column 'value'"),
         ("arm,value\ncontrol,1\nb,0\n", "--alpha nan", "alpha"),
         ("arm,value\ncontrol,1\nb,0\n", "--correction holm", "bonferroni"),

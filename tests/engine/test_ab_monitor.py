@@ -182,6 +182,13 @@ def test_unpaired_traffic_gives_the_designed_chance_of_a_win(rule, rate, chance)
     assert stats.binomtest(wins, 600, expected).pvalue > 0.01
 
 
+def test_an_early_interval_for_a_rate_holds_only_possible_differences():
+    monitor = monitor_for()
+    run(monitor, traffic([0.5, 0.5], 60))
+    [row] = monitor.results().comparisons
+    assert (row.difference_low, row.difference_high) == (-1, 1)
+
+
 def test_a_cap_limits_each_outcome():
     monitor = monitor_for(goals=[SPEND | {"cap": 100}])
     run(monitor, [(1, [1e9]), (1, [-20])])
