@@ -1,0 +1,116 @@
+"""The candidates table."""
+
+from collections.abc import Collection, Sequence
+from enum import StrEnum, auto
+from typing import Any
+
+from sqlalchemy import Connection, Row, func, insert, select, tuple_, update
+
+from allocator.errors import NotFound
+from allocator.store.tables import candidates
+
+Candidate = Row[Any]
+
+_IDS_PER_QUERY = 1000
+
+
+class CandidateState(StrEnum):
+    """The last three are the verdicts."""
+
+    QUEUED = auto()
+    RUNNING = auto()
+    DISCOVERED = auto()
+    REJECTED = auto()
+    WITHDRAWN = auto()
+
+
+class ConfirmationState(StrEnum):
+    RUNNING = auto()
+    CONFIRMED = auto()
+    NOT_CONFIRMED = auto()
+
+
+def add(connection: Connection, rows: Sequence[dict[str, Any]]) -> None:
+    if rows:
+        # With RETURNING, SQLAlchemy sends a thousand rows to a statement.
+        connection.execute(insert(candidates).returning(candidates.c.number), rows)
+
+
+def get(connection: Connection, key: int, candidate_id: str) -> Candidate:
+    row = connection.execute(
+        select(candidates).where(
+            candidates.c.program == key, candidates.c.candidate_id == candidate_id
+        )
+    ).first()
+    if row is None:
+        raise NotFound(f"the program has no candidate {candidate_id!r}")
+    return row
+
+
+def change(connection: Connection, key: int, candidate_ids: Sequence[str], **values: Any) -> None:
+    for start in range(0, len(candidate_ids), _IDS_PER_QUERY):
+        named = candidates.c.candidate_id.in_(candidate_ids[start : start + _IDS_PER_QUERY])
+        connection.execute(update(candidates).where(candidates.c.program == key, named), values)
+
+
+def payloads(connection: Connection, key: int, candidate_ids: Sequence[str]) -> dict[str, str]:
+    """Of those that exist."""
+    found: dict[str, str] = {}
+    for start in range(0, len(candidate_ids), _IDS_PER_QUERY):
+        query = select(candidates.c.candidate_id, candidates.c.payload).where(
+            candidates.c.program == key,
+            candidates.c.candidate_id.in_(candidate_ids[start : start + _IDS_PER_QUERY]),
+        )
+        found |= {candidate_id: payload for candidate_id, payload in connection.execute(query)}
+    return found
+
+
+def page(
+    connection: Connection,
+    key: int,
+    state: CandidateState | None,
+    after: Sequence[int] | None,
+    limit: int,
+) -> Sequence[Candidate]:
+    """Queued candidates in queue order, and any others by number. `after` is a rank and number."""
+    query = select(candidates).where(candidates.c.program == key)
+    if state:
+        query = query.where(candidates.c.state == state.value)
+    if state is CandidateState.QUEUED:
+        order = [candidates.c.rank, candidates.c.number]
+    else:
+        order = [candidates.c.number]
+    if after:
+        query = query.where(tuple_(*order) > tuple(after[-len(order) :]))
+    return connection.execute(query.order_by(*order).limit(limit)).all()
+
+
+def queue_positions(
+    connection: Connection, key: int, rows: Collection[Candidate]
+) -> dict[int, int]:
+    """For each of these candidates that is queued, its place by its number."""
+    places = [(row.rank, row.number) for row in rows if row.state == CandidateState.QUEUED]
+    if not places:
+        return {}
+    order = candidates.c.rank, candidates.c.number
+    queue = (
+        select(candidates.c.number, func.row_number().over(order_by=order).label("place"))
+        .where(candidates.c.program == key, candidates.c.state == CandidateState.QUEUED.value)
+        .where(tuple_(*order) <= max(places))
+        .subquery()
+    )
+    query = select(queue).where(queue.c.number.in_([number for _, number in places]))
+    return {number: place for number, place in connection.execute(query)}
+
+
+def last_promoted(connection: Connection, key: int) -> Candidate | None:
+    query = select(candidates).where(candidates.c.program == key, candidates.c.promotion > 0)
+    return connection.execute(query.order_by(candidates.c.promotion.desc()).limit(1)).first()
+
+
+def clear_promotions(connection: Connection, key: int) -> None:
+    connection.execute(
+        update(candidates)
+        .where(candidates.c.program == key, candidates.c.promotion > 0)
+        .values(promotion=None, replaced_payload=None)
+    )

@@ -1,0 +1,107 @@
+"""The decision log, and the checkpoints that trace each run's way to its decision."""
+
+import json
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import TypeAdapter
+from sqlalchemy import Connection, Row, func, select
+
+from allocator.engine.ab_results import Comparison
+from allocator.engine.decisions import Cause, Decision, Verdict
+from allocator.engine.policy import PolicySummary, Posterior
+from allocator.engine.state import Checkpoint
+from allocator.store.tables import checkpoints, decisions
+
+
+@dataclass(frozen=True, slots=True)
+class _Evidence:
+    posterior: Posterior | None
+    policy: PolicySummary | None
+    comparison: Comparison | None
+
+
+_EVIDENCE = TypeAdapter(_Evidence)
+_PLAIN = [name for name in decisions.c.keys() if name not in ("program", "evidence")]  # noqa: SIM118
+
+
+@dataclass(frozen=True, slots=True)
+class DecisionFilter:
+    verdict: Verdict | None = None
+    candidate_id: str = ""
+    start_ms: int | None = None
+    end_ms: int | None = None
+    newest_first: bool = False
+
+
+def to_row(key: int, decision: Decision) -> dict[str, Any]:
+    evidence = _Evidence(decision.posterior, decision.policy, decision.comparison)
+    return {name: getattr(decision, name) for name in _PLAIN} | {
+        "program": key,
+        "verdict": decision.verdict.value,
+        "cause": decision.cause.value,
+        "evidence": _EVIDENCE.dump_json(evidence).decode(),
+    }
+
+
+def _from_row(row: Row[Any]) -> Decision:
+    evidence = _EVIDENCE.validate_json(row.evidence)
+    plain = {name: row._mapping[name] for name in _PLAIN}
+    return Decision(
+        **plain | {"verdict": Verdict(row.verdict), "cause": Cause(row.cause)},
+        posterior=evidence.posterior,
+        policy=evidence.policy,
+        comparison=evidence.comparison,
+    )
+
+
+def page(
+    connection: Connection, key: int, wanted: DecisionFilter, after: int, limit: int
+) -> list[Decision]:
+    """Those beyond the sequence `after` in the wanted order; 0 starts at either end."""
+    sequence = decisions.c.sequence
+    query = select(decisions).where(decisions.c.program == key)
+    if wanted.verdict:
+        query = query.where(decisions.c.verdict == wanted.verdict.value)
+    if wanted.candidate_id:
+        query = query.where(decisions.c.candidate_id == wanted.candidate_id)
+    if wanted.start_ms is not None:
+        query = query.where(decisions.c.time_ms >= wanted.start_ms)
+    if wanted.end_ms is not None:
+        query = query.where(decisions.c.time_ms < wanted.end_ms)
+    if after:
+        query = query.where(sequence < after if wanted.newest_first else sequence > after)
+    query = query.order_by(sequence.desc() if wanted.newest_first else sequence).limit(limit)
+    return [_from_row(row) for row in connection.execute(query)]
+
+
+def of_candidates(
+    connection: Connection, key: int, candidate_ids: Collection[str]
+) -> dict[str, Decision]:
+    """The decision on each candidate that has one, confirmations aside."""
+    query = select(decisions).where(
+        decisions.c.program == key,
+        decisions.c.candidate_id.in_(candidate_ids),
+        decisions.c.confirms_sequence == 0,
+    )
+    return {row.candidate_id: _from_row(row) for row in connection.execute(query)}
+
+
+def tallies(connection: Connection, key: int) -> list[tuple[int, float, float, int]]:
+    """A search's results: observations, total, squares, and how many candidates ended so."""
+    result = decisions.c.observations, decisions.c.total, decisions.c.squares
+    query = select(*result, func.count()).where(
+        decisions.c.program == key, decisions.c.confirms_sequence == 0, decisions.c.observations > 0
+    )
+    rows = connection.execute(query.group_by(*result).order_by(*result))
+    return [(n, total, squares, count) for n, total, squares, count in rows]
+
+
+def path(connection: Connection, key: int, runs: Collection[int]) -> Sequence[Checkpoint]:
+    """These runs' checkpoints, by run and in order."""
+    query = select(checkpoints).where(checkpoints.c.program == key, checkpoints.c.run.in_(runs))
+    return [
+        Checkpoint(row.run, row.resolved, row.time_ms, json.loads(row.evidence))
+        for row in connection.execute(query.order_by(checkpoints.c.run, checkpoints.c.resolved))
+    ]

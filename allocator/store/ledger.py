@@ -1,0 +1,184 @@
+"""The statements that run for every batch: a program's state row and its assignments.
+
+They go straight to the driver, and each handles a whole batch at once. Python's sqlite3 gives up
+the interpreter lock at every row, and the busy event loop is slow to give it back.
+"""
+
+import json
+from collections.abc import Collection, Iterator, Sequence
+from functools import lru_cache
+from itertools import chain
+from typing import Any
+
+from sqlalchemy import Connection
+
+from allocator.engine.assignments import Assignment
+from allocator.engine.state import Changes, Queued
+from allocator.store.database import driver_of
+
+_COLUMNS = "run, position, visitor, arm, deadline_ms, value, other_values"
+_QUEUE_PAGE = 32
+_SQLITE_ROWS = 512
+
+
+class Sql:
+    """A transaction's driver connection, and what differs between the two databases."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._driver = driver_of(connection)
+        self.is_sqlite = connection.dialect.name == "sqlite"
+
+    def run(self, statement: str, *values: object) -> list[Any]:
+        if self.is_sqlite:
+            return list(self._driver.execute(statement, values))
+        cursor = self._driver.execute(statement.replace("?", "%s"), values)
+        return list(cursor) if cursor.description else []
+
+    def run_on_rows(
+        self, statement: str, columns: str, rows: Sequence[Sequence[object]], *values: object
+    ) -> list[Any]:
+        """Run a statement that reads `rows` as the table `given`, with the typed `columns`."""
+        if not rows:
+            return []
+        if not self.is_sqlite:
+            # Array literals are several times quicker to build than psycopg's adapted lists.
+            arrays = [_array(column) for column in zip(*rows, strict=True)]
+            return self.run(_with_arrays(statement, columns), *arrays, *values)
+        found = []
+        for start in range(0, len(rows), _SQLITE_ROWS):
+            chunk = rows[start : start + _SQLITE_ROWS]
+            sql = _with_values(statement, columns, len(chunk))
+            found += self.run(sql, *chain.from_iterable(chunk), *values)
+        return found
+
+
+@lru_cache(maxsize=1024)
+def _with_values(statement: str, columns: str, count: int) -> str:
+    names = [column.split()[0] for column in columns.split(", ")]
+    rows = ",".join([f"({','.join('?' * len(names))})"] * count)
+    return f"WITH given({', '.join(names)}) AS (VALUES {rows}) {statement}"
+
+
+@lru_cache
+def _with_arrays(statement: str, columns: str) -> str:
+    names, kinds = zip(*map(str.split, columns.split(", ")), strict=True)
+    arrays = ", ".join(f"?::{kind}[]" for kind in kinds)
+    return f"WITH given({', '.join(names)}) AS (SELECT * FROM unnest({arrays})) {statement}"
+
+
+def _array(column: Sequence[object]) -> str:
+    """A JSON list of numbers, nulls and strings without control characters is nearly one."""
+    return "{" + json.dumps(column, ensure_ascii=False)[1:-1] + "}"
+
+
+def read_state(sql: Sql, program_id: str, *, lock: bool) -> tuple[int, str] | None:
+    """A program's key and its progress. A SQLite write transaction holds the lock already."""
+    rows = sql.run(
+        "SELECT program, progress FROM states"
+        " WHERE program = (SELECT program FROM programs WHERE program_id = ?)"
+        + (" FOR UPDATE" if lock and not sql.is_sqlite else ""),
+        program_id,
+    )
+    return rows[0] if rows else None
+
+
+def write_state(sql: Sql, program: int, phase: str, due_ms: int | None, progress: str) -> None:
+    sql.run(
+        "UPDATE states SET phase = ?, due_ms = ?, progress = ? WHERE program = ?",
+        *(phase, due_ms, progress, program),
+    )
+
+
+class StoredLedger:
+    """The engine's `Ledger`, for one program in one transaction."""
+
+    def __init__(self, sql: Sql, program: int, goals: int) -> None:
+        self._sql = sql
+        self._program = program
+        self._unreported_others = [None] * (goals - 1)
+
+    def latest(self, visitors: Collection[int]) -> list[Assignment]:
+        rows = self._sql.run_on_rows(
+            f"SELECT {_COLUMNS} FROM given CROSS JOIN assignments"
+            " WHERE program = ? AND visitor = wanted AND replaced_ms = 0",
+            "wanted int8",
+            [(visitor,) for visitor in visitors],
+            self._program,
+        )
+        return self._assignments(rows)
+
+    def at(self, places: Collection[tuple[int, int]]) -> list[Assignment]:
+        rows = self._sql.run_on_rows(
+            f"SELECT {_COLUMNS} FROM given CROSS JOIN assignments"
+            " WHERE program = ? AND run = in_run AND position = at_position",
+            "in_run int4, at_position int8",
+            list(places),
+            self._program,
+        )
+        return self._assignments(rows)
+
+    def following(self, run: int, position: int, limit: int) -> Sequence[Assignment]:
+        rows = self._sql.run(
+            f"SELECT {_COLUMNS} FROM assignments"
+            " WHERE program = ? AND run = ? AND position >= ? AND position < ? ORDER BY position",
+            *(self._program, run, position, position + limit),
+        )
+        return self._assignments(rows)
+
+    def was_in(self, visitor: int, run: int) -> bool:
+        rows = self._sql.run(
+            "SELECT run FROM assignments WHERE program = ? AND visitor = ?", self._program, visitor
+        )
+        return (run,) in rows
+
+    def queue(self) -> Iterator[Queued]:
+        skipped = 0
+        while rows := self._sql.run(
+            "SELECT candidate_id, payload FROM candidates WHERE program = ? AND state = 'queued'"
+            " ORDER BY rank, number LIMIT ? OFFSET ?",
+            *(self._program, min(max(skipped, 1), _QUEUE_PAGE), skipped),
+        ):
+            yield from map(Queued._make, rows)
+            skipped += len(rows)
+
+    def write(self, changes: Changes, now_ms: int) -> None:
+        sql, program = self._sql, self._program
+        here = "FROM given WHERE program = ? AND run = in_run AND position = at_position"
+        sql.run_on_rows(
+            f"UPDATE assignments SET replaced_ms = ? {here}",
+            "in_run int4, at_position int8",
+            [(each.run, each.position) for each in changes.replaced],
+            *(now_ms, program),
+        )
+        sql.run_on_rows(
+            "INSERT INTO assignments"
+            " (program, replaced_ms, run, position, visitor, arm, deadline_ms)"
+            " SELECT ?, 0, run, position, visitor, arm, deadline_ms FROM given",
+            "run int4, position int8, visitor int8, arm int2, deadline_ms int8",
+            [(a.run, a.position, a.visitor, a.arm, a.deadline_ms) for a in changes.assigned],
+            program,
+        )
+        several = bool(self._unreported_others)
+        sql.run_on_rows(
+            f"UPDATE assignments SET value = first_value, other_values = later_values {here}",
+            "in_run int4, at_position int8, first_value float8, later_values text",
+            [
+                (a.run, a.position, a.values[0], json.dumps(a.values[1:]) if several else None)
+                for a in changes.reported
+            ],
+            program,
+        )
+
+    def _assignments(self, rows: list[Any]) -> list[Assignment]:
+        unreported = self._unreported_others
+        return [
+            Assignment(
+                run,
+                position,
+                visitor,
+                arm,
+                deadline_ms,
+                [value, *(json.loads(others) if others else unreported)],
+            )
+            for run, position, visitor, arm, deadline_ms, value, others in rows
+        ]
