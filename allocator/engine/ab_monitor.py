@@ -11,7 +11,6 @@ from typing import Any
 from allocator.engine.ab_results import (
     AbTestResults,
     ArmResults,
-    Cause,
     Comparison,
     Conclusion,
     GoalSummary,
@@ -19,6 +18,7 @@ from allocator.engine.ab_results import (
 )
 from allocator.engine.ab_settings import AbTest, Design, MsprtRule
 from allocator.engine.ab_variant import VariantTrack
+from allocator.engine.causes import Cause
 from allocator.errors import FailedPrecondition, InvalidInput
 from allocator.stats.ab.corrections import interval_levels, q_values
 from allocator.stats.ab.looks import Moments

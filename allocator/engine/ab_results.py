@@ -2,21 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from enum import StrEnum
 from typing import Self
 
 from allocator.engine.ab_settings import Design
+from allocator.engine.causes import Cause
 from allocator.stats.ab.looks import Moments
-
-
-class Cause(StrEnum):
-    """Why a variant stopped."""
-
-    BETTER = "better"
-    WORSE = "worse"
-    GUARDRAIL = "guardrail"
-    INCONCLUSIVE = "inconclusive"
-    WITHDRAWN = "withdrawn"
 
 
 @dataclass(frozen=True)

@@ -81,11 +81,10 @@ class AbRun(Run):
 
     def _decide(self, conclusion: Conclusion) -> Decision:
         self.open_arms = self.monitor.open_arms
-        cause = Cause(conclusion.cause)
         return Decision(
             conclusion.comparison.candidate_id,
-            _VERDICTS.get(cause, Verdict.REJECTED),
-            cause,
+            _VERDICTS.get(conclusion.cause, Verdict.REJECTED),
+            conclusion.cause,
             run=self.number,
             resolved=self.progress.resolved,
             visitors=self.progress.assigned,

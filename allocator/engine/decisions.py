@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 from enum import StrEnum, auto
 
 from allocator.engine.ab_results import Comparison
+from allocator.engine.causes import Cause as Cause
 from allocator.engine.policy import PolicySummary, Posterior
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -22,16 +23,6 @@ def to_ms(time: datetime) -> int:
 class Verdict(StrEnum):
     DISCOVERED = auto()
     REJECTED = auto()
-    WITHDRAWN = auto()
-
-
-class Cause(StrEnum):
-    THRESHOLD = auto()
-    HORIZON = auto()
-    BETTER = auto()
-    WORSE = auto()
-    GUARDRAIL = auto()
-    INCONCLUSIVE = auto()
     WITHDRAWN = auto()
 
 

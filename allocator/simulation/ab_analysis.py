@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from allocator import limits
 from allocator.engine.ab_monitor import Monitor
-from allocator.engine.ab_results import AbTestResults, Cause, Comparison, Conclusion, Inference
+from allocator.engine.ab_results import AbTestResults, Comparison, Conclusion, Inference
 from allocator.engine.ab_settings import CONTROL_ID, AbTest, Design, Goal, MsprtRule, design_test
+from allocator.engine.causes import Cause
 from allocator.errors import InvalidInput
 from allocator.files import Table
 from allocator.files.cells import shown

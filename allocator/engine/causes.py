@@ -1,0 +1,16 @@
+"""Why a candidate stopped. The values are a stored format."""
+
+from enum import StrEnum, auto
+
+
+class Cause(StrEnum):
+    # In a search.
+    THRESHOLD = auto()
+    HORIZON = auto()
+    # In an A/B test.
+    BETTER = auto()
+    WORSE = auto()
+    GUARDRAIL = auto()
+    INCONCLUSIVE = auto()
+    # In either.
+    WITHDRAWN = auto()
