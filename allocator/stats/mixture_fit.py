@@ -87,17 +87,17 @@ def _maximise(data: Likelihood, start: Floats, strongest: float, steps: int) -> 
 
     def objective(point: Floats) -> tuple[float, Floats]:
         value, gradient = _log_likelihood(data, point.reshape(-1, 3) * units)
-        # Per row and from the start's value: a relative tolerance on the raw sum, which large
-        # counts make huge, stops the search early.
+        # Per row and from the start's value, since large counts make the raw sum huge.
         return (baseline - value) / rows, -(gradient * units).ravel() / rows
 
     found = optimize.minimize(
         objective,
         (start / units).ravel(),
         jac=True,
-        method="L-BFGS-B",
+        # L-BFGS-B wakes BLAS threads at every step, which is very slow on a busy machine.
+        method="SLSQP",
         bounds=optimize.Bounds((box[:, 0] / units).ravel(), (box[:, 1] / units).ravel()),
-        options={"maxiter": steps, "maxcor": 25, "ftol": 1e-5 / rows, "gtol": 1e-3 / rows},
+        options={"maxiter": steps, "ftol": 1e-6 / rows},
     )
     return Fit(found.x.reshape(-1, 3) * units, baseline - float(found.fun) * rows)
 
