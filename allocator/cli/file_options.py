@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from allocator.cli.output import note
+from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
+    from allocator.engine.settings import Program
     from allocator.files import Results, Table
 
 
@@ -20,6 +22,9 @@ def _reading(flag: str, metavar: str, description: str) -> Any:
 
 
 DataFile = Annotated[Path, typer.Argument(metavar="FILE", help="CSV, TSV, JSON Lines or xlsx.")]
+ProgramFile = Annotated[
+    Path, typer.Argument(metavar="PROGRAM", help="A JSON or TOML program file.")
+]
 Encoding = Annotated[
     str | None, _reading("--encoding", "NAME", "The code page, such as cp1252, if not Unicode.")
 ]
@@ -42,6 +47,17 @@ def print_notes(table: "Table") -> None:
     """Tell the user, once, what the reader has skipped or assumed so far."""
     while table.notes:
         note(f"note: {table.notes.pop(0)}")
+
+
+def load_program(file: Path) -> "Program":
+    from allocator.engine.settings import Program
+    from allocator.files import read_document
+
+    document = read_document(file)
+    try:
+        return Program.parse(document)
+    except InvalidInput as error:
+        raise InvalidInput(f"{file}: {error}", field=error.field) from None
 
 
 def load_results(

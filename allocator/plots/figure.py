@@ -4,7 +4,9 @@ import os
 from pathlib import Path
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from allocator.errors import InvalidInput
 
@@ -34,6 +36,15 @@ def new_figure(rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
         panel.grid(color="#e6e8eb", linewidth=0.8)
         panel.set_axisbelow(True)
     return figure, panels
+
+
+def count_axis(axis: Axis) -> None:
+    """Label a logarithmic axis as 1,000 rather than as a power of ten."""
+    low, high = axis.get_view_interval()
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 4 * low else range(1, 10)
+    axis.set_major_locator(LogLocator(subs=tuple(steps)))
+    axis.set_major_formatter("{x:,.10g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def literal(text: str) -> str:

@@ -22,19 +22,25 @@ def plot_prior(
     means = np.asarray(observed, dtype=np.float64)
     predicted = _predict(prior, trials)
     figure, (densities, quantiles) = new_figure(columns=2)
-
-    low, high = np.quantile(means, [0.001, 0.999])
-    edges = np.linspace(low, high, int(np.clip(np.sqrt(len(means)), 8, 60)) + 1)
-    densities.stairs(_density(means, edges), edges, fill=True, color=GREY, alpha=0.4, label="data")
-    if trials is not None:
-        label = "prior plus sampling noise"
-        densities.stairs(_density(predicted, edges), edges, color=ORANGE, linewidth=2, label=label)
-    grid = np.linspace(edges[0], edges[-1], 402)[1:-1]
-    densities.plot(grid, prior.pdf(grid), color=BLUE, linewidth=2, label="prior")
-    densities.set(xlabel=literal(quantity), ylabel="density", title=f"{len(means):,} candidates")
-    densities.legend(frameon=False)
+    draw_densities(densities, prior, means, quantity, None if trials is None else predicted)
     _draw_quantiles(quantiles, means, predicted)
     return figure
+
+
+def draw_densities(
+    panel: Axes, prior: Prior, means: Floats, quantity: str, noisy: Floats | None = None
+) -> None:
+    """The prior over a histogram of the means, and of `noisy` draws from it if there are any."""
+    low, high = np.quantile(means, [0.001, 0.999])
+    edges = np.linspace(low, high, int(np.clip(np.sqrt(len(means)), 8, 60)) + 1)
+    panel.stairs(_density(means, edges), edges, fill=True, color=GREY, alpha=0.4, label="data")
+    if noisy is not None:
+        label = "prior plus sampling noise"
+        panel.stairs(_density(noisy, edges), edges, color=ORANGE, linewidth=2, label=label)
+    grid = np.linspace(edges[0], edges[-1], 402)[1:-1]
+    panel.plot(grid, prior.pdf(grid), color=BLUE, linewidth=2, label="prior")
+    panel.set(xlabel=literal(quantity), ylabel="density", title=f"{len(means):,} candidates")
+    panel.legend(frameon=False)
 
 
 def _predict(prior: Prior, trials: ArrayLike | None) -> Floats:
