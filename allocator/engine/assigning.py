@@ -6,7 +6,6 @@ from functools import cached_property
 from allocator.engine.ab_run import AbRun
 from allocator.engine.assignments import Answer, Assignment, Reason, draw, visitor_key
 from allocator.engine.batch import Batch
-from allocator.engine.pacing import visitors_per_observation
 from allocator.engine.routing import Loads
 from allocator.engine.runs import Run
 from allocator.engine.search_run import SearchRun
@@ -108,9 +107,7 @@ class _Intake:
 
     @cached_property
     def _loads(self) -> Loads:
-        search = self._state.settings.search
-        assert search
-        return Loads(self._running, visitors_per_observation(search, self._state.meter) or 1)
+        return Loads(self._running)
 
     @cached_property
     def _queue(self) -> Iterator[Queued]:

@@ -20,8 +20,13 @@ _MEMORY_MS = 4 * WEEK_MS
 _STRANDED_MEMORY = 200
 _MIN_REJECTIONS = 10
 _MIN_OBSERVATIONS = 100
-# The optimum is flat: conditions must move by this factor to be worth a solve.
-_TOLERANCE = 1.25
+# The queue is steered towards a reserve, which carries it through a spell of quick rejections.
+_RESERVE_WEEKS = 2
+_STEERING_WEEKS = 13
+# The optimum is flat, so conditions must move by this factor to be worth a solve. Spare traffic is
+# answered sooner: a queue can store spare candidates, but nothing stores visitors.
+_TOLERANCE = 1.5
+_SPARE_TRAFFIC_TOLERANCE = 1.15
 
 
 @dataclass(slots=True)
@@ -86,12 +91,13 @@ def measure(program: Program, meter: Meter, queued: int) -> Conditions:
     scale = visitors_per_observation(program.search, meter)
     if scale is None:
         return Conditions()
-    stranded = meter.stranded_visitors if meter.rejections >= _MIN_REJECTIONS else 0.0
+    under_way = meter.rejections >= _MIN_REJECTIONS
+    stranded = meter.stranded_visitors if under_way else 0.0
     supply = supply_of(program, meter)
     if supply is None:
         return Conditions(stranded / scale)
-    # Spending the backlog over a quarter keeps the queue from piling up.
-    candidates_per_week = supply.candidates_per_week + queued / 13
+    reserve = _RESERVE_WEEKS * supply.candidates_per_week if under_way else 0.0
+    candidates_per_week = supply.candidates_per_week + (queued - reserve) / _STEERING_WEEKS
     return Conditions(stranded / scale, supply.visitors_per_week / candidates_per_week / scale)
 
 
@@ -99,12 +105,20 @@ def is_stale(policy: SolvedPolicy, now: Conditions) -> bool:
     """Whether conditions have moved enough to solve again."""
     if not _is_paced(policy.search):
         return False
-    then = policy.conditions
+    then, cost = policy.conditions, policy.solution.candidate_cost
     # Stranded visitors matter only beside the rest of the cost.
-    cost = policy.solution.candidate_cost
-    return _differ(cost + 1, max(cost - then.stranded, 0) + now.stranded + 1) or _differ(
-        then.available or 0, now.available or 0
-    )
+    costs = cost + 1, max(cost - then.stranded, 0) + now.stranded + 1
+    if max(costs) > _TOLERANCE * min(costs):
+        return True
+    if then.available is None or now.available is None:
+        return then.available != now.available
+
+    used = policy.solution.performance.observations_per_candidate + then.stranded
+    if now.available > _SPARE_TRAFFIC_TOLERANCE * max(used, then.available):
+        # Thresholds that left traffic unused are as patient as it pays to be.
+        return _SPARE_TRAFFIC_TOLERANCE * used > then.available
+    # However many candidates there are, one never costs less than the visitors it strands.
+    return cost > then.stranded and _TOLERANCE * now.available < min(used, then.available)
 
 
 def solve(search: Search, conditions: Conditions) -> stats.Solution:
@@ -129,7 +143,3 @@ def solve(search: Search, conditions: Conditions) -> stats.Solution:
 def _is_paced(search: Search) -> bool:
     """Only the optimal thresholds respond to a cost."""
     return search.candidate_cost is None and search.policy_name == "optimal"
-
-
-def _differ(first: float, second: float) -> bool:
-    return max(first, second) > _TOLERANCE * min(first, second)
