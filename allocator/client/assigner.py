@@ -1,0 +1,144 @@
+"""Getting assignments in batches, and the caller's default when there is none to be had."""
+
+import marshal
+import time
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from google.protobuf.struct_pb2 import Value
+
+from allocator.client.connection import CallFailed, Connection, sendable
+from allocator.client.lanes import Lanes
+from allocator.client.log import Tally
+from allocator.v1 import router_service_pb2 as router
+
+_WAITING_CALLS = 50_000
+_REASONS = {
+    number: name.removeprefix("ASSIGNMENT_REASON_").lower()
+    for name, number in router.AssignmentReason.items()
+}
+
+
+class Assignment(NamedTuple):
+    """What to show one visitor, and why."""
+
+    payload: Any
+    """The caller's own copy of the JSON value, or their default if the service gave none."""
+    reason: str
+    """The service's reason in lower case, such as "candidate" or "queue_empty"; or "fallback"."""
+    candidate_id: str = ""
+    assignment_id: str = ""
+    control: bool = False
+    error: str = ""
+    """Why the service gave no answer. Empty unless the reason is "fallback"."""
+
+
+class Call(NamedTuple):
+    """One caller's wait for an assignment."""
+
+    queued_at: float
+    program_id: str
+    visitor_id: str
+    default: Any
+    future: Any
+    """Of asyncio or of concurrent.futures. Once it is done, the caller has stopped waiting."""
+
+
+Deliver = Callable[[Sequence[Call], Sequence[Assignment]], None]
+
+
+class Assigner:
+    """Sends the queued calls, and hands their answers to `deliver` on a sender's thread."""
+
+    def __init__(
+        self, connection: Connection, timeout_seconds: float, deliver: Deliver, tally: Tally
+    ) -> None:
+        self._connection = connection
+        self._timeout_seconds = timeout_seconds
+        self._deliver = deliver
+        self._tally = tally
+        self._outage: tuple[float, str] | None = None
+        self.lanes = Lanes(self._send, _WAITING_CALLS)
+
+    def turned_away(self, call: Call) -> Assignment:
+        full = f"{_WAITING_CALLS:,} calls are waiting already"
+        return self._fall_back(call, "the client is closed" if self.lanes.closed else full)
+
+    def timed_out(self, call: Call) -> Assignment:
+        error = f"no answer within {self._timeout_seconds:g} s"
+        outage = self._outage
+        return self._fall_back(call, f"{error}, after {outage[1]}" if outage else error)
+
+    def stop(self) -> None:
+        for calls in self.lanes.stop().values():
+            waiting = [call for call in calls if not call.future.done()]
+            self._deliver(waiting, [self.turned_away(call) for call in waiting])
+
+    def _send(self, program_id: str, batch: list[Call]) -> bool:
+        # A visitor whose caller has left would be counted for a candidate that they never saw.
+        expired = time.monotonic() - self._timeout_seconds
+        calls = [call for call in batch if call.queued_at > expired and not call.future.done()]
+        if not calls:
+            return True
+        request = router.BatchAssignRequest(
+            program_id=sendable(program_id),
+            visitor_ids=[sendable(call.visitor_id) for call in calls],
+        )
+        try:
+            reply = self._connection.call("BatchAssign", request, calls[-1].queued_at - expired)
+        except CallFailed as failure:
+            if not failure.refused and self._may_be_brief(failure):
+                return False
+            calls = [call for call in calls if not call.future.done()]
+            self._deliver(calls, [self._fall_back(call, str(failure)) for call in calls])
+        else:
+            self._outage = None
+            self._deliver(calls, list(map(_read, reply.assignments, calls)))
+        return True
+
+    def _may_be_brief(self, failure: CallFailed) -> bool:
+        """Once failures have outlasted a deadline, retries would only hold up every page."""
+        now, outage = time.monotonic(), self._outage
+        since = outage[0] if outage else now
+        self._outage = since, str(failure)
+        return now - since < self._timeout_seconds
+
+    def _fall_back(self, call: Call, error: str) -> Assignment:
+        self._tally.add("assignments that fell back to the default", 1, call.program_id, error)
+        return Assignment(call.default, "fallback", error=error)
+
+
+def _read(message: router.Assignment, call: Call) -> Assignment:
+    payload = marshal.loads(_marshalled(message.payload.SerializeToString()))
+    return Assignment(
+        call.default if payload is None else payload,
+        _REASONS.get(message.reason, "unspecified"),
+        message.candidate_id,
+        message.assignment_id,
+        message.control,
+    )
+
+
+@lru_cache(maxsize=1024)
+def _marshalled(encoded: bytes) -> bytes:
+    """Few payloads are live at once. Each is converted once, to the form quickest to copy from."""
+    return marshal.dumps(plain_value(Value.FromString(encoded)))
+
+
+def plain_value(value: Value) -> Any:
+    """The value as `json.loads` would give it. Protobuf carries whole numbers as doubles."""
+    match value.WhichOneof("kind"):
+        case "struct_value":
+            fields = value.struct_value.fields
+            return {key: plain_value(fields[key]) for key in sorted(fields)}
+        case "list_value":
+            return [plain_value(item) for item in value.list_value.values]
+        case "number_value":
+            number = value.number_value
+            return int(number) if number.is_integer() and abs(number) <= 2**53 else number
+        case "string_value":
+            return value.string_value
+        case "bool_value":
+            return value.bool_value
+    return None

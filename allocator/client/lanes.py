@@ -1,0 +1,135 @@
+"""Merging calls into batches: whatever arrives while a program's call is in flight goes next."""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from itertools import islice
+from typing import Generic, Protocol, TypeVar
+
+from allocator.client.connection import backoff_seconds
+from allocator.client.log import logger
+
+_BATCH_ITEMS = 1000
+_SENDERS = 16
+
+
+class _Stamped(Protocol):
+    @property
+    def queued_at(self) -> float: ...
+
+
+Item = TypeVar("Item", bound=_Stamped)
+
+
+class _Lane(deque[Item]):
+    """One program's items, oldest first. Those in flight stay in it until they are settled."""
+
+    failures = 0
+
+
+class Lanes(Generic[Item]):
+    """A queue for each program, with one bound over them all, and the threads that empty them.
+
+    `send` gets a program's oldest items, and returns False to get them again after a backoff.
+    """
+
+    def __init__(self, send: Callable[[str, list[Item]], bool], capacity: int) -> None:
+        self._send = send
+        self._room = capacity
+        self._lanes: dict[str, _Lane[Item]] = {}
+        self._ready: deque[str] = deque()
+        self._senders: list[threading.Thread] = []
+        self._lock = threading.Lock()
+        self._work = threading.Condition(self._lock)
+        self._settled = threading.Condition(self._lock)
+        self._stopping = threading.Event()
+        self.closed = False
+
+    def put(self, program_id: str, item: Item) -> bool:
+        """Queue the item, unless the lanes are full or closed."""
+        with self._lock:
+            if self.closed or not self._room:
+                return False
+            lane = self._lanes.get(program_id)
+            if lane is None:
+                lane = self._open_lane(program_id)
+            lane.append(item)
+            self._room -= 1
+            return True
+
+    def wait_past(
+        self, moment: float, *, program_id: str | None = None, timeout_seconds: float | None = None
+    ) -> bool:
+        """Wait until whatever was queued by `moment`, for one program or for all, is settled."""
+
+        def is_past() -> bool:
+            lanes = self._lanes.values() if program_id is None else [self._lanes.get(program_id)]
+            return all(lane[0].queued_at > moment for lane in lanes if lane)
+
+        with self._lock:
+            return self._settled.wait_for(is_past, timeout_seconds)
+
+    def close(self) -> None:
+        """Take no more items, and go on sending those that are queued."""
+        with self._lock:
+            self.closed = True
+
+    def stop(self) -> dict[str, list[Item]]:
+        """End the senders, and return what they left unsettled."""
+        with self._lock:
+            self._stopping.set()
+            self._work.notify_all()
+        for sender in self._senders:
+            if sender is not threading.current_thread():
+                sender.join()
+        with self._lock:
+            left = {program_id: list(lane) for program_id, lane in self._lanes.items()}
+            self._lanes.clear()
+            self._settled.notify_all()
+        return left
+
+    def _open_lane(self, program_id: str) -> _Lane[Item]:
+        if len(self._senders) <= min(len(self._lanes), _SENDERS - 1):
+            sender = threading.Thread(target=self._run, name="allocator-client", daemon=True)
+            sender.start()
+            self._senders.append(sender)
+        lane = self._lanes[program_id] = _Lane()
+        self._ready.append(program_id)
+        self._work.notify()
+        return lane
+
+    def _run(self) -> None:
+        while True:
+            with self._lock:
+                self._work.wait_for(lambda: self._ready or self._stopping.is_set())
+                if self._stopping.is_set():
+                    return
+                program_id = self._ready.popleft()
+                lane = self._lanes[program_id]
+                batch = list(islice(lane, _BATCH_ITEMS))
+            if self._try_send(program_id, batch):
+                lane.failures = 0
+                self._release(program_id, lane, len(batch))
+            else:
+                lane.failures += 1
+                self._stopping.wait(backoff_seconds(lane.failures))
+                self._release(program_id, lane, 0)
+
+    def _try_send(self, program_id: str, batch: list[Item]) -> bool:
+        try:
+            return self._send(program_id, batch)
+        except Exception:
+            # A sender that died would leave its program's lane blocked for good.
+            logger.exception("could not send a batch for program %r", program_id)
+            return False
+
+    def _release(self, program_id: str, lane: _Lane[Item], settled: int) -> None:
+        with self._lock:
+            for _ in range(settled):
+                lane.popleft()
+            self._room += settled
+            if lane:
+                self._ready.append(program_id)
+            else:
+                self._lanes.pop(program_id, None)
+            self._settled.notify_all()
