@@ -1,0 +1,196 @@
+"""The options that describe a simulated site, which `simulate` and `replay` share."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import wraps
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from allocator.cli import file_options as files
+from allocator.cli.output import JsonFlag
+from allocator.cli.quantities import number_option
+from allocator.errors import InvalidInput
+
+if TYPE_CHECKING:
+    from allocator.engine.search_settings import Search
+    from allocator.engine.settings import Program
+    from allocator.simulation.traffic import Traffic
+    from allocator.simulation.truths import Truth
+
+_SITE = "The site"
+_MOST_IN_FLIGHT = 1_000_000
+_MOST_LANES = 128
+# With fewer, the start of each lane would weigh on the result.
+_DISCOVERIES_PER_LANE = 4
+
+
+def _site(description: str, *flags: str, **settings: Any) -> Any:
+    return typer.Option(*flags, help=description, rich_help_panel=_SITE, **settings)
+
+
+@dataclass(frozen=True)
+class SiteOptions:
+    program: files.ProgramFile
+    file: files.DataFile
+    successes: files.Successes = None
+    trials: files.Trials = None
+    rate: files.Rate = None
+    min_trials: files.MinTrials = 0
+    label: Annotated[str | None, files.column_option("--label", "Each row's name.")] = None
+    test: Annotated[
+        str | None, files.column_option("--test", "For a lift: groups rows, control first.")
+    ] = None
+    delay: Annotated[
+        str | None, _site("How long an outcome takes, such as 20m.", metavar="DURATION")
+    ] = None
+    in_flight: Annotated[
+        int | None, _site("The delay, counted in visitors.", min=0, max=_MOST_IN_FLIGHT)
+    ] = None
+    conversions_only: Annotated[
+        bool, _site("Leave other outcomes to the window's end.", "--conversions-only")
+    ] = False
+    visitors_per_week: Annotated[
+        float | None, number_option("Unset: the program's supply, or 100,000.", _SITE)
+    ] = None
+    candidates_per_week: Annotated[
+        float | None, number_option("Unset: the program's supply, or no limit.", _SITE)
+    ] = None
+    drift: Annotated[float, number_option("The highest baseline over the lowest.", _SITE)] = 1
+    drift_period: Annotated[str, _site("The length of one swing.", metavar="DURATION")] = "7d"
+    lanes: Annotated[
+        int | None,
+        _site("With instant outcomes: copies of the site run side by side.", min=1, max=1024),
+    ] = None
+    discoveries: Annotated[int, typer.Option(min=1, help="Stop after this many.")] = 400
+    max_visitors: Annotated[float, number_option("Stop after this many.")] = 2_000_000
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Of the site's chances.")] = 0
+    encoding: files.Encoding = None
+    decimal: files.Decimal = None
+    sheet: files.Sheet = None
+    as_json: JsonFlag = False
+
+    @property
+    def ideal(self) -> bool:
+        """Whether no option departs from the paper's assumptions."""
+        stated = (self.delay, self.in_flight, self.conversions_only, self.candidates_per_week)
+        return not any(stated) and self.drift == 1
+
+    def load(self) -> tuple["Program", list["Truth"], "Traffic"]:
+        program = files.load_program(self.program)
+        if program.search is None:
+            raise InvalidInput(
+                f"{self.program} is an A/B test, and this needs a search; see `allocator analyze`"
+            )
+        traffic = self._traffic(program)
+        return program, self._truths(program.search), traffic
+
+    def _traffic(self, program: "Program") -> "Traffic":
+        from allocator.simulation.traffic import USUAL_VISITORS_PER_WEEK, Traffic
+        from allocator.stats.checks import check_within
+
+        if self.delay is not None and self.in_flight is not None:
+            raise InvalidInput("give --delay or --in-flight, not both")
+        for flag, value, least, most in (
+            ("--visitors-per-week", self.visitors_per_week, 1, 1e12),
+            ("--candidates-per-week", self.candidates_per_week, 0.01, 1e9),
+            ("--drift", self.drift, 1, 1000),
+            ("--max-visitors", self.max_visitors, 1, 1e12),
+        ):
+            if value is not None:
+                check_within(flag, value, least, most)
+
+        week, in_flight = timedelta(weeks=1), self.in_flight or 0
+        visitors, candidates = self.visitors_per_week, self.candidates_per_week
+        if (supply := program.search and program.search.supply) and not self.ideal:
+            visitors = visitors or supply.visitors_per_week
+            candidates = candidates or supply.candidates_per_week
+        # A count in flight implies traffic enough to be reported well within the window.
+        implied = 2 * in_flight * (week / program.outcome_window)
+        visitors = visitors or max(USUAL_VISITORS_PER_WEEK, implied)
+        if self.delay is not None:
+            in_flight = round(visitors * (_duration("--delay", self.delay) / week))
+        period = _duration("--drift-period", self.drift_period) // timedelta(milliseconds=1)
+        traffic = Traffic(
+            visitors,
+            candidates,
+            in_flight,
+            conversions_only=self.conversions_only,
+            drift=self.drift,
+            drift_period_ms=max(period, 1),
+            lanes=self.lanes or min(self.discoveries // _DISCOVERIES_PER_LANE or 1, _MOST_LANES),
+        )
+        if self.lanes and not traffic.instant:
+            raise InvalidInput("--lanes needs instant outcomes and no limit on candidates")
+        return traffic
+
+    def _truths(self, search: "Search") -> list["Truth"]:
+        from allocator import limits
+        from allocator.files import read_results, read_table
+        from allocator.files.history import pair_with_controls
+        from allocator.simulation.truths import Truth, usual_control
+
+        if self.test and not search.controlled:
+            raise InvalidInput("--test gives each row a control, so it needs a lift target")
+        columns = (self.successes, self.trials, self.rate, self.label, self.test)
+        table = read_table(
+            self.file,
+            encoding=self.encoding,
+            decimal=self.decimal,
+            sheet=self.sheet,
+            columns=columns,
+        )
+        try:
+            results = read_results(
+                table,
+                successes=self.successes,
+                trials=self.trials,
+                rate=self.rate,
+                min_trials=self.min_trials,
+                label=self.label,
+            )
+            if self.rate:
+                largest = limits.OUTCOME_MAGNITUDE / 1e4
+                low, high = (-largest, largest) if search.numeric else (0, 1)
+                table.require_within(self.rate, results.rates, low, high, results.indices)
+            means, labels = results.rates.tolist(), results.labels
+            if not self.test:
+                control = usual_control(search)
+                return [Truth(*row, control) for row in zip(labels, means, strict=True)]
+            pairs = zip(*pair_with_controls(table, results, test=self.test), strict=True)
+        finally:
+            files.print_notes(table)
+        rows = [Truth(labels[own], means[own], means[control]) for own, control in pairs]
+        # Where neither arm ever converts there is no lift, and nothing would end the candidate.
+        rows = [row for row in rows if search.numeric or row.mean or row.control]
+        if not rows:
+            raise InvalidInput(f"no test in {table.name} has a candidate to set against a control")
+        return rows
+
+
+def with_site_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of `SiteOptions` in place of the command's first parameter."""
+    shared = inspect.signature(SiteOptions).parameters
+    parameters = [*shared.values(), *list(inspect.signature(command).parameters.values())[1:]]
+
+    @wraps(command)
+    def run(**values: Any) -> None:
+        command(SiteOptions(**{name: values.pop(name) for name in shared}), **values)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in parameters}
+    return run
+
+
+def _duration(flag: str, text: str) -> timedelta:
+    from allocator.engine.validation import parse_duration
+
+    try:
+        duration = parse_duration(text)
+    except ValueError as error:
+        raise InvalidInput(f"{flag} {error} (got {text!r})") from None
+    if duration < timedelta(0):
+        raise InvalidInput(f"{flag} cannot be negative (got {text!r})")
+    return duration

@@ -1,0 +1,192 @@
+"""A seeded site: teams that submit candidates, visitors who see them, a router that reports.
+
+It knows the service only through `Backend`, so the same site drives the engine in memory and a
+server over gRPC.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from allocator import limits
+from allocator.engine.decisions import Verdict
+from allocator.engine.pacing import WEEK_MS
+from allocator.engine.settings import Program
+from allocator.simulation.traffic import Traffic
+from allocator.simulation.truths import Truth, outcome_sd
+
+_VISITORS_BETWEEN_READS = 200
+_WAVES_PER_REFILL = 8
+
+
+class Ruling(NamedTuple):
+    """What the site reads of a decision."""
+
+    candidate_id: str
+    verdict: Verdict
+    visitors: int
+    observations: int
+    policy_number: int
+    summary: str
+
+
+class Backend(Protocol):
+    """One program, wherever it is served."""
+
+    def pass_time(self, elapsed_ms: int) -> None:
+        """Set the clock, and do the background work that is then due."""
+
+    def submit(self, labels: dict[str, str]) -> None:
+        """Queue candidates, by id."""
+
+    def assign(self, visitor_ids: Sequence[str]) -> Sequence[tuple[str, str, bool]]:
+        """Each visitor's assignment id and candidate id, and whether they see its control."""
+
+    def report(self, outcomes: Sequence[tuple[str, float]]) -> None:
+        """Give values to assignment ids."""
+
+    def read_log(self) -> Sequence[Ruling]:
+        """The decisions made since the last call."""
+
+
+class Discovery(NamedTuple):
+    ruling: Ruling
+    truth: Truth
+    arrived: int
+    """The site's visitors so far."""
+    decided: int
+    """The candidates decided so far."""
+
+
+@dataclass(slots=True)
+class History:
+    arrived: int = 0
+    idle: int = 0
+    """Visitors who entered no experiment."""
+    submitted: int = 0
+    decided: int = 0
+    winners: int = 0
+    """Decided candidates that truly meet the target."""
+    policy_number: int = 1
+    """The latest thresholds that have decided a candidate."""
+    discoveries: list[Discovery] = field(default_factory=list)
+
+
+class Site:
+    """`program` is the one that `traffic.adapt` gave. An A/B test takes a truth per variant."""
+
+    def __init__(
+        self,
+        program: Program,
+        truths: Iterator[Truth],
+        traffic: Traffic,
+        backend: Backend,
+        seed: int,
+    ) -> None:
+        self.program = program
+        self.traffic = traffic
+        self.history = History()
+        self._truths = truths
+        self._backend = backend
+        self._rng = np.random.default_rng([seed, 0])
+        self._wave = traffic.wave(program)
+        self._outcome_sd = program.search and outcome_sd(program.search)
+        self._unreported = None
+        if traffic.conversions_only:
+            self._unreported = program.search.silence_value if program.search else 0.0
+        self._reports_by_wave: defaultdict[int, list[tuple[str, float]]] = defaultdict(list)
+        self._live: dict[str, Truth] = {}
+        self._unseen: set[str] = set()
+        if test := program.ab_test:
+            self._live = dict(zip(test.arm_ids[1:], truths, strict=False))
+            self._live[test.arm_ids[0]] = self._live[test.arm_ids[1]]
+
+    @property
+    def queued(self) -> int:
+        return len(self._unseen)
+
+    def step(self) -> list[Discovery]:
+        """Send a few hundred visitors, or one larger wave, and return what was discovered."""
+        for _ in range(max(1, _VISITORS_BETWEEN_READS // self._wave)):
+            self._send_wave()
+        history, search = self.history, self.program.search
+        known = len(history.discoveries)
+        for ruling in self._backend.read_log():
+            # People at the dashboard may add and withdraw candidates of their own.
+            self._unseen.discard(ruling.candidate_id)
+            truth = self._live.pop(ruling.candidate_id, None)
+            if truth is None or ruling.verdict is Verdict.WITHDRAWN:
+                continue
+            history.decided += 1
+            history.winners += bool(search and truth.meets_target(search))
+            history.policy_number = max(history.policy_number, ruling.policy_number)
+            if ruling.verdict is Verdict.DISCOVERED:
+                history.discoveries.append(
+                    Discovery(ruling, truth, history.arrived, history.decided)
+                )
+        return history.discoveries[known:]
+
+    def _send_wave(self) -> None:
+        history, traffic, size = self.history, self.traffic, self._wave
+        first = history.arrived
+        elapsed_ms = int(first * traffic.ms_per_visitor)
+        self._backend.pass_time(elapsed_ms)
+        self._submit(self._wanted(elapsed_ms))
+
+        answers = self._backend.assign([f"synthetic-{first + index}" for index in range(size)])
+        history.arrived += size
+        self._unseen.difference_update(answer[1] for answer in answers)
+        self._draw_outcomes(first, answers, traffic.baseline_factor(elapsed_ms))
+
+        due = self._reports_by_wave.pop(first // size, [])
+        for start in range(0, len(due), limits.BATCH_ITEMS):
+            self._backend.report(due[start : start + limits.BATCH_ITEMS])
+
+    def _wanted(self, elapsed_ms: int) -> int:
+        """How many candidates to submit now."""
+        search, weekly = self.program.search, self.traffic.candidates_per_week
+        if search is None:
+            return 0
+        if weekly is not None:
+            due = int(weekly * (elapsed_ms // WEEK_MS + 1)) - self.history.submitted
+            return min(due, limits.QUEUED_CANDIDATES - self.queued, limits.SUBMITTED_CANDIDATES)
+        may_start = min(self._wave, search.max_running)
+        return _WAVES_PER_REFILL * may_start if self.queued < may_start else 0
+
+    def _submit(self, count: int) -> None:
+        if not count:
+            return
+        numbered = enumerate(islice(self._truths, count), self.history.submitted + 1)
+        truths = {f"synthetic-{number}": truth for number, truth in numbered}
+        self._backend.submit({candidate_id: each.label for candidate_id, each in truths.items()})
+        self._live |= truths
+        self._unseen |= truths.keys()
+        self.history.submitted += count
+
+    def _draw_outcomes(
+        self, first: int, answers: Sequence[tuple[str, str, bool]], factor: float
+    ) -> None:
+        """Decide what each visitor does, and after which wave the router reports it."""
+        traffic, size, sd = self.traffic, self._wave, self._outcome_sd
+        draws = self._rng.normal(0, sd, size) if sd else self._rng.random(size)
+        lags = [traffic.in_flight, traffic.control_in_flight]
+        this_wave, live = first // size, self._live
+        for index, (answer, draw) in enumerate(zip(answers, draws.tolist(), strict=True), first):
+            assignment_id, candidate_id, control = answer
+            truth = live.get(candidate_id)
+            if truth is None:
+                self.history.idle += 1
+                continue
+            mean = factor * (truth.control if control else truth.mean)
+            value = mean + draw if sd else float(draw < mean)
+            if value != self._unreported:
+                lag = lags[control]
+                # Rounding to the nearest wave keeps the average number in flight as stated.
+                due = index + (traffic.in_flight if lag is None else lag) + 1 + size // 2
+                self._reports_by_wave[max(due // size - 1, this_wave)].append(
+                    (assignment_id, value)
+                )

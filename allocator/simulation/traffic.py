@@ -1,0 +1,94 @@
+"""How a simulated site departs from the paper: slow outcomes, few candidates, drift."""
+
+import math
+from dataclasses import dataclass
+
+from allocator.engine.pacing import WEEK_MS
+from allocator.engine.settings import Program
+from allocator.errors import InvalidInput
+from allocator.simulation.planning import first_solution
+
+USUAL_VISITORS_PER_WEEK = 100_000
+
+_LARGEST_WAVE = 1000
+_WAVES_IN_FLIGHT = 20
+_WAVES_PER_CANDIDATE = 100
+
+
+@dataclass(frozen=True, slots=True)
+class Traffic:
+    """Visitors arrive at a steady pace, so a number of them also measures a length of time."""
+
+    visitors_per_week: float = USUAL_VISITORS_PER_WEEK
+    candidates_per_week: float | None = None
+    """Submitted together at the start of each week. None keeps the queue full."""
+    in_flight: int = 0
+    """The visitors who arrive between a visitor and the report of their outcome."""
+    control_in_flight: int | None = None
+    """The same in a control group, if it differs."""
+    conversions_only: bool = False
+    """Whether an outcome that equals the silence value goes unreported."""
+    drift: float = 1.0
+    """The highest baseline over the lowest. It swings as a sine wave about its usual value."""
+    drift_period_ms: int = WEEK_MS
+    lanes: int = 1
+    """For `instant` traffic: copies of the site, each with one candidate and one visitor at a
+    time. Their visitors share calls, which is far quicker than making a call for each."""
+
+    @property
+    def instant(self) -> bool:
+        """Whether outcomes come at once and candidates are free, as in the paper."""
+        waits = self.in_flight or self.control_in_flight or self.conversions_only
+        return not waits and self.candidates_per_week is None
+
+    @property
+    def ms_per_visitor(self) -> float:
+        return WEEK_MS / self.visitors_per_week / (self.lanes if self.instant else 1)
+
+    def baseline_factor(self, elapsed_ms: float) -> float:
+        amplitude = (self.drift - 1) / (self.drift + 1)
+        return 1 + amplitude * math.sin(math.tau * elapsed_ms / self.drift_period_ms)
+
+    def wave(self, program: Program) -> int:
+        """The visitors to send in one call: few beside those who are in flight anyway."""
+        if self.instant:
+            return self.lanes
+        waiting = self.in_flight
+        if self.conversions_only:
+            waiting = int(program.window_ms / self.ms_per_visitor)
+        size = waiting // _WAVES_IN_FLIGHT
+        if not waiting and self.candidates_per_week:
+            size = int(self.visitors_per_week / self.candidates_per_week / _WAVES_PER_CANDIDATE)
+        return min(max(size, 1), _LARGEST_WAVE)
+
+    def adapt(self, program: Program) -> Program:
+        """The program to run on this site.
+
+        A queue that is refilled as it empties has no supply to measure, so the program is told
+        that candidates are ample, or with instant outcomes held to its first thresholds.
+        """
+        self._require_timely(program)
+        search = program.search
+        if search is None or self.candidates_per_week is not None:
+            return program
+        if self.instant:
+            first = first_solution(program)
+            changes: dict[str, object] = {"max_running": self.lanes}
+            if search.candidate_cost is None:
+                cost = min(first.candidate_cost * search.visitors_per_observation, 1e12)
+                changes |= {"candidate_cost": cost, "horizon": first.thresholds.horizon}
+        else:
+            ample = self.visitors_per_week
+            changes = {"supply": {"candidates_per_week": ample, "visitors_per_week": ample}}
+        return Program.parse(program.to_dict() | {"search": search.to_dict() | changes})
+
+    def _require_timely(self, program: Program) -> None:
+        slowest = max(self.in_flight, self.control_in_flight or 0)
+        delay_ms = (slowest + self.wave(program) // 2) * self.ms_per_visitor
+        if slowest and delay_ms + 1 >= program.window_ms:
+            raise InvalidInput(
+                f"outcomes would take up to {delay_ms / 1000:,.0f} s ({slowest:,} visitors at "
+                f"{self.visitors_per_week:,.0f} a week), but the outcome window is "
+                f"{program.window_ms / 1000:,g} s; shorten the delay or lengthen the window",
+                field="outcome_window",
+            )
