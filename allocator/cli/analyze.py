@@ -3,14 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from allocator.cli.file_options import DataFile, Decimal, Encoding, Sheet, print_notes
-from allocator.cli.output import JsonFlag, note, print_json, print_line, print_table
+from allocator.cli.output import JsonFlag, note, print_json, print_line, print_table, row_ranges
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -143,11 +142,7 @@ def _note_flaws(flaws: Sequence["Flaw"]) -> None:
     for flaw in flaws:
         rows[flaw.cause].append(flaw.row)
     for cause, numbers in rows.items():
-        runs = (
-            [n for _, n in run] for _, run in groupby(enumerate(numbers), lambda e: e[1] - e[0])
-        )
-        listed = ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
-        note(f"left out row{'s' * (len(numbers) > 1)} {listed}: {cause}")
+        note(f"left out {row_ranges(numbers)}: {cause}")
 
 
 def _document(analysis: "Analysis") -> dict[str, object]:

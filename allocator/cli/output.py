@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import groupby
 from typing import Annotated
 
 import typer
@@ -56,6 +57,13 @@ def print_fields(fields: Iterable[tuple[str, object]]) -> None:
     for name, value in fields:
         table.add_row(_plain(name), _plain(value))
     _console().print(table)
+
+
+def row_ranges(numbers: Sequence[int]) -> str:
+    """Ascending row numbers as "row 3" or "rows 3, 7-9"."""
+    runs = ([n for _, n in run] for _, run in groupby(enumerate(numbers), lambda e: e[1] - e[0]))
+    listed = ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    return f"row{'s' * (len(numbers) > 1)} {listed}"
 
 
 def note(text: str) -> None:
