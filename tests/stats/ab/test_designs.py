@@ -9,23 +9,7 @@ from allocator.stats.ab.fixed_horizon import design_fixed_horizon, z_interval, z
 from allocator.stats.ab.girshick import design_girshick, evaluate_girshick
 from allocator.stats.ab.looks import Moments, two_sample_look
 from allocator.stats.ab.miller import design_miller, evaluate_miller
-
-# Miller's tables: alpha, power, lift, N, d*, and the mean length at the lift and at twice it.
-MILLER = [
-    (0.05, 0.8, 0.5, 170, 26, 120, 78),
-    (0.05, 0.8, 0.2, 808, 56, 569, 336),
-    (0.05, 0.8, 0.1, 2922, 106, 2055, 1166),
-    (0.05, 0.6, 0.5, 100, 20, 82, 59),
-    (0.05, 0.6, 0.2, 475, 43, 384, 256),
-    (0.05, 0.6, 0.1, 1732, 82, 1398, 897),
-    (0.01, 0.8, 0.5, 262, 42, 198, 126),
-    (0.01, 0.8, 0.2, 1272, 92, 956, 552),
-    (0.01, 0.8, 0.1, 4644, 176, 3491, 1936),
-]
-
-# Bondarenko's Table I, for a control at 10% and variants at 12% to 24%.
-FIXED_SIZES = [3532, 1570, 884, 566, 393, 289, 221, 175, 142, 117, 99, 84, 73]
-SIMULATED_PAIRS = [337, 175, 105, 70, 47, 36, 35, 31, 19, 18, 15, 14, 14]
+from benchmarks.ab_papers import FIXED_SIZES, MILLER, SIMULATED_PAIRS
 
 
 def walk(steps, upper, lower, up, down):
