@@ -10,6 +10,7 @@ columns add up those chances in place of the verdicts, and so are far more preci
 """
 
 import argparse
+import gc
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -237,5 +238,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    # Millions of assignments pass through memory, and none is part of a cycle.
+    gc.set_threshold(100_000)
     for name in arguments.parts or parts:
         parts[name](arguments.data)

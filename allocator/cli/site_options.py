@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import wraps
@@ -17,14 +18,15 @@ from allocator.errors import InvalidInput
 if TYPE_CHECKING:
     from allocator.engine.search_settings import Search
     from allocator.engine.settings import Program
+    from allocator.files import Table
     from allocator.simulation.traffic import Traffic
     from allocator.simulation.truths import Truth
 
 _SITE = "The site"
 _MOST_IN_FLIGHT = 1_000_000
-_MOST_LANES = 128
-# With fewer, the start of each lane would weigh on the result.
-_DISCOVERIES_PER_LANE = 4
+_MOST_COPIES = 128
+# With fewer, the start of each copy would weigh on the result.
+_DISCOVERIES_PER_COPY = 4
 
 
 def _site(description: str, *flags: str, **settings: Any) -> Any:
@@ -39,7 +41,9 @@ class SiteOptions:
     trials: files.Trials = None
     rate: files.Rate = None
     min_trials: files.MinTrials = 0
-    label: Annotated[str | None, files.column_option("--label", "Each row's name.")] = None
+    label: Annotated[
+        str | None, files.column_option("--label", "Each row's name. Unset: the wordiest column.")
+    ] = None
     test: Annotated[
         str | None, files.column_option("--test", "For a lift: groups rows, control first.")
     ] = None
@@ -60,7 +64,7 @@ class SiteOptions:
     ] = None
     drift: Annotated[float, number_option("The highest baseline over the lowest.", _SITE)] = 1
     drift_period: Annotated[str, _site("The length of one swing.", metavar="DURATION")] = "7d"
-    lanes: Annotated[
+    copies: Annotated[
         int | None,
         _site("With instant outcomes: copies of the site run side by side.", min=1, max=1024),
     ] = None
@@ -120,10 +124,10 @@ class SiteOptions:
             conversions_only=self.conversions_only,
             drift=self.drift,
             drift_period_ms=max(period, 1),
-            lanes=self.lanes or min(self.discoveries // _DISCOVERIES_PER_LANE or 1, _MOST_LANES),
+            copies=self.copies or min(self.discoveries // _DISCOVERIES_PER_COPY or 1, _MOST_COPIES),
         )
-        if self.lanes and not traffic.instant:
-            raise InvalidInput("--lanes needs instant outcomes and no limit on candidates")
+        if self.copies and not traffic.instant:
+            raise InvalidInput("--copies needs instant outcomes and no limit on candidates")
         return traffic
 
     def _truths(self, search: "Search") -> list["Truth"]:
@@ -149,7 +153,7 @@ class SiteOptions:
                 trials=self.trials,
                 rate=self.rate,
                 min_trials=self.min_trials,
-                label=self.label,
+                label=self.label or _wordiest_column(table),
             )
             if self.rate:
                 largest = limits.OUTCOME_MAGNITUDE / 1e4
@@ -182,6 +186,14 @@ def with_site_options(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     return run
+
+
+def _wordiest_column(table: "Table") -> str | None:
+    letters = {}
+    for name in table.columns:
+        with suppress(InvalidInput):
+            letters[name] = sum(map(str.isalpha, "".join(table.text(name)[:100])))
+    return max(filter(letters.get, letters), key=letters.__getitem__, default=None)
 
 
 def _duration(flag: str, text: str) -> timedelta:

@@ -85,7 +85,7 @@ def print_run(site: "Site", method: str, options: SiteOptions) -> None:
         print_json({"method": method} | asdict(found) | totals)
         return
 
-    if options.label and history.discoveries:
+    if history.discoveries:
         # A row can be drawn, and discovered, more than once.
         distinct = list({each.truth.label: each for each in history.discoveries}.values())
         title = f"The first {_LISTED} discoveries" if len(distinct) > _LISTED else "Discoveries"
@@ -150,7 +150,8 @@ def _figures(found: "Estimate") -> list[tuple[str, str]]:
 
 def _site_in_words(traffic: "Traffic") -> str:
     if traffic.instant:
-        parts = [f"each outcome reported before the next visitor, in {traffic.lanes:,} lane(s)"]
+        copies = f", on {traffic.copies:,} copies of the site" if traffic.copies > 1 else ""
+        parts = [f"each outcome reported before the next visitor{copies}"]
     else:
         weekly = traffic.candidates_per_week
         candidates = f"{weekly:,g}" if weekly else "unlimited"

@@ -19,7 +19,6 @@ from allocator.engine.settings import Program
 from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import Truth, outcome_sd
 
-_VISITORS_BETWEEN_READS = 200
 _WAVES_PER_REFILL = 8
 
 
@@ -109,9 +108,9 @@ class Site:
     def queued(self) -> int:
         return len(self._unseen)
 
-    def step(self) -> list[Discovery]:
-        """Send a few hundred visitors, or one larger wave, and return what was discovered."""
-        for _ in range(max(1, _VISITORS_BETWEEN_READS // self._wave)):
+    def step(self, visitors: int = 250) -> list[Discovery]:
+        """Send about this many visitors, in whole waves, and return what was discovered."""
+        for _ in range(max(1, visitors // self._wave)):
             self._send_wave()
         history, search = self.history, self.program.search
         known = len(history.discoveries)

@@ -31,7 +31,7 @@ class Traffic:
     drift: float = 1.0
     """The highest baseline over the lowest. It swings as a sine wave about its usual value."""
     drift_period_ms: int = WEEK_MS
-    lanes: int = 1
+    copies: int = 1
     """For `instant` traffic: copies of the site, each with one candidate and one visitor at a
     time. Their visitors share calls, which is far quicker than making a call for each."""
 
@@ -43,7 +43,7 @@ class Traffic:
 
     @property
     def ms_per_visitor(self) -> float:
-        return WEEK_MS / self.visitors_per_week / (self.lanes if self.instant else 1)
+        return WEEK_MS / self.visitors_per_week / (self.copies if self.instant else 1)
 
     def baseline_factor(self, elapsed_ms: float) -> float:
         amplitude = (self.drift - 1) / (self.drift + 1)
@@ -52,7 +52,7 @@ class Traffic:
     def wave(self, program: Program) -> int:
         """The visitors to send in one call: few beside those who are in flight anyway."""
         if self.instant:
-            return self.lanes
+            return self.copies
         waiting = self.in_flight
         if self.conversions_only:
             waiting = int(program.window_ms / self.ms_per_visitor)
@@ -73,7 +73,7 @@ class Traffic:
             return program
         if self.instant:
             first = first_solution(program)
-            changes: dict[str, object] = {"max_running": self.lanes}
+            changes: dict[str, object] = {"max_running": self.copies}
             if search.candidate_cost is None:
                 cost = min(first.candidate_cost * search.visitors_per_observation, 1e12)
                 changes |= {"candidate_cost": cost, "horizon": first.thresholds.horizon}
