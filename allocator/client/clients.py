@@ -10,7 +10,6 @@ import math
 import operator
 import os
 import threading
-import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -237,7 +236,8 @@ def _text(identifier: str | int, name: str) -> str:
     return str(operator.index(identifier))
 
 
-_open_clients: weakref.WeakSet[_BaseClient] = weakref.WeakSet()
+# Strong references, so that a client which its caller has dropped is still flushed at exit.
+_open_clients: set[_BaseClient] = set()
 _inherited_connections: list[Connection] = []
 
 
