@@ -1,0 +1,207 @@
+"""`allocator decisions` and `allocator audit`: a server's two logs."""
+
+import json
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+from enum import StrEnum
+from itertools import islice
+from typing import Annotated, Any
+
+import typer
+
+from allocator.cli.messages import enum_text, estimate_text, print_listing, proto_json, time_text
+from allocator.cli.output import JsonFlag, note, print_line
+from allocator.cli.remote import Limit, ProgramId, Remote, with_server
+from allocator.errors import InvalidInput, Unavailable
+
+commands = typer.Typer(help="Read, export and follow a decision log.", no_args_is_help=True)
+
+_CSV_FIELDS = {
+    "posterior": ("mean", "lower", "upper", "probability", "lift", "lift_lower", "lift_upper"),
+    "comparison": ("goal_id", "mean", "control_mean", "lift", "p_value", "q_value"),
+    "policy": ("number", "name", "alpha"),
+}
+
+
+class Verdict(StrEnum):
+    DISCOVERED = "discovered"
+    REJECTED = "rejected"
+    WITHDRAWN = "withdrawn"
+
+
+VerdictFilter = Annotated[Verdict | None, typer.Option(help="Only this verdict.")]
+
+
+def _time_option(description: str) -> Any:
+    return typer.Option(metavar="TIME", help=f"{description}: 2026-03-01, an ISO time, or 7d ago.")
+
+
+def register(app: typer.Typer) -> None:
+    app.add_typer(commands, name="decisions")
+    app.command()(audit)
+
+
+@commands.command("list")
+@with_server
+def list_decisions(
+    server: Remote,
+    program_id: ProgramId,
+    verdict: VerdictFilter = None,
+    candidate: Annotated[str, typer.Option(metavar="ID", help="Only this candidate.")] = "",
+    since: Annotated[str | None, _time_option("At or after")] = None,
+    until: Annotated[str | None, _time_option("Before")] = None,
+    newest_first: Annotated[bool, typer.Option("--newest-first", help="Reverse it.")] = False,
+    limit: Limit = None,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV for a spreadsheet.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """List a program's decisions, oldest first."""
+    if as_csv and as_json:
+        raise InvalidInput("give only one of --csv and --json")
+    decisions = server.listing(
+        "ListDecisions",
+        "decisions",
+        limit,
+        program_id=program_id,
+        verdict=verdict and f"VERDICT_{verdict.name}",
+        candidate_id=candidate,
+        start_time=_timestamp(since, "--since"),
+        end_time=_timestamp(until, "--until"),
+        newest_first=newest_first,
+    )
+    if as_csv:
+        _print_csv(decisions)
+        return
+
+    def row(decision: Any) -> list[object]:
+        lift = decision.comparison.HasField("lift") and f"{decision.comparison.lift:+.1%}"
+        return [
+            decision.sequence,
+            time_text(decision.decide_time),
+            decision.candidate_id,
+            enum_text(decision, "verdict"),
+            enum_text(decision, "cause"),
+            f"{decision.observations:,}",
+            f"{decision.total:,.10g}",
+            lift or estimate_text(decision),
+        ]
+
+    headers = ("#", "Time", "Candidate", "Verdict", "Cause", "Observations", "Total", "Estimate")
+    print_listing("decisions", decisions, headers, row, as_json)
+
+
+@commands.command()
+@with_server
+def watch(
+    server: Remote,
+    program_id: ProgramId,
+    after: Annotated[
+        int | None,
+        typer.Option(min=0, metavar="SEQUENCE", help="Default: the latest. 0 replays the log."),
+    ] = None,
+    verdict: VerdictFilter = None,
+    limit: Annotated[int | None, typer.Option(min=1, help="Exit after this many.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line for each.")] = False,
+) -> None:
+    """Print decisions as they are made. After a dropped connection it resumes without a gap."""
+    latest = server.call("ListDecisions", program_id=program_id, page_size=1, newest_first=True)
+    if after is None:
+        after = latest.decisions[0].sequence if latest.decisions else 0
+    note(f"watching {program_id} after decision {after}")
+    for decision in islice(_follow(server, program_id, after, verdict), limit):
+        if as_json:
+            print(json.dumps(proto_json(decision)), flush=True)
+        else:
+            moment = time_text(decision.decide_time)
+            print_line(f"{decision.sequence}  {moment}  {decision.summary}")
+
+
+@with_server
+def audit(
+    server: Remote,
+    program_id: Annotated[str, typer.Argument(metavar="[PROGRAM_ID]", help="Default: all.")] = "",
+    limit: Limit = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """List who changed what, oldest first."""
+    events = server.listing("ListAuditEvents", "events", limit, program_id=program_id)
+
+    def row(event: Any) -> list[str]:
+        moment = time_text(event.event_time)
+        return [moment, event.actor, event.action, event.program_id, event.detail]
+
+    print_listing("events", events, ("Time", "Actor", "Action", "Program", "Detail"), row, as_json)
+
+
+def _follow(server: Remote, program_id: str, after: int, verdict: Verdict | None) -> Iterator[Any]:
+    from allocator.client.connection import backoff_seconds
+
+    wanted, failures = verdict and f"VERDICT_{verdict.name}", 0
+    while True:
+        try:
+            for decision in server.stream(
+                "WatchDecisions", program_id=program_id, after_sequence=after, verdict=wanted
+            ):
+                after, failures = decision.sequence, 0
+                yield decision
+        except Unavailable as error:
+            if not failures:
+                note(f"{error}; will resume after decision {after}")
+        failures += 1
+        time.sleep(backoff_seconds(failures))
+
+
+def _timestamp(text: str | None, flag: str) -> str | None:
+    """A time without a zone is in UTC, as are those that are printed."""
+    from allocator.engine.validation import parse_duration
+
+    if text is None:
+        return None
+    try:
+        if text.endswith(("s", "m", "h", "d", " ago")):
+            moment = datetime.now(UTC) - parse_duration(text.removesuffix(" ago"))
+        else:
+            moment = datetime.fromisoformat(text)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(UTC).isoformat()
+    except (ValueError, OverflowError):
+        forms = "2026-03-01, 2026-03-01T09:30+01:00 or, counting back from now, 12h or 7d"
+        raise InvalidInput(f"{flag} is {text!r}, but must be a time such as {forms}") from None
+
+
+def _print_csv(decisions: Iterable[Any]) -> None:
+    from allocator.files import csv_line
+
+    nested = [(part, name) for part, names in _CSV_FIELDS.items() for name in names]
+    header = ["sequence", "decide_time", "candidate_id", "verdict", "cause", "visitors"]
+    header += ["observations", "total", "threshold", *map("_".join, nested)]
+    # Nothing is written until the last page has come, so a failure leaves no truncated export.
+    lines = [csv_line([*header, "confirms_sequence", "summary"])]
+    for decision in decisions:
+        cells = [
+            decision.sequence,
+            decision.decide_time.ToJsonString(),
+            decision.candidate_id,
+            enum_text(decision, "verdict"),
+            enum_text(decision, "cause"),
+            decision.visitors,
+            decision.observations,
+            decision.total,
+            _present(decision, "threshold"),
+            *(_present(_present(decision, part), name) for part, name in nested),
+            decision.confirms_sequence or None,
+            decision.summary,
+        ]
+        lines.append(csv_line(cells))
+    if sys.stdout.isatty():
+        print_line("".join(lines).replace("\r\n", "\n").rstrip())
+    else:
+        sys.stdout.buffer.write("".join(lines).encode())
+
+
+def _present(message: Any, field: str) -> Any:
+    if message is None:
+        return None
+    optional = message.DESCRIPTOR.fields_by_name[field].has_presence
+    return None if optional and not message.HasField(field) else getattr(message, field)

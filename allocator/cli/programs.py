@@ -1,0 +1,310 @@
+"""`allocator programs`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from allocator.cli.file_options import ProgramFile, load_program
+from allocator.cli.messages import (
+    Fields,
+    enum_text,
+    number_text,
+    payload_json,
+    policy_text,
+    print_listing,
+    print_message,
+    proto_json,
+    time_text,
+)
+from allocator.cli.output import JsonFlag, note, print_json, print_line, print_table, progress
+from allocator.cli.remote import ProgramId, Remote, with_server
+from allocator.errors import InvalidInput
+
+commands = typer.Typer(help="Create, inspect and change a server's programs.", no_args_is_help=True)
+
+
+def register(app: typer.Typer) -> None:
+    app.add_typer(commands, name="programs")
+
+
+@commands.command()
+@with_server
+def create(server: Remote, file: ProgramFile, as_json: JsonFlag = False) -> None:
+    """Create the program in a file. Repeating this with the same settings is harmless."""
+    settings = _read_settings(file)
+    with progress("Solving"):
+        program = server.call("CreateProgram", program=settings)
+    print_program(program, as_json)
+
+
+@commands.command()
+@with_server
+def get(server: Remote, program_id: ProgramId, as_json: JsonFlag = False) -> None:
+    """Show a program's settings, counts and warnings."""
+    print_program(server.call("GetProgram", program_id=program_id), as_json)
+
+
+@commands.command("list")
+@with_server
+def list_programs(
+    server: Remote,
+    archived: Annotated[bool, typer.Option("--archived", help="Include archived ones.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """List the programs."""
+    programs = server.listing("ListPrograms", "programs", None, show_archived=archived)
+    counts = ("Visitors", "Queued", "Running", "Discovered", "Rejected")
+
+    def row(program: Any) -> list[str]:
+        return [
+            program.program_id,
+            _kind(program),
+            enum_text(program, "state"),
+            *(f"{getattr(program.status, name.lower()):,}" for name in counts),
+            ", ".join(enum_text(warning, "kind") for warning in program.status.warnings),
+        ]
+
+    headers = ("Program", "Kind", "State", *counts, "Warnings")
+    print_listing("programs", programs, headers, row, as_json)
+
+
+@commands.command()
+@with_server
+def update(
+    server: Remote,
+    program_id: ProgramId,
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[PROGRAM]", help="Replace every setting with these.")
+    ] = None,
+    changes: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="FIELD=VALUE", help="Such as search.alpha=0.01."),
+    ] = None,
+    resets: Annotated[
+        list[str] | None,
+        typer.Option("--unset", metavar="FIELD", help="Return a field to its default."),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Change settings. Running candidates keep those that they started with."""
+    if bool(file) == bool(changes or resets):
+        raise InvalidInput("give either a program file, or --set and --unset")
+    settings, paths = (_read_settings(file), ["*"]) if file else _edits(changes, resets)
+    if settings.get("program_id") not in (None, "", program_id):
+        raise InvalidInput(f"these settings are for {settings['program_id']!r}, not {program_id!r}")
+    print_program(_update(server, program_id, settings, paths), as_json)
+
+
+@commands.command()
+@with_server
+def pause(server: Remote, program_id: ProgramId, as_json: JsonFlag = False) -> None:
+    """Give everyone the default payload. Outcomes still count."""
+    print_program(server.call("PauseProgram", program_id=program_id), as_json)
+
+
+@commands.command()
+@with_server
+def resume(server: Remote, program_id: ProgramId, as_json: JsonFlag = False) -> None:
+    """End a pause."""
+    print_program(server.call("ResumeProgram", program_id=program_id), as_json)
+
+
+@commands.command()
+@with_server
+def archive(
+    server: Remote,
+    program_id: ProgramId,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask, even on a terminal.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Withdraw whatever is running and end the program for good. Its log stays."""
+    if not yes and sys.stdin.isatty():
+        typer.confirm(f"Archive {program_id!r} for good?", abort=True, err=True)
+    print_program(server.call("ArchiveProgram", program_id=program_id), as_json)
+
+
+@commands.command()
+@with_server
+def thresholds(
+    server: Remote,
+    program_id: ProgramId,
+    policy_number: Annotated[
+        int, typer.Option("--policy", min=0, help="An earlier policy's number.", show_default=False)
+    ] = 0,
+    as_json: JsonFlag = False,
+) -> None:
+    """Print the thresholds in force as CSV.
+
+    After n observations, accept if total >= accept_at, and reject if total < reject_below.
+    """
+    pages = server.pages("GetThresholds", program_id=program_id, policy_number=policy_number)
+    if as_json:
+        whole = next(pages)
+        document = proto_json(whole) | {"next_page_token": ""}
+        for page in map(proto_json, pages):
+            document["accept_at"] += page["accept_at"]
+            document["reject_below"] += page["reject_below"]
+        print_json(document)
+        return
+    for index, each in enumerate(pages):
+        if index == 0:
+            note(f"policy: {policy_text(each.policy)}")
+            print("n,accept_at,reject_below")
+        rows = enumerate(zip(each.accept_at, each.reject_below, strict=True), each.first_count)
+        sys.stdout.writelines(f"{n},{accept:.17g},{reject:.17g}\n" for n, (accept, reject) in rows)
+
+
+@commands.command()
+@with_server
+def results(
+    server: Remote,
+    program_id: ProgramId,
+    candidate_id: Annotated[
+        str, typer.Argument(metavar="[CANDIDATE_ID]", help="In a search: a confirmed discovery.")
+    ] = "",
+    as_json: JsonFlag = False,
+) -> None:
+    """Show the statistics of an A/B test, or of a discovery's confirmation."""
+    test = server.call("GetAbTestResults", program_id=program_id, candidate_id=candidate_id)
+    if as_json:
+        print_json(proto_json(test))
+        return
+    standings = {arm.candidate_id: _standing(arm) for arm in test.arms}
+    headers = ("Variant", "Goal", "Observations", "Control", "Mean", "Lift", "Difference", "q")
+    rows = (
+        [
+            row.candidate_id,
+            row.goal_id,
+            f"{row.observations:,}",
+            number_text(row, "control_mean"),
+            number_text(row, "mean"),
+            number_text(row, "lift", "+.2%"),
+            f"{row.difference_low:+.3g} to {row.difference_high:+.3g}"
+            if row.HasField("difference_low")
+            else "-",
+            number_text(row, "q_value", ".2g"),
+            "yes" if row.significant else "no",
+            standings[row.candidate_id],
+        ]
+        for row in test.comparisons
+    )
+    print_table((*headers, "Significant", "Variant is"), rows)
+    state = "over" if test.finished else "running"
+    print_line(f"The test is {state}. A dash means not enough data, or none under its rule.")
+
+
+@commands.command("fit-prior")
+@with_server
+def fit_prior(
+    server: Remote,
+    program_id: ProgramId,
+    apply: Annotated[bool, typer.Option("--apply", help="Use it for later candidates.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Fit a prior to a search's decided candidates, rejected ones included."""
+    with progress("Fitting"):
+        fit = server.call("FitPrior", program_id=program_id)
+    prior = proto_json(fit.prior)
+    if apply:
+        _update(server, program_id, {"search": {"prior": prior}}, ["search.prior"])
+    fields = [("candidates", f"{fit.candidates:,}"), ("prior", json.dumps(prior))]
+    print_message(fit, lambda _: fields, as_json)
+    note("later candidates will use this prior" if apply else "nothing changed; --apply uses it")
+
+
+def print_program(program: Any, as_json: bool) -> None:
+    print_message(program, _describe, as_json)
+
+
+def _describe(program: Any) -> Fields:
+    status, settings = program.status, proto_json(program)
+    yield "program", program.program_id
+    yield "description", program.description
+    yield "kind", _kind(program)
+    yield "state", enum_text(program, "state")
+    yield "created", time_text(program.create_time)
+    yield "outcome window", settings.get("outcome_window", "")
+    yield "traffic share", number_text(program, "traffic_share")
+    yield "default payload", payload_json(program.default_payload)
+    yield "promoted", status.promoted_candidate_id
+    if program.HasField("search"):
+        yield "prior", json.dumps(settings["search"]["prior"])
+        yield "policy", policy_text(status.policy)
+    else:
+        yield "variants", ", ".join(variant.candidate_id for variant in program.ab_test.variants)
+        yield "goals", ", ".join(goal.goal_id for goal in program.ab_test.goals)
+        yield "rule", program.ab_test.WhichOneof("rule") or "msprt"
+    yield "visitors", f"{status.visitors:,}, of whom {status.unresolved_visitors:,} unresolved"
+    yield "outcomes", f"{status.outcomes:,}"
+    states = ("queued", "running", "discovered", "rejected", "withdrawn")
+    yield "candidates", ", ".join(f"{getattr(status, state):,} {state}" for state in states)
+    if status.HasField("queue_days"):
+        yield "queue lasts", f"{status.queue_days:,.1f} days"
+    for warning in status.warnings:
+        yield "warning", warning.message
+
+
+def _kind(program: Any) -> str:
+    return "search" if program.HasField("search") else "A/B test"
+
+
+def _standing(arm: Any) -> str:
+    parts = [enum_text(arm, "cause") or "running"]
+    if arm.HasField("lead"):
+        parts.append(f"lead {arm.lead:+,}")
+    if arm.HasField("progress") and not arm.cause:
+        parts.append(f"{arm.progress:.0%} done")
+    return ", ".join(parts)
+
+
+def _read_settings(file: Path) -> dict[str, Any]:
+    settings = load_program(file).to_dict()
+    if rule := settings.get("ab_test", {}).get("msprt"):
+        name = rule["correction"].upper().removeprefix("CORRECTION_")
+        rule["correction"] = f"CORRECTION_{name}"
+    return settings
+
+
+def _edits(changes: list[str] | None, resets: list[str] | None) -> tuple[dict[str, Any], list[str]]:
+    """A program with only the changed fields, and their paths."""
+    settings: dict[str, Any] = {}
+    values = dict(map(_parse_change, changes or ()))
+    paths = [*values, *(resets or ())]
+    for path in paths:
+        if sum(f"{other}.".startswith(f"{path}.") for other in paths) > 1:
+            raise InvalidInput(f"{path} is changed twice")
+    for path, value in values.items():
+        *parents, name = path.split(".")
+        holder = settings
+        for parent in parents:
+            holder = holder.setdefault(parent, {})
+        holder[name] = value
+    return settings, paths
+
+
+def _parse_change(change: str) -> tuple[str, Any]:
+    from allocator.engine.validation import parse_duration
+
+    path, equals, text = change.partition("=")
+    if not (path and equals):
+        raise InvalidInput(f"--set takes FIELD=VALUE, such as traffic_share=0.5, not {change!r}")
+    try:
+        if path == "outcome_window":
+            return path, f"{parse_duration(text).total_seconds():.3f}s"
+        return path, text if path == "description" else json.loads(text)
+    except ValueError as error:
+        hint = "" if path == "outcome_window" else "takes JSON, with text in double quotes: "
+        raise InvalidInput(f"--set {path} {hint}{error}") from None
+
+
+def _update(server: Remote, program_id: str, settings: dict[str, Any], paths: list[str]) -> Any:
+    from pydantic.alias_generators import to_camel
+
+    # Proto JSON writes a field mask as one string, in camel case.
+    mask = ",".join(".".join(map(to_camel, path.split("."))) for path in paths)
+    with progress("Solving"):
+        program = settings | {"program_id": program_id}
+        return server.call("UpdateProgram", program=program, update_mask=mask)
