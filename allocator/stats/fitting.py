@@ -36,7 +36,10 @@ class NotEnoughData(InvalidInput):
     """The results are too few or too alike to say what the prior is."""
 
     def __init__(self, cause: str) -> None:
-        super().__init__(f"not enough data to fit a prior: {cause}")
+        super().__init__(
+            f"not enough data to fit a prior: {cause}; until there are more results, state the "
+            "prior as a typical value and a spread"
+        )
 
 
 def fit_counts(
@@ -165,7 +168,7 @@ def _fit_noisy(
     if single.log_likelihood - alike < _EVIDENCE_OF_SPREAD:
         raise NotEnoughData(_NO_SPREAD)
     # The data cannot tell a component much narrower than their own noise from a spike.
-    strongest = max(largest_n, 10 * math.exp(single.mixture[0, 2]))
+    strongest = 10 * max(largest_n, math.exp(single.mixture[0, 2]))
     return grow(data, single, components, min(strongest, _STRONGEST)).prior()
 
 

@@ -74,6 +74,14 @@ def test_the_number_of_components_is_found(rng, truth):
             assert fitted.cdf(truth.quantile(level)) == pytest.approx(level, abs=0.02)
 
 
+def test_a_component_narrower_than_the_noise_is_not_widened_to_it(rng):
+    """Most candidates change nothing. Spreading them out would turn them into discoveries."""
+    rates = np.r_[np.full(2400, 0.03), rng.beta(9, 291, 600)]
+    fitted = fit_counts(5000, rng.binomial(5000, rates))
+    noise = np.sqrt(0.03 * 0.97 / 5000)
+    assert min(beta.sd for _, beta in fitted.parts) < noise / 2
+
+
 def test_order_and_grouping_of_rows_change_nothing(rng):
     total = rng.binomial(200, MIXTURE.sample(rng, 500))
     distinct, repeats = np.unique(total, return_counts=True)
