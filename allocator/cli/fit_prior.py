@@ -97,7 +97,12 @@ def fit_prior(
             fit = _fit_visitors(table, candidate, value, min_trials, family, components)
         else:
             results = read_results(
-                table, successes=successes, trials=trials, rate=rate, min_trials=min_trials
+                table,
+                successes=successes,
+                trials=trials,
+                rate=rate,
+                min_trials=min_trials,
+                numeric=bool(sd),
             )
             if test:
                 if sd or family is Family.NORMAL:
@@ -127,6 +132,7 @@ def fit_prior(
         print_json(search_settings.Prior.of(fit.prior).to_dict())
     else:
         _describe(fit)
+        note("--json prints this prior as a program file's search.prior takes it")
 
 
 def _fit_beta(table: "Table", results: "Results", rate: str | None, components: int | None) -> _Fit:

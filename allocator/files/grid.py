@@ -26,6 +26,12 @@ def filled(row: Sequence[str]) -> int:
     return sum(1 for cell in row if cell.strip())
 
 
+def listed(row_numbers: Sequence[int]) -> str:
+    """The first few, for a note."""
+    more = f" and {len(row_numbers) - 5:,} more" if len(row_numbers) > 5 else ""
+    return ", ".join(map(str, row_numbers[:5])) + more
+
+
 def is_comment(row: Sequence[str], width: int) -> bool:
     """A row like "# exported today" is one; "#1 tip" or "#ff0000" in a whole row is data."""
     if not row:

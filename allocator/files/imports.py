@@ -17,6 +17,7 @@ from allocator.files.cells import name_key, shown
 from allocator.files.json_text import json_fault, parse_json
 from allocator.files.table import Table
 
+_SQL_NULLS = ("NULL", "\\N")
 _ROUNDED_ID = re.compile(r"\d([.,]\d+)?E\+\d+")
 # Unlike "[Video] ..." or "{name}, come back", these openings were meant as JSON.
 _MEANT_AS_JSON = re.compile(r"""\{\s*(["'\u201c]|\w+\s*:)|\[\s*[{\["\u201c]""")
@@ -44,7 +45,7 @@ def read_candidates(table: Table) -> list[dict[str, Any]]:
     for name in filter(table.has, ("owner", "description")):
         fields[name] = [text or None for text in table.text(name)]
     if table.has("priority"):
-        priorities = table.numbers("priority", allow_missing=True).tolist()
+        priorities = table.numbers("priority", allow_missing=True, whole=True).tolist()
         fields["priority"] = [None if np.isnan(priority) else priority for priority in priorities]
 
     known = {name_key(name) for name in (id_column or "", "payload", *fields)}
@@ -143,6 +144,8 @@ def _note_unused(table: Table, columns: Sequence[str]) -> None:
 
 def _ids(table: Table, column: str, *, optional: bool = False) -> list[str]:
     ids = table.text(column)
+    if optional:
+        ids = ["" if text in _SQL_NULLS else text for text in ids]
     for index, text in enumerate(ids):
         if _ROUNDED_ID.fullmatch(text):
             cause = "a spreadsheet has rounded this id as a number; export the column as text"

@@ -9,10 +9,10 @@ from allocator.files import bounds
 from allocator.files.cells import DECIMAL_MARKS, Typed, name_key, shown
 from allocator.files.decoding import decode, read_bytes
 from allocator.files.delimited import read_delimited
-from allocator.files.grid import Grid, filled, find_header, is_comment
+from allocator.files.grid import Grid, filled, find_header, is_comment, listed
 from allocator.files.json_text import holds_records, read_records
 from allocator.files.table import Table
-from allocator.files.totals import has_totals_label, is_totals_row
+from allocator.files.totals import drop_totals
 from allocator.files.workbook import ZIP_SIGNATURE, read_workbook
 
 _USUAL_COLUMNS = ("candidate_id", "payload", "visitor_id", "assignment_id")
@@ -71,8 +71,7 @@ def parse_table(
     bounds.require_at_most(bounds.CELLS, len(grid.rows) * len(header), "cells", name)
     cells = [_column(grid, position) for position in range(len(header))]
     row_numbers = list(grid.row_numbers)
-    if not grid.from_json:
-        grid.notes += _drop_totals(cells, row_numbers, name)
+    grid.notes += drop_totals(cells, row_numbers, name)
     if not row_numbers:
         raise InvalidInput(f"{name} has no rows under its header")
     return Table(
@@ -120,7 +119,7 @@ def _keep_data_rows(grid: Grid, name: str, header: Sequence[str]) -> None:
             if not filled(row):
                 continue
             repeats_header = [cell.strip() for cell in row[:width]] == header
-            is_rule = index == 0 and _RULE.fullmatch("".join(row))
+            is_rule = (index == 0 or width > 1) and _RULE.fullmatch("".join(row))
             if index >= footer or repeats_header or is_rule or is_comment(row, width):
                 skipped.append(number)
                 continue
@@ -137,8 +136,9 @@ def _keep_data_rows(grid: Grid, name: str, header: Sequence[str]) -> None:
         row_numbers.append(number)
     grid.rows, grid.row_numbers = rows, row_numbers
     if skipped:
-        listed = ", ".join(map(str, skipped[:5])) + (", ..." if len(skipped) > 5 else "")
-        grid.notes.append(f"{name}: skipped comments, footers or repeated headers (row {listed})")
+        grid.notes.append(
+            f"{name}, row {listed(skipped)}: skipped as a comment, footer or repeated header"
+        )
 
 
 def _footer_start(rows: Sequence[Sequence[str]], width: int) -> int:
@@ -163,20 +163,3 @@ def _column(grid: Grid, position: int) -> list[str]:
         match[1] if cell[:1] == "=" and (match := _TEXT_FORMULA.fullmatch(cell)) else cell
         for cell in cells
     ]
-
-
-def _drop_totals(columns: list[list[str]], row_numbers: list[int], name: str) -> list[str]:
-    """Remove a totals row from the foot or the head of the columns, and say what was done."""
-    notes = []
-    for index in (-1, 0)[: len(row_numbers)]:
-        labelled = has_totals_label([column[index] for column in columns])
-        if (labelled or index == -1) and is_totals_row(columns, index):
-            notes.append(f"{name}, row {row_numbers.pop(index)}: skipped as a totals row")
-            for column in columns:
-                del column[index]
-        elif labelled:
-            notes.append(
-                f"{name}, row {row_numbers[index]}: kept as data, since it is labelled like a "
-                "totals row but does not add up the others"
-            )
-    return notes

@@ -31,10 +31,12 @@ def read_results(
     rate: str | None = None,
     min_trials: int = 0,
     label: str | None = None,
+    numeric: bool = False,
 ) -> Results:
     """Read the named columns: `successes` and `trials`, or `rate` with or without `trials`.
 
-    Without a `label` column, rows are labelled by their number, as in "row 12".
+    Without a `label` column, rows are labelled by their number, as in "row 12". `numeric` says
+    that `rate` holds means in the metric's own units, which are never rescaled as percentages.
     """
     if successes is not None and rate is not None:
         raise InvalidInput("give --successes or --rate, not both")
@@ -49,7 +51,7 @@ def read_results(
     success_counts = None
     if rate is not None:
         # A row without trials has no rate, and need not have one if it is dropped.
-        rates = table.numbers(rate, allow_missing=True)[kept]
+        rates = (table.numbers(rate, allow_missing=True) if numeric else table.rates(rate))[kept]
         table.require_within(rate, rates, -np.inf, np.inf, kept)
     elif successes is not None and trial_counts is not None:
         success_counts = table.counts(successes)

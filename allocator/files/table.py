@@ -17,6 +17,7 @@ from allocator.files.grid import SAMPLE_ROWS
 
 _LARGEST_COUNT = 2**53
 _NAMES_LISTED = 20
+_PERCENT_TITLE = re.compile(r"%|percent|(?<![a-z])pct(?![a-z])", re.IGNORECASE)
 
 
 class Table:
@@ -87,13 +88,49 @@ class Table:
             for cell, text in zip(self._column(name), self.text(name), strict=True)
         ]
 
-    def numbers(self, name: str, allow_missing: bool = False) -> NDArray[np.float64]:
-        """The column as finite numbers, with NaN for a missing one if that is allowed."""
-        return self._numbers(name, allow_missing, whole=False)
+    def numbers(
+        self, name: str, allow_missing: bool = False, *, whole: bool = False
+    ) -> NDArray[np.float64]:
+        """The column as finite numbers, with NaN for a missing one if that is allowed.
+
+        Where `whole` numbers are expected, "1,500" and "1.500" are both fifteen hundred.
+        """
+        cells = self._column(name)
+        proof = None if self._decimal else proving_cell(cells)
+        decimal = self._decimal or (proof[1] if proof else self._infer_decimal(name, whole))
+        values = _plain_numbers(cells) if decimal == "." else None
+        if values is not None:
+            return values
+
+        read = {cell: to_number(cell, decimal) for cell in set(cells) if type(cell) is str}
+        numbers = [read[cell] if type(cell) is str else to_number(cell, ".") for cell in cells]
+        if None in numbers:
+            index = numbers.index(None)
+            cause = f"{shown(cells[index])} is not a number"
+            if proving_cell([cells[index]]):
+                source = f"{shown(proof[0])} in the same column" if proof else "--decimal"
+                cause += f" if the decimal mark is {decimal!r}, as {source} says"
+            raise self.error(index, name, cause)
+        values = np.array(numbers, dtype=np.float64)
+        if not allow_missing:
+            self.require_within(name, values, -np.inf, np.inf)
+        return values
+
+    def rates(self, name: str) -> NDArray[np.float64]:
+        """As `numbers`, with missing ones allowed; but 2.7 under "CTR (%)" is 2.7%."""
+        values = self.numbers(name, allow_missing=True)
+        if not _PERCENT_TITLE.search(name) or any("%" in cell for cell in self._column(name)):
+            return values
+        place = f"{self.name}, column {name!r}"
+        if (values > 1).any():
+            self.notes.append(f"{place}: read as percentages, as its name says")
+            return values / 100
+        self.notes.append(f"{place}: read 0.5 as 50%; if it means 0.5%, write the % in the cells")
+        return values
 
     def counts(self, name: str) -> NDArray[np.int64]:
         """The column as whole numbers from 0 up."""
-        values = self._numbers(name, allow_missing=False, whole=True)
+        values = self.numbers(name, whole=True)
         faulty = (values < 0) | (values > _LARGEST_COUNT) | (values % 1 != 0)
         if faulty.any():
             index = int(faulty.argmax())
@@ -136,28 +173,6 @@ class Table:
         if self._doubtful and self._doubtful.search("".join(self.columns)):
             advice += ". The file is not UTF-8; name its code page with --encoding"
         return advice
-
-    def _numbers(self, name: str, allow_missing: bool, whole: bool) -> NDArray[np.float64]:
-        cells = self._column(name)
-        proof = None if self._decimal else proving_cell(cells)
-        decimal = self._decimal or (proof[1] if proof else self._infer_decimal(name, whole))
-        values = _plain_numbers(cells) if decimal == "." else None
-        if values is not None:
-            return values
-
-        read = {cell: to_number(cell, decimal) for cell in set(cells) if type(cell) is str}
-        numbers = [read[cell] if type(cell) is str else to_number(cell, ".") for cell in cells]
-        if None in numbers:
-            index = numbers.index(None)
-            cause = f"{shown(cells[index])} is not a number"
-            if proving_cell([cells[index]]):
-                source = f"{shown(proof[0])} in the same column" if proof else "--decimal"
-                cause += f" if the decimal mark is {decimal!r}, as {source} says"
-            raise self.error(index, name, cause)
-        values = np.array(numbers, dtype=np.float64)
-        if not allow_missing:
-            self.require_within(name, values, -np.inf, np.inf)
-        return values
 
     def _infer_decimal(self, name: str, whole: bool) -> str:
         """The decimal mark of a column in which no cell proves it."""

@@ -2,70 +2,159 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import compress
 
 from allocator.files.cells import is_number, proving_cell, to_number
-from allocator.files.grid import SAMPLE_ROWS
+from allocator.files.grid import SAMPLE_ROWS, listed
 
-_LABEL = re.compile(
-    r"(grand |overall )?(totals?|sum|summe|gesamt\w*|totale|totaal|average|mean|итого|合計|合计)"
-    r"\s*([:(].*| général| general| result)?",
+Columns = Sequence[Sequence[str]]
+
+_AVERAGE = re.compile(r"(overall )?(average|avg|mean)\s*([:(].*)?", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"((grand |overall )?(totals?|sum|suma|summe|gesamt\w*|totale|totaal|toplam|razem)|overall"
+    r"|итого|合計|合计|总计|합계)\s*([:(].*| général| general| result)?",
     re.IGNORECASE,
 )
+_SUBTOTAL = re.compile(r"(sub-?|\b)total\b", re.IGNORECASE)
 _ROUNDING = 0.005
+_MOST_AT_FOOT = 4
+# Each headline with the word "total" costs a pass over the rows above it.
+_MOST_MISSES = 10
 
 
-def has_totals_label(row: Sequence[str]) -> bool:
-    return any(_LABEL.fullmatch(cell) for cell in row)
+def drop_totals(columns: list[list[str]], row_numbers: list[int], name: str) -> list[str]:
+    """Remove the rows that sum up others, and return notes that say what was done."""
+    if len(columns) < 2 or len(row_numbers) < 2:
+        return []
+    last = len(row_numbers) - 1
+    # "Total" and "Average" may stand one below the other.
+    foot = last
+    while foot > max(1, last + 1 - _MOST_AT_FOOT) and _labelled(columns, foot - 1, foot):
+        foot -= 1
+    totals = _subtotals(columns, foot) if _labelled(columns, last) else []
+    body = _without(columns, [*totals, *range(foot, last + 1)])
+    totals += [i for i in range(foot, last + 1) if _is_totals_row(_row(columns, i), body)]
+    if _is_totals_row(_row(columns, 0), _without(columns, [0, *totals])):
+        totals.insert(0, 0)
+
+    notes = [
+        f"{name}, row {row_numbers[index]}: kept as data, since it is labelled like a totals row "
+        "but does not add up the others"
+        for index in (0, *range(foot, last + 1))
+        if index not in totals and _labelled(columns, index)
+    ]
+    if totals:
+        skipped = listed([row_numbers[index] for index in totals])
+        notes.append(f"{name}, row {skipped}: skipped as a totals row")
+        columns[:] = _without(columns, totals)
+        for index in reversed(totals):
+            del row_numbers[index]
+    return notes
 
 
-def is_totals_row(columns: Sequence[Sequence[str]], index: int) -> bool:
-    """Whether the row at `index`, the first or the last, sums up the others."""
-    row = [column[index] for column in columns]
-    labelled = has_totals_label(row)
-    words = [cell for cell in row if cell and not is_number(cell) and cell not in ("-", "--")]
-    if len(columns) < 2 or len(columns[0]) < 2 or len(words) > labelled:
+def _row(columns: Columns, index: int) -> list[str]:
+    return [column[index] for column in columns]
+
+
+def _without(columns: Columns, indices: Iterable[int]) -> list[list[str]]:
+    kept = [True] * len(columns[0])
+    for index in indices:
+        kept[index] = False
+    return [list(compress(column, kept)) for column in columns]
+
+
+def _is_label(cell: str) -> bool:
+    return bool(_TOTAL.fullmatch(cell) or _AVERAGE.fullmatch(cell))
+
+
+def _labelled(columns: Columns, *indices: int) -> bool:
+    return all(any(map(_is_label, _row(columns, index))) for index in indices)
+
+
+def _subtotals(columns: Columns, end: int) -> list[int]:
+    """Rows such as "March Total" that add up their group, as a pivot table writes them."""
+    found, start, misses = [], 0, 0
+    for index in range(1, end):
+        row = _row(columns, index)
+        if start < index and any(map(_SUBTOTAL.search, row)):
+            if len(_words(row)) > 1 or misses == _MOST_MISSES:
+                continue
+            verdicts = _verdicts(row, [column[start:index] for column in columns])
+            if True in verdicts and False not in verdicts:
+                found.append(index)
+                start = index + 1
+            else:
+                misses += 1
+    return found
+
+
+def _words(row: Sequence[str]) -> list[str]:
+    return [cell for cell in row if cell and not is_number(cell) and cell not in ("-", "--")]
+
+
+def _is_totals_row(row: Sequence[str], others: Columns) -> bool:
+    words = _words(row)
+    if len(words) > 1 or not others[0]:
         return False
-    verdicts = []
-    for column, cell in zip(columns, row, strict=True):
-        if is_number(cell):
-            others = column[1:] if index == 0 else column[:-1]
-            verdicts.append(_sums_up(cell, others, labelled))
-            if verdicts[-1] is False and not labelled:
-                return False
-    if labelled:
+    if words and _is_label(words[0]):
+        verdicts = _verdicts(row, others, label=words[0])
         # One sum can be chance if another column denies it; two leave room for a maximum.
-        return not verdicts or verdicts.count(True) > (False in verdicts)
-    # Without a label, chance could make one column of a few rows add up.
-    lacks_name = not row[0] and all(columns[0][1:-1])
-    return len(columns[0]) > 3 and verdicts.count(True) >= (1 if lacks_name else 2)
+        return False not in verdicts or verdicts.count(True) > 1
+    # Without a label, chance could make a few rows add up, above all in one column.
+    if len(others[0]) < (5 if words else 3):
+        return False
+    # Every file's first and last rows come here, so most must leave before a full pass.
+    if not any(_exceeds_head(cell, column) for cell, column in zip(row, others, strict=True)):
+        return False
+    verdicts = _verdicts(row, others)
+    lacks_name = not row[0] and not words and all(others[0])
+    return False not in verdicts and verdicts.count(True) >= (1 if lacks_name else 2)
 
 
-def _sums_up(cell: str, others: Sequence[str], labelled: bool) -> bool | None:
-    """True if the cell sums up the others, False if it cannot, None if it says nothing."""
-    proof = proving_cell([cell, *others[:SAMPLE_ROWS]])
-    verdicts = [_agrees(cell, others, mark, labelled) for mark in (proof[1] if proof else ".,")]
-    return True if True in verdicts else False if False in verdicts else None
+def _exceeds_head(cell: str, column: Sequence[str]) -> bool:
+    """Whether the cell could be the sum of a column that starts like this one."""
+    for mark in _marks(cell, column):
+        stated, head = to_number(cell, mark), _numbers(column[:SAMPLE_ROWS], mark)
+        if stated and head and stated > max(head) and stated * (1 + _ROUNDING) >= math.fsum(head):
+            return True
+    return False
 
 
-def _agrees(cell: str, others: Sequence[str], decimal: str, labelled: bool) -> bool | None:
-    stated = to_number(cell, decimal)
-    if not stated:
+def _verdicts(row: Sequence[str], others: Columns, label: str = "") -> list[bool | None]:
+    """For each number: True if it sums up its column, False if it cannot, None if it may."""
+    verdicts = []
+    for cell, column in zip(row, others, strict=True):
+        if is_number(cell):
+            found = [_agrees(cell, column, mark, label) for mark in _marks(cell, column)]
+            verdicts.append(True if True in found else False if False in found else None)
+    return verdicts
+
+
+def _marks(cell: str, column: Sequence[str]) -> str:
+    sample = [cell, *column[:SAMPLE_ROWS]]
+    if proof := proving_cell(sample):
+        return proof[1]
+    return ".," if any("." in each or "," in each for each in sample) else "."
+
+
+def _agrees(cell: str, column: Sequence[str], decimal: str, label: str) -> bool | None:
+    stated, values = to_number(cell, decimal), _numbers(column, decimal)
+    if stated is None:
         return None
-    if not labelled:
-        # Every file's first and last rows come here, so most must leave before a full pass.
-        head = _numbers(others[:SAMPLE_ROWS], decimal)
-        if not head or stated <= max(head) or math.fsum(head) > stated * (1 + _ROUNDING):
-            return None if stated % 1 else False
-    values = _numbers(others, decimal)
     if not values:
-        return stated == len(others)
+        return stated == len(column)
     total = math.fsum(values)
-    if all(value.is_integer() for value in values) and stated.is_integer():
-        return stated == total
-    if math.isclose(stated, total, rel_tol=_ROUNDING if labelled else 1e-9):
-        return True
-    return (labelled and math.isclose(stated, total / len(values), rel_tol=_ROUNDING)) or None
+    if stated == total == 0:
+        return None
+    if _AVERAGE.fullmatch(label):
+        rounding = 0.5 if stated.is_integer() else 0.05
+        return math.isclose(stated, total / len(values), rel_tol=_ROUNDING, abs_tol=rounding)
+    if stated.is_integer() and all(value.is_integer() for value in values):
+        # The total of a filtered report covers rows that the file leaves out.
+        return None if label and stated > total else stated == total
+    # The total of a column of rates is a pooled rate, which cannot be checked.
+    return math.isclose(stated, total, rel_tol=_ROUNDING if label else 1e-9) or None
 
 
 def _numbers(cells: Sequence[str], decimal: str) -> list[float]:

@@ -17,6 +17,7 @@ ROWS = [("007", 12551, 139, 0.011), ("b", 982, 49, 0.05), ("c", 2500, 0, 0.0)]
 HEADER = "id,page_views,clicks,rate\n"
 BODY = "007,12551,139,0.011\nb,982,49,0.05\nc,2500,0,0\n"
 CLEAN = HEADER + BODY
+SIX = "id,views,clicks\na,1200,30\nb,3400,41\nc,560,7\nd,7800,150\ne,900,12\nf,2100,55\n"
 RECORDS = [dict(zip(HEADER.strip().split(","), row, strict=True)) for row in ROWS]
 
 
@@ -67,6 +68,7 @@ FORMS = {
     "data frame": "," + HEADER + "".join(f"{i},{row}\n" for i, row in enumerate(BODY.split())),
     "padded quotes": CLEAN.replace("007", ' "007" '),
     "text formula": CLEAN.replace("007", '="007"'),
+    "query output": "+--+--+\n" + CLEAN.replace(",", "|").replace("007", "-+-|--\n007") + "+--+\n",
     "code fence": f"```csv\n{CLEAN}```\n",
     "json lines": "\n".join(map(json.dumps, RECORDS)),
     "json array": json.dumps(RECORDS, indent=2),
@@ -151,11 +153,38 @@ def test_a_stray_byte_spoils_only_its_cell():
         read.text("b")
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        SIX + "All variants,15960,295\n",
+        SIX + "Total,20000,400\n",
+        SIX + "Total,15960,295\nAverage,2660,49.17\n",
+        SIX + "Average,2660,49\n-----,---,---\nTotal,15960,295\n",
+        SIX.replace("a,", ",15960,295\na,"),
+        SIX.replace("\nd,", "\nMay Total,5160,78\nd,") + "Subtotal,10800,217\nTotal,15960,295\n",
+        "\n".join(map(json.dumps, csv.DictReader(io.StringIO(SIX + "Total,15960,295")))),
+    ],
+    ids=["any name", "filtered", "two", "ruled", "unnamed first", "pivot table", "json lines"],
+)
+def test_rows_that_sum_up_others_are_skipped_with_a_note(text):
+    read = table(text)
+    assert read.text("id") == list("abcdef")
+    assert "skipped as a totals row" in read.notes[-1]
+
+
+def test_a_pooled_rate_is_a_total():
+    assert table("id,rate\na,1%\nb,4%\nTotal,1.7%\n").text("id") == ["a", "b"]
+
+
 def test_a_totals_row_is_known_by_its_sums():
     assert "row 5: skipped as a totals row" in table(FORMS["totals"]).notes[0]
     assert table(CLEAN + "Total,900,188,0.2\n").text("id")[-1] == "Total"
     assert table("id,value\na,1\nb,1\nTotal,1\n").text("id")[-1] == "Total"
-    assert table("id,value\na,0\nb,0\nTotal,0\n").text("id")[-1] == "Total"
+    assert table("id,value\na,1\nb,0\nTotal,0\n").text("id")[-1] == "Total"
+    assert "row 5: kept as data" in table(CLEAN + "Total,900,18,0.02\n").notes[0]
+    assert len(table(SIX + "Total recall,900,20\nTotal,16860,315\n")) == 7
+    assert len(table(SIX + "g,15960,294\n")) == 7
+    assert len(table("id,payload\na,Sum\nb,Total\n")) == 2
     assert len(table("id,x,y\na,1,2\nb,1,2\nc,1,2\nd,3,6\n")) == 4
 
 

@@ -48,6 +48,26 @@ def test_faulty_results(columns, message):
         read_results(table(RESULTS), **columns)
 
 
+@pytest.mark.parametrize(
+    ("cells", "numeric", "rates", "note"),
+    [
+        ("0.5\n2.5", False, [0.005, 0.025], "read as percentages"),
+        ("0.5\n0.25", False, [0.5, 0.25], "read 0.5 as 50%"),
+        ("0.5%\n250%", False, [0.005, 2.5], ""),
+        ("0.5\n2.5", True, [0.5, 2.5], ""),
+    ],
+)
+def test_a_percent_sign_in_the_header(cells, numeric, rates, note):
+    source = table(f"CTR (%)\n{cells}\n")
+    assert read_results(source, rate="ctr (%)", numeric=numeric).rates.tolist() == rates
+    assert [note in each for each in source.notes] == [True] * bool(note)
+
+
+def test_a_priority_is_whole():
+    candidates = read_candidates(table("payload;priority\na;2\nb;1.500\n"))
+    assert [each["priority"] for each in candidates] == [2, 1500]
+
+
 def test_other_columns_form_the_payload():
     assert read_candidates(table("ID,title,size,Priority,owner\n007,Hi,08,2,\n")) == [
         {"candidate_id": "007", "payload": {"title": "Hi", "size": "08"}, "priority": 2}
@@ -86,6 +106,7 @@ def test_json_files_keep_their_types():
         ("b,,", "the payload is missing"),
         ("b,{'title': 1},", "straight double quotes"),
         ("b," + "x" * 20_000 + ",", "the limit is 16,384"),
+        ('b,{"title":\u00a01},', "no-break space"),
         ("b,x,1.5", "priority should be a valid integer"),
         ("1.23457E+11,x,", "a spreadsheet has rounded this id"),
     ],
@@ -102,7 +123,7 @@ def test_pasted_lines_are_numbered_as_pasted():
 
 
 def test_outcomes():
-    text = "Visitor ID,assignment_id,value,goal\n007,,yes,signup\n8,a1,2.5,\n"
+    text = "Visitor ID,assignment_id,value,goal\n007,NULL,yes,signup\n8,a1,2.5,\\N\n"
     assert read_outcomes(table(text)) == [
         {"visitor_id": "007", "value": 1, "goal_id": "signup"},
         {"assignment_id": "a1", "value": 2.5},
