@@ -1,7 +1,8 @@
 """Recorded A/B tests, read from a table of cumulative summaries or of visitors."""
 
 import math
-from collections import defaultdict
+import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -145,7 +146,22 @@ def read_arms(table: Table, column: str | None) -> list[str]:
             f"or give cumulative summaries in the columns {', '.join((*_COUNTS, *_MEANS))}. "
             f"Its columns are {', '.join(map(shown, table.columns[:20]))}"
         )
-    return _ids(table, [column], "", required=True)
+    arms = _ids(table, [column], "", required=True)
+    _note_lookalikes(table, arms)
+    return arms
+
+
+def _note_lookalikes(table: Table, arms: Sequence[str]) -> None:
+    """Ids are text, so a slip such as "Blue." makes an arm of its own, which is easy to miss."""
+    spellings: dict[str, str] = {}
+    for name, _ in Counter(arms).most_common():
+        letters = unicodedata.normalize("NFKC", name).casefold().strip(".,;: ")
+        usual = spellings.setdefault(letters, name)
+        if name != usual:
+            table.notes.append(
+                f"{table.name}, row {table.row_numbers[arms.index(name)]}: the arm {shown(name)} "
+                f"looks like {shown(usual)}; if they are one variant, spell them alike"
+            )
 
 
 def guess_goals(table: Table, arm_column: str | None) -> list[str]:

@@ -102,6 +102,14 @@ def test_a_repeated_visitor_counts_once_and_an_empty_cell_is_silence(document, t
     assert (row["observations"], row["mean"], row["p_value"]) == (2, 0.5, None)
 
 
+@pytest.mark.parametrize("slip", ["CRÈME", "crème.", "cre\u0300me", "\uff43rème"])
+def test_an_arm_spelt_two_ways_is_pointed_out(cli, tmp_path, slip):
+    rows = f"arm,value\ncontrol,1\n{slip},0\ncrème,1\ncrème,0\n"
+    notes = cli("analyze", write(tmp_path, "v.csv", rows)).stderr
+    assert "row 3: the arm" in notes
+    assert "looks like 'crème'" in notes
+
+
 def test_each_flawed_summary_is_named_and_changes_nothing(cli, document, tmp_path):
     sound = "1,1000,1000,0.2,0.25,0.16,0.19\n9,9000,9000,0.2,0.24,0.16,0.18\n"
     flawed = {
