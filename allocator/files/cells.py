@@ -57,8 +57,11 @@ def to_number(cell: str, decimal: str) -> float | None:
         return math.nan
     if text in _TRUTHS:
         return _TRUTHS[text]
-    if text.startswith("(") and text.endswith(")"):  # An accountant's minus sign.
+    # Accountants put a negative number in brackets, and their software puts its sign last.
+    if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
+    elif text.endswith("-") and not text.endswith((",-", ".-")):  # "20,-" is a round price.
+        text = "-" + text[:-1]
     match = _NUMBERS[decimal].fullmatch(text.removeprefix("'"))
     if match is None:
         return None

@@ -12,7 +12,7 @@ import tomli_w
 
 from allocator.errors import InvalidInput
 from allocator.files import bounds
-from allocator.files.cells import shown
+from allocator.files.cells import DECIMAL_MARKS, shown, to_number
 from allocator.files.decoding import Decoded, decode, read_bytes
 from allocator.files.json_text import json_fault, parse_json
 
@@ -22,6 +22,8 @@ _JSON_STRING = r'("(?:[^"\\\n]|\\.)*+"?)'
 _JSON_REMARKS = re.compile(_JSON_STRING + r"|//.*|#.*|/\*[\s\S]*?(?:\*/|\Z)|\u00a0")
 _JSON_LAST_COMMAS = re.compile(_JSON_STRING + r"|,(?=\s*+[}\]])")
 _TOML_PLACE = re.compile(r"(.*) \(at line (\d+), column (\d+)\)")
+_NUMBER_LIKE = re.compile(r"(?<=[=:]) *(-?(?:\d+(?:[.,]\d+)*|\.\d+)(?: ?%|[smhd]\b)?)")
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?")
 
 
 def read_document(path: str | os.PathLike[str], *, encoding: str | None = None) -> dict[str, Any]:
@@ -65,7 +67,8 @@ def _parse_json(text: str, name: str) -> Any:
         return parse_json(text)
     except json.JSONDecodeError as error:
         place = f"line {error.lineno}, column {error.colno}"
-        raise InvalidInput(f"{name}, {place}: {json_fault(error)}") from None
+        cause = _misspelt_number(text.split("\n")[error.lineno - 1], error.colno)
+        raise InvalidInput(f"{name}, {place}: {cause or json_fault(error)}") from None
     except ValueError as error:
         raise InvalidInput(f"{name}: {error}") from None
 
@@ -87,9 +90,24 @@ def _parse_toml(text: str, name: str) -> Any:
             cause = "TOML needs a plain space in place of this no-break space"
         elif place[1].startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
             cause = f"the key in {shown(line.strip())} appears twice"
+        elif advice := _misspelt_number(line, int(place[3])):
+            cause = advice
         else:
             cause = f"{shown(line.strip())} is not valid TOML ({place[1].lower()})"
         raise InvalidInput(f"{name}, line {place[2]}, column {place[3]}: {cause}") from None
+
+
+def _misspelt_number(line: str, column: int) -> str | None:
+    """How to write the value at this column, if it is like 3%, 0,05, 5,000, .5 or 12h."""
+    # In an inline table, TOML takes the 000 of 5,000 for a key and stops just after it.
+    found = (m[1] for m in _NUMBER_LIKE.finditer(line) if m.start(1) < column <= m.end(1) + 2)
+    if (text := next(found, None)) is None or _PLAIN_NUMBER.fullmatch(text):
+        return None
+    if text[-1].isalpha():
+        return f'a duration needs quotes; write {text} as "{text}"'
+    values = {to_number(text, mark) for mark in DECIMAL_MARKS}
+    readings = sorted(f"{value:.15g}" for value in values if value is not None)
+    return f"write {text} as a plain number: {' or '.join(readings)}" if readings else None
 
 
 def _require_certain_text(document: dict[str, Any], decoded: Decoded, name: str) -> None:

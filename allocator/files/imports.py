@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Callable, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ from allocator.files.table import Table
 _SQL_NULLS = ("NULL", "\\N")
 _ROUNDED_ID = re.compile(r"\d([.,]\d+)?E\+\d+")
 # Unlike "[Video] ..." or "{name}, come back", these openings were meant as JSON.
-_MEANT_AS_JSON = re.compile(r"""\{\s*(["'\u201c]|\w+\s*:)|\[\s*[{\["\u201c]""")
+_MEANT_AS_JSON = re.compile(r"""\s*(\{\s*(["'\u201c]|\w+\s*:)|\[\s*[{\["\u201c])""")
+_MEANT_AS_VALUE = re.compile(r"^(value|outcome)s?(\W.*)?$")
 
 
 class _Candidate(Settings):
@@ -55,6 +57,10 @@ def read_candidates(table: Table) -> list[dict[str, Any]]:
         _note_unused(table, others)
     elif others:
         fields["payload"] = _payload_objects(table, others)
+        table.notes.append(
+            f"{table.name} has no 'payload' column, so each payload is an object of "
+            f"{', '.join(map(shown, others))}"
+        )
     else:
         raise InvalidInput(f"{table.name} has no payload column, and no other column to form one")
     rows = [dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)]
@@ -118,6 +124,14 @@ def read_outcomes(
 def _conversions(table: Table, others: Sequence[str]) -> NDArray[np.float64]:
     """All ones, unless another column looks like the values: a 0 must not turn into a 1."""
     for name in others:
+        if _MEANT_AS_VALUE.search(name_key(name)) or get_close_matches(
+            name_key(name), ["value"], cutoff=0.8
+        ):
+            raise InvalidInput(
+                f"{table.name} has no column 'value', so every row would count as 1, but "
+                f"{shown(name)} looks like the outcomes; name it with --value, or rename it",
+                field="value",
+            )
         try:
             numbers = table.numbers(name, allow_missing=True)
         except InvalidInput:
@@ -127,7 +141,7 @@ def _conversions(table: Table, others: Sequence[str]) -> NDArray[np.float64]:
                 int((numbers == 0).argmax()),
                 name,
                 "this looks like an outcome of 0, but without a column called 'value' every row "
-                "counts as 1; rename this column or add that one",
+                "counts as 1; name this column with --value, or add that one",
             )
     table.notes.append(f"{table.name} has no 'value' column, so each row counts as 1")
     return np.ones(len(table))

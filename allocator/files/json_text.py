@@ -48,6 +48,8 @@ def json_fault(error: ValueError) -> str:
         return f'JSON needs straight double quotes (") in place of {found}'
     if "trailing comma" in error.msg or (found in "}]" and before.endswith(",")):
         return "JSON allows no comma before a closing bracket"
+    if error.msg == "Extra data":
+        return f"{shown(error.doc[error.pos :])} follows the end of the JSON"
     if found == "\u00a0":
         return "JSON needs a plain space in place of a no-break space"
     if found in "/#":

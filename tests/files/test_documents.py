@@ -35,6 +35,13 @@ def test_comments_change_nothing(tmp_path, data):
         ('b = 1\na = "café"'.encode("cp1252"), "line 2.*save it as UTF-8"),
         ('{"a": "表"}'.encode("cp932"), "not UTF-8"),
         (b'[{"a": 1}]', "not a list"),
+        (b"a = 2.7%", "write 2.7% as a plain number: 0.027$"),
+        (b'{"a": 1, "b": 0,05}', "write 0,05 as a plain number: 0.05$"),
+        (b"a = { b = 5,000 }", "write 5,000 as a plain number: 5 or 5000$"),
+        (b'{"a": .5}', "write .5 as a plain number: 0.5$"),
+        (b"a = 12h", 'write 12h as "12h"'),
+        (b'{"a": 1} and more', "'and more' follows the end"),
+        (b'{"a": 1 "b": 2}', "expecting ',' delimiter"),
         (b"a: 1", "not valid TOML"),
     ],
 )

@@ -92,7 +92,7 @@ def test_every_form_reads_as_the_clean_file(form):
     ("cells", "expected"),
     [
         (["TRUE", "no", "Yes", "f"], [1, 0, 1, 0]),
-        (["2.7%", "-1e-3", "\u22124", "(5)"], [0.027, -0.001, -4, -5]),
+        (["2.7%", "-1e-3", "\u22124", "(5)", "3.5-"], [0.027, -0.001, -4, -5, -3.5]),
         (["$1,234.50", "12,34,567", "3 €"], [1234.5, 1234567, 3]),
         (["1.234", "0.5"], [1.234, 0.5]),
         (["1.234", "0,5"], [1234, 0.5]),
@@ -120,7 +120,9 @@ def test_typed_numbers_have_no_locale():
     assert (read.text("id"), read.numbers("x")[0]) == (["7", "8"], 1.234)
 
 
-@pytest.mark.parametrize("cell", ["inf", "1e999", "1_0", "#DIV/0!", "1,2,3", "nan", "", "n/a"])
+@pytest.mark.parametrize(
+    "cell", ["inf", "1e999", "1_0", "#DIV/0!", "20,-", "1,2,3", "nan", "", "n/a"]
+)
 def test_what_is_no_number_is_refused_by_row(cell):
     with pytest.raises(InvalidInput, match="row 5, column 'x'"):
         table(f'id;x\n"two\nlines";1\n\nb;{cell}\n').numbers("x")

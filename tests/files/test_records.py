@@ -63,6 +63,22 @@ def test_a_percent_sign_in_the_header(cells, numeric, rates, note):
     assert [note in each for each in source.notes] == [True] * bool(note)
 
 
+def test_json_in_a_string_may_have_spaces_around_it():
+    assert read_candidates(table('{"payload": " {\\"a\\": 1} "}'))[0]["payload"] == {"a": 1}
+
+
+def test_the_columns_that_form_a_payload_are_named():
+    source = table("id,title,priorty\na,Hi,2\n")
+    read_candidates(source)
+    assert source.notes[0].endswith("an object of 'title', 'priorty'")
+
+
+@pytest.mark.parametrize("title", ["valeu", "Values", "Value (EUR)", "outcome"])
+def test_a_misnamed_value_column_does_not_turn_into_ones(title):
+    with pytest.raises(InvalidInput, match="name it with --value"):
+        read_outcomes(table(f"visitor_id,{title}\na,12.5\n"))
+
+
 def test_a_priority_is_whole():
     candidates = read_candidates(table("payload;priority\na;2\nb;1.500\n"))
     assert [each["priority"] for each in candidates] == [2, 1500]
