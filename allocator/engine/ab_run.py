@@ -80,6 +80,7 @@ class AbRun(Run):
         return [self._decide(conclusion) for conclusion in conclusions] if conclusions else ()
 
     def _decide(self, conclusion: Conclusion) -> Decision:
+        self.progress.mismatched = self.is_mismatched
         self.open_arms = self.monitor.open_arms
         return Decision(
             conclusion.comparison.candidate_id,

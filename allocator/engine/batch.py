@@ -3,6 +3,7 @@
 from allocator.engine.assignments import Content, Reason
 from allocator.engine.decisions import Decision, Verdict
 from allocator.engine.runs import Run
+from allocator.engine.search_run import SearchRun
 from allocator.engine.state import Changes, Checkpoint, Ledger, State
 
 
@@ -53,6 +54,8 @@ class Batch:
         if run and not run.open_arms:
             del self.state.runs[run.number]
             self.changes.ended.append(run)
+            if isinstance(run, SearchRun) and run.policy.search.controlled:
+                counts.ended_split += run.split
 
     def checkpoint(self, run: Run) -> None:
         point = Checkpoint(run.number, run.progress.resolved, self.now_ms, run.checkpoint())

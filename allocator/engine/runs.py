@@ -10,7 +10,7 @@ from typing import Any
 
 from allocator.engine.assignments import Assignment, Content
 from allocator.engine.decisions import Decision
-from allocator.stats.ab.sample_ratio import sample_ratio_p_value
+from allocator.engine.sample_ratio import Split
 
 
 @dataclass(slots=True)
@@ -29,6 +29,8 @@ class Progress:
     """The window of the first unresolved assignment ends no sooner than this."""
     silence_reports: int = 0
     """Reports of the silence value: the sign of routers that report on every visitor."""
+    mismatched: bool = False
+    """A variant was decided while the arms' sizes contradicted their weights."""
     block: list[int] = field(default_factory=list)
     """Arms yet to get a visitor in the current block, where visitors are assigned in blocks."""
     evidence: dict[str, Any] = field(default_factory=dict)
@@ -102,24 +104,18 @@ class Run(ABC):
         values = [silence if value is None else value for value, silence in pairs]
         return self._observe(assignment.arm, values)
 
-    def sample_ratio_p_value(self) -> float:
-        """How well the arms' sizes fit their weights, valid however often it is looked at.
+    @property
+    def split(self) -> Split:
+        each = self.progress
+        return Split(
+            each.assigned_by_arm, each.reported_by_arm, each.resolved, each.silence_reports
+        )
 
-        Assignments are checked always. Reports are checked too where routers send one for every
-        visitor, since a variant that loses reports looks worse than it is.
-        """
-        progress = self.progress
-        counts = [progress.assigned_by_arm]
-        if progress.silence_reports:
-            counts.append(progress.reported_by_arm)
-        p_values = [
-            sample_ratio_p_value(
-                count[arm], count[0], self.weights[arm] / (self.weights[arm] + self.weights[0])
-            )
-            for count in counts
-            for arm in self.open_arms[1:]
-        ]
-        return min(1.0, len(p_values) * min(p_values)) if p_values else 1.0
+    @property
+    def is_mismatched(self) -> bool:
+        """Whether the arms' sizes contradict their weights, now or when a variant ended."""
+        arms = self.open_arms[1:]
+        return self.progress.mismatched or self.split.is_mismatched(self.weights, arms)
 
     def _from_block(self, chance: float) -> int:
         """Deal one visitor to each open arm, in random order, and then start again."""

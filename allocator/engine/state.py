@@ -10,6 +10,7 @@ from allocator.engine.decisions import Decision
 from allocator.engine.pacing import Meter
 from allocator.engine.policy import SolvedPolicy
 from allocator.engine.runs import Run
+from allocator.engine.sample_ratio import Split
 from allocator.engine.settings import Program
 
 
@@ -33,6 +34,8 @@ class Counts:
     discovered: int = 0
     rejected: int = 0
     withdrawn: int = 0
+    ended_split: Split = field(default_factory=Split)
+    """Of a lift search's ended runs together: most are too short to show a mismatch alone."""
 
 
 @dataclass(slots=True)
