@@ -40,7 +40,7 @@ class SearchRun(Run):
         evidence = self.progress.evidence
         self.observations: int = evidence.get("observations", 0)
         self.total: float = evidence.get("total", 0.0)
-        self._squares: float = evidence.get("squares", 0.0)
+        self.squares: float = evidence.get("squares", 0.0)
         self._unpaired: float | None = evidence.get("unpaired")
         self._conversions_ahead: int = evidence.get("conversions_ahead", 0)
         self._remaining: float | None = None
@@ -83,7 +83,7 @@ class SearchRun(Run):
         self.progress.evidence = {
             "observations": self.observations,
             "total": self.total,
-            "squares": self._squares,
+            "squares": self.squares,
             "unpaired": self._unpaired,
             "conversions_ahead": self._conversions_ahead,
         }
@@ -98,7 +98,7 @@ class SearchRun(Run):
             return ()
         self.observations += 1
         self.total += observation
-        self._squares += observation * observation
+        self.squares += observation * observation
         self._remaining = None
 
         side = self._thresholds.decide(self.observations, self.total)
@@ -134,7 +134,7 @@ class SearchRun(Run):
             visitors=self.progress.assigned,
             observations=self.observations,
             total=self.total,
-            squares=self._squares,
+            squares=self.squares,
             posterior=self.policy.posterior(self.observations, self.total),
             threshold=threshold,
             policy=self.policy.summary,

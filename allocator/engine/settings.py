@@ -1,4 +1,4 @@
-"""A program's settings, as a program file or the `Program` message states them."""
+"""Programs and candidates, as a file or a message states them."""
 
 import re
 from collections.abc import Mapping
@@ -12,13 +12,25 @@ from pydantic.alias_generators import to_snake
 from allocator import limits
 from allocator.engine.ab_settings import AbTest
 from allocator.engine.search_settings import Search
-from allocator.engine.validation import Duration, Payload, Settings, Text, payload_text
+from allocator.engine.validation import Duration, Id, Payload, Settings, Text, payload_text
 
 # Program ids go in URLs, metric labels and shell commands as they are.
 PROGRAM_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 
 _OUTPUT_ONLY = ("state", "create_time", "status")
 _MILLISECOND = timedelta(milliseconds=1)
+
+Priority = Annotated[int, Field(ge=-(2**31), lt=2**31)]
+
+
+class Submission(Settings):
+    """A candidate, as its team submits it."""
+
+    candidate_id: Id
+    payload: Payload = None
+    owner: Text = ""
+    description: Text = ""
+    priority: Priority = 0
 
 
 class Program(Settings):

@@ -30,10 +30,22 @@ class ConfirmationState(StrEnum):
     NOT_CONFIRMED = auto()
 
 
-def add(connection: Connection, rows: Sequence[dict[str, Any]]) -> None:
-    if rows:
-        # With RETURNING, SQLAlchemy sends a thousand rows to a statement.
-        connection.execute(insert(candidates).returning(candidates.c.number), rows)
+def add(
+    connection: Connection,
+    key: int,
+    rows: Sequence[dict[str, Any]],
+    state: CandidateState,
+    first_number: int,
+    now_ms: int,
+) -> None:
+    """Each row has a candidate_id and a payload, and may have an owner, description and rank."""
+    common = {"program": key, "state": state.value, "submit_ms": now_ms}
+    defaults = common | {"owner": "", "description": "", "rank": 0}
+    # With RETURNING, SQLAlchemy sends a thousand rows to a statement.
+    connection.execute(
+        insert(candidates).returning(candidates.c.number),
+        [defaults | row | {"number": number} for number, row in enumerate(rows, first_number)],
+    )
 
 
 def get(connection: Connection, key: int, candidate_id: str) -> Candidate:
@@ -61,7 +73,7 @@ def payloads(connection: Connection, key: int, candidate_ids: Sequence[str]) -> 
             candidates.c.program == key,
             candidates.c.candidate_id.in_(candidate_ids[start : start + _IDS_PER_QUERY]),
         )
-        found |= {candidate_id: payload for candidate_id, payload in connection.execute(query)}
+        found |= dict(connection.execute(query).tuples().all())
     return found
 
 
@@ -100,7 +112,7 @@ def queue_positions(
         .subquery()
     )
     query = select(queue).where(queue.c.number.in_([number for _, number in places]))
-    return {number: place for number, place in connection.execute(query)}
+    return dict(connection.execute(query).tuples().all())
 
 
 def last_promoted(connection: Connection, key: int) -> Candidate | None:

@@ -21,7 +21,7 @@ from allocator import limits
 from allocator.engine.assigning import assign
 from allocator.engine.assignments import Answer, Outcome, Receipt
 from allocator.engine.reporting import report
-from allocator.engine.state import Changes
+from allocator.engine.state import Changes, State
 from allocator.errors import ResourceExhausted, Unavailable
 from allocator.store.database import Database, DatabaseUnavailable
 from allocator.store.ledger import Sql, read_state
@@ -41,8 +41,9 @@ _OUTAGE_MS = 15_000
 class Committed(NamedTuple):
     program_id: str
     changes: Changes
-    items: int
-    """The visitors and outcomes that routers sent."""
+    queued: int
+    answers: Sequence[Answer] = ()
+    receipts: Sequence[Receipt] = ()
 
 
 @dataclass(slots=True)
@@ -110,6 +111,10 @@ class Writer:
         return self.run(
             lambda connection, now: connection.execute(update(heartbeat), {"time_ms": now})
         )
+
+    def allow_for_outage(self, state: State) -> None:
+        """Keep open the windows that ended while this server could not take reports."""
+        state.clock.allow_for_outage(self._recovered_ms, self._grace_ms, state.settings.window_ms)
 
     async def stop(self) -> None:
         """Finish what is waiting, and refuse anything more."""
@@ -179,8 +184,8 @@ class Writer:
             receipts = report(batch, outcomes) if outcomes else []
             return receipts, assign(batch, visitor_ids) if visitor_ids else []
 
-        items = len(visitor_ids) + len(outcomes)
-        receipts, answers = self._change(requests[0].program_id, work, items)
+        receipts, answers = self._change(requests[0].program_id, work)
+        self._committed[-1] = self._committed[-1]._replace(answers=answers, receipts=receipts)
         results: list[Any] = []
         answered = received = 0
         for request, visitors in zip(requests, wanted, strict=True):
@@ -192,7 +197,7 @@ class Writer:
                 received += len(request.outcomes)
         return results
 
-    def _change(self, program_id: str, work: Callable[[Transaction], T], items: int = 0) -> T:
+    def _change(self, program_id: str, work: Callable[[Transaction], T]) -> T:
         def locked(connection: Connection, _: int) -> tuple[Transaction, T]:
             row = read_state(Sql(connection), program_id, lock=True)
             if row is None:
@@ -201,10 +206,7 @@ class Writer:
             program = self._programs.pop(program_id, None)
             if program is None or (program.key, program.progress) != row:
                 program = self._loader.load(connection, *row)
-            state = program.state
-            state.clock.allow_for_outage(
-                self._recovered_ms, self._grace_ms, state.settings.window_ms
-            )
+            self.allow_for_outage(program.state)
             transaction = Transaction(connection, program, self._now_ms())
             result = work(transaction)
             transaction.write()
@@ -212,7 +214,8 @@ class Writer:
 
         transaction, result = self._transact(locked)
         self._programs[program_id] = transaction.program
-        self._committed.append(Committed(program_id, transaction.batch.changes, items))
+        queued = transaction.state.counts.queued
+        self._committed.append(Committed(program_id, transaction.batch.changes, queued))
         return result
 
     def _transact(self, work: Callable[[Connection, int], T]) -> T:

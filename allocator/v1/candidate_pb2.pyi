@@ -168,9 +168,9 @@ class Evidence(google.protobuf.message.Message):
     total: builtins.float
     """The sum of the observations."""
     accept_at: builtins.float
-    """The total that accepts at this many observations."""
+    """While it runs: the total that accepts at this many observations."""
     reject_past: builtins.float
-    """The total past which it is rejected at this many observations."""
+    """While it runs: the total past which it is rejected at this many observations."""
     @property
     def posterior(self) -> allocator.v1.search_pb2.Posterior:
         """The posterior. Absent until the first observation."""

@@ -156,7 +156,7 @@ class ProgramServiceServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def ListPrograms(self, request, context):
-        """Lists the programs that the caller may see, by id.
+        """Lists the programs that the caller may see, oldest first.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -212,7 +212,7 @@ class ProgramServiceServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def FitPrior(self, request, context):
-        """Fits a prior to a search's decided candidates, rejected ones included. It changes nothing.
+        """Fits a prior to a search's results so far, rejections included. It changes nothing.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

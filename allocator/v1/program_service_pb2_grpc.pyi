@@ -43,7 +43,7 @@ class ProgramServiceStub:
         allocator.v1.program_service_pb2.ListProgramsRequest,
         allocator.v1.program_service_pb2.ListProgramsResponse,
     ]
-    """Lists the programs that the caller may see, by id."""
+    """Lists the programs that the caller may see, oldest first."""
 
     UpdateProgram: grpc.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.UpdateProgramRequest,
@@ -91,7 +91,7 @@ class ProgramServiceStub:
         allocator.v1.program_service_pb2.FitPriorRequest,
         allocator.v1.program_service_pb2.FitPriorResponse,
     ]
-    """Fits a prior to a search's decided candidates, rejected ones included. It changes nothing."""
+    """Fits a prior to a search's results so far, rejections included. It changes nothing."""
 
     SubmitCandidates: grpc.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.SubmitCandidatesRequest,
@@ -166,7 +166,7 @@ class ProgramServiceAsyncStub:
         allocator.v1.program_service_pb2.ListProgramsRequest,
         allocator.v1.program_service_pb2.ListProgramsResponse,
     ]
-    """Lists the programs that the caller may see, by id."""
+    """Lists the programs that the caller may see, oldest first."""
 
     UpdateProgram: grpc.aio.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.UpdateProgramRequest,
@@ -214,7 +214,7 @@ class ProgramServiceAsyncStub:
         allocator.v1.program_service_pb2.FitPriorRequest,
         allocator.v1.program_service_pb2.FitPriorResponse,
     ]
-    """Fits a prior to a search's decided candidates, rejected ones included. It changes nothing."""
+    """Fits a prior to a search's results so far, rejections included. It changes nothing."""
 
     SubmitCandidates: grpc.aio.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.SubmitCandidatesRequest,
@@ -295,7 +295,7 @@ class ProgramServiceServicer(metaclass=abc.ABCMeta):
         request: allocator.v1.program_service_pb2.ListProgramsRequest,
         context: _ServicerContext,
     ) -> typing.Union[allocator.v1.program_service_pb2.ListProgramsResponse, collections.abc.Awaitable[allocator.v1.program_service_pb2.ListProgramsResponse]]:
-        """Lists the programs that the caller may see, by id."""
+        """Lists the programs that the caller may see, oldest first."""
 
     @abc.abstractmethod
     def UpdateProgram(
@@ -359,7 +359,7 @@ class ProgramServiceServicer(metaclass=abc.ABCMeta):
         request: allocator.v1.program_service_pb2.FitPriorRequest,
         context: _ServicerContext,
     ) -> typing.Union[allocator.v1.program_service_pb2.FitPriorResponse, collections.abc.Awaitable[allocator.v1.program_service_pb2.FitPriorResponse]]:
-        """Fits a prior to a search's decided candidates, rejected ones included. It changes nothing."""
+        """Fits a prior to a search's results so far, rejections included. It changes nothing."""
 
     @abc.abstractmethod
     def SubmitCandidates(

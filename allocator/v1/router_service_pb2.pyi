@@ -329,7 +329,7 @@ class BatchReportOutcomesRequest(google.protobuf.message.Message):
     program_id: builtins.str
     """The program."""
     validate_only: builtins.bool
-    """Store nothing, and say what each outcome's result would be on its own."""
+    """Store nothing, and say what each outcome's result would be."""
     @property
     def outcomes(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Outcome]:
         """The outcomes."""

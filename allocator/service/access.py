@@ -1,0 +1,120 @@
+"""Who may do what. An action that is not listed here is denied to everyone."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+
+from allocator.engine.validation import encode_id
+from allocator.errors import PermissionDenied, Unauthenticated
+from allocator.store.keys import Key, Role, digest_of
+
+_ROUTER = frozenset({Role.ROUTER, Role.ADMIN})
+_TEAM = frozenset({Role.TEAM, Role.ADMIN})
+_ADMIN = frozenset({Role.ADMIN})
+
+PERMISSIONS = {
+    "assign": _ROUTER,
+    "batch_assign": _ROUTER,
+    "report_outcome": _ROUTER,
+    "batch_report_outcomes": _ROUTER,
+    "get_program": _TEAM,
+    "list_programs": _TEAM,
+    "get_thresholds": _TEAM,
+    "get_ab_test_results": _TEAM,
+    "plan_program": _TEAM,
+    "fit_prior": _TEAM,
+    "submit_candidates": _TEAM,
+    "get_candidate": _TEAM,
+    "list_candidates": _TEAM,
+    "reprioritise_candidate": _TEAM,
+    "withdraw_candidate": _TEAM,
+    "confirm_candidate": _TEAM,
+    "list_decisions": _TEAM,
+    "watch_decisions": _TEAM,
+    "create_program": _ADMIN,
+    "update_program": _ADMIN,
+    "pause_program": _ADMIN,
+    "resume_program": _ADMIN,
+    "archive_program": _ADMIN,
+    "promote_candidate": _ADMIN,
+    "demote_candidate": _ADMIN,
+    "list_audit_events": _ADMIN,
+    # Any role will do, so that a scraper need not hold a key that can change things.
+    "read_metrics": frozenset(Role),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Caller:
+    name: str
+    role: Role
+    programs: frozenset[str] = frozenset()
+    """Empty means every program."""
+
+    def may(self, action: str) -> bool:
+        return self.role in PERMISSIONS.get(action, ())
+
+    def require(self, action: str, program_id: str | None = None) -> None:
+        if not self.may(action):
+            raise PermissionDenied(f"a key with the role {self.role} may not {action}")
+        if program_id is not None:
+            encode_id(program_id, "program_id")
+            if self.programs and program_id not in self.programs:
+                raise PermissionDenied(f"this key does not cover the program {program_id!r}")
+
+    def require_everywhere(self, action: str) -> None:
+        """For an action that concerns all programs at once."""
+        self.require(action)
+        if self.programs:
+            raise PermissionDenied(f"a key limited to some programs may not {action} for all")
+
+
+ANONYMOUS = Caller("anonymous", Role.ADMIN)
+
+
+class Gate:
+    """Knows callers by their keys. It is open until the first key is created, and never again."""
+
+    def __init__(self, read_keys: Callable[[], Awaitable[list[Key]]]) -> None:
+        self._read_keys = read_keys
+        self._callers: dict[bytes, Caller] = {}
+        self._next_refresh = asyncio.Event()
+        self._refreshing = asyncio.Lock()
+        self.locked = False
+
+    async def refresh(self) -> None:
+        async with self._refreshing:
+            done, self._next_refresh = self._next_refresh, asyncio.Event()
+            try:
+                keys = await self._read_keys()
+                self.locked = self.locked or bool(keys)
+                self._callers = {
+                    key.digest: Caller(key.name, key.role, key.programs)
+                    for key in keys
+                    if key.revoke_ms is None
+                }
+            finally:
+                done.set()
+
+    async def authenticate(self, secret: str) -> Caller:
+        if not self.locked:
+            return ANONYMOUS
+        if not secret:
+            raise Unauthenticated('an API key is needed: send "authorization: Bearer KEY"')
+        digest = digest_of(secret)
+        if digest not in self._callers:
+            # It may be brand new. Waiting for the regular refresh keeps guesses off the database.
+            await self._next_refresh.wait()
+        if digest not in self._callers:
+            raise Unauthenticated("the API key is unknown or revoked")
+        return self._callers[digest]
+
+    def recheck(self, caller: Caller) -> None:
+        """For a call that may outlast its key."""
+        if self.locked and caller not in self._callers.values():
+            raise Unauthenticated("this call's access has been revoked")
+
+
+def bearer_secret(header: str) -> str:
+    scheme, _, secret = header.strip().partition(" ")
+    return secret.strip() if scheme.lower() == "bearer" else ""

@@ -1,0 +1,128 @@
+"""Questions about a program's statistics. None of them changes anything."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from sqlalchemy import Connection
+
+from allocator.engine.ab_results import AbTestResults
+from allocator.engine.ab_run import AbRun
+from allocator.engine.control import require_search
+from allocator.engine.policy import PolicySummary
+from allocator.engine.search_settings import Prior, Search
+from allocator.engine.settings import Program
+from allocator.engine.validation import encode_id
+from allocator.errors import FailedPrecondition
+from allocator.service.access import Caller
+from allocator.service.core import Service
+from allocator.service.paging import Pager
+from allocator.service.warnings import results_so_far
+from allocator.simulation.planning import Plan, plan
+from allocator.stats.fitting import NotEnoughData, fit_counts, fit_normal
+from allocator.store import candidates
+from allocator.store.programs import StoredProgram, load_policy, load_run
+
+_THRESHOLDS_PER_PAGE = 100_000
+
+
+@dataclass(frozen=True, slots=True)
+class ThresholdsPage:
+    policy: PolicySummary
+    first_count: int
+    accept_at: list[float]
+    reject_below: list[float]
+    next_page_token: str
+
+
+@dataclass(frozen=True, slots=True)
+class FittedPrior:
+    prior: Prior
+    candidates: int
+
+
+async def get_thresholds(
+    service: Service,
+    caller: Caller,
+    program_id: str,
+    policy_number: int = 0,
+    page_size: int = 0,
+    page_token: str = "",
+) -> ThresholdsPage:
+    caller.require("get_thresholds", program_id)
+    size = _THRESHOLDS_PER_PAGE
+    pager = Pager((program_id, policy_number), page_size, page_token, default=size, most=size)
+    # The token names its policy, so that a solve between two pages cannot mix two sets.
+    start, number = pager.after if page_token else (0, policy_number)
+
+    def read(connection: Connection, program: StoredProgram) -> ThresholdsPage:
+        require_search(program.state)
+        policy = program.state.policy
+        assert policy
+        if number not in (0, policy.number):
+            policy = load_policy(connection, program.key, number)
+        thresholds, stop = policy.solution.thresholds, start + pager.size
+        return ThresholdsPage(
+            policy.summary,
+            start + 1,
+            thresholds.accept_at[start:stop].tolist(),
+            thresholds.reject_below[start:stop].tolist(),
+            pager.token(stop, policy.number) if stop < thresholds.horizon else "",
+        )
+
+    return await service.view(program_id, read)
+
+
+async def get_ab_test_results(
+    service: Service, caller: Caller, program_id: str, candidate_id: str = ""
+) -> AbTestResults:
+    caller.require("get_ab_test_results", program_id)
+
+    def read(connection: Connection, program: StoredProgram) -> AbTestResults:
+        return load_test(connection, program, candidate_id).monitor.results()
+
+    return await service.view(program_id, read)
+
+
+def load_test(connection: Connection, program: StoredProgram, candidate_id: str) -> AbRun:
+    """An A/B program's test, or in a search this discovery's confirmation."""
+    number = program.state.counts.runs
+    if program.state.settings.search:
+        if not candidate_id:
+            raise FailedPrecondition("this is a search; name a discovery that has a confirmation")
+        encode_id(candidate_id, "candidate_id")
+        number = candidates.get(connection, program.key, candidate_id).confirmation_run
+        if number is None:
+            raise FailedPrecondition(f"candidate {candidate_id!r} has had no confirmation")
+    run = load_run(connection, program, number)
+    assert isinstance(run, AbRun)
+    return run
+
+
+async def plan_program(service: Service, caller: Caller, settings: Program) -> Plan:
+    caller.require("plan_program")
+    return await service.solves.run(partial(plan, settings))
+
+
+async def fit_prior(service: Service, caller: Caller, program_id: str) -> FittedPrior:
+    caller.require("fit_prior", program_id)
+    search, rows = await service.view(
+        program_id,
+        lambda connection, program: (
+            require_search(program.state),
+            results_so_far(connection, program),
+        ),
+    )
+    try:
+        return await service.solves.run(partial(_fit, search, rows))
+    except NotEnoughData as error:
+        raise FailedPrecondition(str(error)) from None
+
+
+def _fit(search: Search, rows: list[tuple[int, float, float, int]]) -> FittedPrior:
+    if not rows:
+        raise NotEnoughData("no candidate has an observation yet")
+    n, total, _, multiplicity = zip(*rows, strict=True)
+    if search.numeric:
+        each = [row[:3] for row in rows for _ in range(row[3])]
+        return FittedPrior(Prior.of(fit_normal(*zip(*each, strict=True))), len(each))
+    return FittedPrior(Prior.of(fit_counts(n, total, multiplicity)), sum(multiplicity))

@@ -1,0 +1,264 @@
+"""The queue: submitting, reading, moving and withdrawing candidates."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+from pydantic import JsonValue
+from sqlalchemy import Connection
+
+from allocator import limits
+from allocator.engine import control
+from allocator.engine.decisions import Decision, to_time
+from allocator.engine.policy import PolicySummary, Posterior
+from allocator.engine.search_run import SearchRun
+from allocator.engine.settings import Priority, Submission
+from allocator.engine.validation import Settings, encode_id, payload_text
+from allocator.errors import AlreadyExists, FailedPrecondition
+from allocator.service.access import Caller
+from allocator.service.core import Service
+from allocator.service.paging import Page, Pager
+from allocator.service.routing import require_size
+from allocator.store import candidates, decisions
+from allocator.store.candidates import Candidate, CandidateState, ConfirmationState
+from allocator.store.programs import StoredProgram
+from allocator.store.transaction import Transaction
+
+_AUDITED_IDS = 3
+# Writing a candidate takes about as long as assigning a visitor, but a large submission must
+# leave room in the writer's queue for routers.
+_CANDIDATES_PER_ITEM = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Evidence:
+    visitors: int
+    unresolved_visitors: int
+    observations: int
+    total: float
+    posterior: Posterior | None
+    policy: PolicySummary
+    accept_at: float | None = None
+    reject_past: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class CandidateView:
+    candidate_id: str
+    payload: JsonValue
+    owner: str
+    description: str
+    priority: int
+    state: CandidateState
+    submit_time: datetime
+    queue_position: int
+    evidence: Evidence | None
+    confirmation: ConfirmationState | None
+
+
+@dataclass(frozen=True, slots=True)
+class Submitted:
+    queued: int
+    duplicates: int
+
+
+class _Submissions(Settings):
+    candidates: tuple[Submission, ...]
+
+
+class _Move(Settings):
+    priority: Priority
+
+
+async def submit_candidates(
+    service: Service, caller: Caller, program_id: str, given: Sequence[Mapping[str, Any]]
+) -> Submitted:
+    caller.require("submit_candidates", program_id)
+    require_size(given, "candidates", limits.SUBMITTED_CANDIDATES)
+    rows = await service.queries.run(partial(_distinct_rows, given))
+
+    def enqueue(transaction: Transaction) -> int:
+        connection, key = transaction.connection, transaction.key
+        first_number = transaction.state.counts.submitted + 1
+        control.require_search(transaction.state)
+        known = candidates.payloads(connection, key, list(rows))
+        for candidate_id, payload in known.items():
+            if payload != rows[candidate_id]["payload"]:
+                raise _id_taken(candidate_id)
+        new = [row for candidate_id, row in rows.items() if candidate_id not in known]
+        control.enqueue(transaction.batch, len(new))
+        if new:
+            now_ms = transaction.batch.now_ms
+            candidates.add(connection, key, new, CandidateState.QUEUED, first_number, now_ms)
+            names = ", ".join(row["candidate_id"] for row in new[:_AUDITED_IDS])
+            more = f" and {len(new) - _AUDITED_IDS:,} more" if new[_AUDITED_IDS:] else ""
+            transaction.audit(caller.name, "submit_candidates", names + more)
+        return len(new)
+
+    queued = await service.writer.change(program_id, enqueue, 1 + len(rows) // _CANDIDATES_PER_ITEM)
+    return Submitted(queued, len(given) - queued)
+
+
+def _distinct_rows(given: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+    rows: dict[str, dict[str, Any]] = {}
+    for each in _Submissions.parse({"candidates": given}).candidates:
+        row = {
+            "candidate_id": each.candidate_id,
+            "payload": payload_text(each.payload),
+            "owner": each.owner,
+            "description": each.description,
+            "rank": -each.priority,
+        }
+        if rows.setdefault(each.candidate_id, row)["payload"] != row["payload"]:
+            raise _id_taken(each.candidate_id)
+    return rows
+
+
+def _id_taken(candidate_id: str) -> AlreadyExists:
+    return AlreadyExists(
+        f"the id {candidate_id!r} is taken by a candidate with another payload; give this one "
+        "its own id. Nothing was queued"
+    )
+
+
+async def get_candidate(
+    service: Service, caller: Caller, program_id: str, candidate_id: str
+) -> CandidateView:
+    caller.require("get_candidate", program_id)
+    encode_id(candidate_id, "candidate_id")
+
+    def read(connection: Connection, program: StoredProgram) -> CandidateView:
+        row = candidates.get(connection, program.key, candidate_id)
+        return _describe(connection, program, [row])[0]
+
+    return await service.view(program_id, read)
+
+
+async def list_candidates(
+    service: Service,
+    caller: Caller,
+    program_id: str,
+    state: CandidateState | None = None,
+    page_size: int = 0,
+    page_token: str = "",
+) -> Page[CandidateView]:
+    caller.require("list_candidates", program_id)
+    pager = Pager(("candidates", program_id, state), page_size, page_token)
+
+    def read(connection: Connection, program: StoredProgram) -> Page[CandidateView]:
+        after = pager.after if page_token else None
+        page = pager.cut(
+            candidates.page(connection, program.key, state, after, pager.size + 1),
+            lambda row: (row.rank, row.number),
+            lambda row: len(row.payload) + len(row.owner) + len(row.description),
+        )
+        return Page(_describe(connection, program, page.items), page.next_page_token)
+
+    return await service.view(program_id, read)
+
+
+async def reprioritise_candidate(
+    service: Service, caller: Caller, program_id: str, candidate_id: str, priority: int
+) -> CandidateView:
+    rank = -_Move.parse({"priority": priority}).priority
+
+    def move(transaction: Transaction, row: Candidate) -> bool:
+        if row.state != CandidateState.QUEUED:
+            raise FailedPrecondition(f"candidate {candidate_id!r} is {row.state}, not queued")
+        candidates.change(transaction.connection, transaction.key, [candidate_id], rank=rank)
+        return bool(row.rank != rank)
+
+    action = "reprioritise_candidate"
+    await change_candidate(service, caller, action, program_id, candidate_id, move)
+    return await get_candidate(service, caller, program_id, candidate_id)
+
+
+async def withdraw_candidate(
+    service: Service, caller: Caller, program_id: str, candidate_id: str
+) -> CandidateView:
+    def withdraw(transaction: Transaction, row: Candidate) -> bool:
+        if row.state == CandidateState.QUEUED:
+            control.withdraw_queued(transaction.batch, candidate_id)
+            return True
+        if control.withdraw_running(transaction.batch, candidate_id):
+            return True
+        unconfirmed = row.confirmation == ConfirmationState.NOT_CONFIRMED
+        if row.state != CandidateState.WITHDRAWN and not unconfirmed:
+            raise FailedPrecondition(f"candidate {candidate_id!r} is already {row.state}")
+        return False
+
+    action = "withdraw_candidate"
+    await change_candidate(service, caller, action, program_id, candidate_id, withdraw)
+    return await get_candidate(service, caller, program_id, candidate_id)
+
+
+async def change_candidate(
+    service: Service,
+    caller: Caller,
+    action: str,
+    program_id: str,
+    candidate_id: str,
+    work: Callable[[Transaction, Candidate], bool],
+) -> None:
+    """`work` says whether it changed anything, so that a retry leaves no second audit event."""
+    caller.require(action, program_id)
+    encode_id(candidate_id, "candidate_id")
+
+    def change(transaction: Transaction) -> None:
+        control.require_open(transaction.state)
+        if work(transaction, candidates.get(transaction.connection, transaction.key, candidate_id)):
+            transaction.audit(caller.name, action, candidate_id)
+
+    await service.writer.change(program_id, change)
+
+
+def _describe(
+    connection: Connection, program: StoredProgram, rows: Sequence[Candidate]
+) -> list[CandidateView]:
+    positions = candidates.queue_positions(connection, program.key, rows)
+    decided = decisions.of_candidates(connection, program.key, [row.candidate_id for row in rows])
+    runs = {
+        run.candidate_id: run for run in program.state.runs.values() if isinstance(run, SearchRun)
+    }
+    return [
+        CandidateView(
+            row.candidate_id,
+            json.loads(row.payload),
+            row.owner,
+            row.description,
+            -row.rank,
+            CandidateState(row.state),
+            to_time(row.submit_ms),
+            positions.get(row.number, 0),
+            _evidence(runs.get(row.candidate_id), decided.get(row.candidate_id)),
+            row.confirmation and ConfirmationState(row.confirmation),
+        )
+        for row in rows
+    ]
+
+
+def _evidence(run: SearchRun | None, decision: Decision | None) -> Evidence | None:
+    if run:
+        policy, tally = run.policy, (run.observations, run.total)
+        bounds = policy.solution.thresholds.bounds(run.observations) if run.observations else ()
+        return Evidence(
+            run.progress.assigned,
+            run.unresolved,
+            *tally,
+            policy.posterior(*tally),
+            policy.summary,
+            *bounds,
+        )
+    if decision and decision.policy:
+        return Evidence(
+            decision.visitors,
+            decision.visitors - decision.resolved,
+            decision.observations,
+            decision.total,
+            decision.posterior,
+            decision.policy,
+        )
+    return None

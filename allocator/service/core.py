@@ -1,0 +1,103 @@
+"""What the use cases share: the database, the threads that reach it, and the gate.
+
+A use case is a function of the service and the caller, named for its action in `access.py`.
+"""
+
+import asyncio
+from collections.abc import Callable
+from typing import TypeVar
+
+from sqlalchemy import Connection
+
+from allocator import limits
+from allocator.errors import Unavailable
+from allocator.service.access import Gate
+from allocator.service.metrics import Metrics
+from allocator.service.warnings import PriorChecks
+from allocator.service.workers import Workers
+from allocator.store import keys
+from allocator.store.database import Database
+from allocator.store.ledger import Sql, read_state
+from allocator.store.programs import Loader, StoredProgram, missing
+from allocator.store.writer import Committed, Writer
+
+T = TypeVar("T")
+
+_QUERY_THREADS = 3
+
+
+class Service:
+    """Made and used on the event loop."""
+
+    def __init__(self, database: Database, now_ms: Callable[[], int], grace_ms: int) -> None:
+        self.database = database
+        self.now_ms = now_ms
+        self.loader = Loader()
+        self.writer = Writer(database, self.loader, now_ms, grace_ms, self._on_commit)
+        self.queries = Workers("queries", _QUERY_THREADS, limits.WAITING_QUERIES)
+        self.solves = Workers("solves", limits.CONCURRENT_SOLVES, limits.WAITING_SOLVES)
+        self.gate = Gate(lambda: self.read_at_once(keys.every))
+        self.prior_checks = PriorChecks()
+        self.watchers: dict[asyncio.Event, str] = {}
+        """What wakes each watcher, and its program."""
+        self.written: set[str] = set()
+        """Programs that this server has written since their pacing was last checked."""
+        self.stalled = False
+        self.stopping = False
+
+        self.metrics = metrics = Metrics()
+        metrics.add_gauge("ready", "1 while this server can write.", lambda: self.ready)
+        metrics.add_gauge("watchers", "Open watch streams.", lambda: len(self.watchers))
+        metrics.add_gauge(
+            "waiting_items",
+            "Visitors and outcomes that wait for a commit.",
+            lambda: self.writer.waiting_items,
+        )
+
+    @property
+    def ready(self) -> bool:
+        return self.writer.can_write and not self.stalled and not self.stopping
+
+    async def read(self, work: Callable[[Connection], T]) -> T:
+        """Do `work` on a snapshot, on another thread."""
+        return await self.queries.run(lambda: self._on_snapshot(work))
+
+    async def read_at_once(self, work: Callable[[Connection], T]) -> T:
+        """For the service's own small queries, which must not queue behind callers' large ones."""
+        return await asyncio.to_thread(self._on_snapshot, work)
+
+    async def view(self, program_id: str, work: Callable[[Connection, StoredProgram], T]) -> T:
+        """Like `read`, with a private copy of the program's state."""
+
+        def with_program(connection: Connection) -> T:
+            row = read_state(Sql(connection), program_id, lock=False)
+            if row is None:
+                raise missing(program_id)
+            return work(connection, self.loader.load(connection, *row))
+
+        return await self.read(with_program)
+
+    def require_running(self) -> None:
+        if self.stopping:
+            raise Unavailable("the server is stopping; it is safe to retry")
+
+    def begin_stop(self) -> None:
+        """Turn not ready, and end the watches. Calls in flight are still answered."""
+        self.stopping = True
+        for wake in self.watchers:
+            wake.set()
+
+    async def stop(self) -> None:
+        await asyncio.gather(self.writer.stop(), self.queries.stop(), self.solves.stop())
+
+    def _on_snapshot(self, work: Callable[[Connection], T]) -> T:
+        with self.database.read() as connection:
+            return work(connection)
+
+    def _on_commit(self, committed: Committed) -> None:
+        self.metrics.count_commit(committed)
+        self.written.add(committed.program_id)
+        if committed.changes.decisions:
+            for wake, program_id in self.watchers.items():
+                if program_id == committed.program_id:
+                    wake.set()

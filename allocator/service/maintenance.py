@@ -1,0 +1,129 @@
+"""What a server does unasked. Every server does all of it, and doing it twice is harmless."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+
+import structlog
+
+from allocator.engine import pacing
+from allocator.engine.reporting import count_silence
+from allocator.engine.state import Phase
+from allocator.errors import InvalidInput, ResourceExhausted, Unavailable
+from allocator.service.core import Service
+from allocator.service.solving import solve
+from allocator.store.programs import due_programs
+from allocator.store.transaction import Transaction
+
+log = structlog.get_logger()
+
+_TICK_SECONDS = 0.25
+_PROBE_SECONDS = 1
+_STALL_SECONDS = 5
+_PACING_SECONDS = 5
+# A program may keep a solver busy for at most a twentieth of the time.
+_REST_PER_SOLVE = 20
+_REST_AFTER_FAILURE_SECONDS = 600
+
+
+class Maintenance:
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._seen_commit_ms = service.writer.last_commit_ms
+        self._resting_until: dict[str, float] = {}
+        self._pacing = asyncio.Lock()
+
+    async def run(self) -> None:
+        await asyncio.gather(
+            _repeat(_TICK_SECONDS, self._service.gate.refresh),
+            _repeat(_TICK_SECONDS, self._end_windows),
+            _repeat(_PROBE_SECONDS, self._probe),
+            _repeat(_PACING_SECONDS, self._pace),
+        )
+
+    async def catch_up(self) -> None:
+        """Do now what is due. A simulation, whose clock outruns the timers, needs this."""
+        await self._service.gate.refresh()
+        await self._end_windows()
+        self._resting_until.clear()
+        await self._pace()
+
+    async def _end_windows(self) -> None:
+        """Count silence, a bounded batch at a time, so that routers get their turns between."""
+        service, now_ms = self._service, self._service.now_ms()
+
+        def count(transaction: Transaction) -> bool:
+            count_silence(transaction.batch)
+            due_ms = transaction.state.due_ms
+            return due_ms is not None and due_ms <= now_ms
+
+        async def finish(program_id: str) -> None:
+            while await service.writer.change(program_id, count):
+                pass
+
+        due = await service.read_at_once(partial(due_programs, now_ms=now_ms))
+        await asyncio.gather(*map(finish, due))
+
+    async def _probe(self) -> None:
+        """Readiness means "can write", so a server that has had nothing to write must try."""
+        service, writer = self._service, self._service.writer
+        if writer.last_commit_ms == self._seen_commit_ms:
+            probe = writer.probe()
+            try:
+                await asyncio.wait([probe], timeout=_STALL_SECONDS)
+                service.stalled = not probe.done()
+                await probe
+            finally:
+                probe.cancel()
+                service.stalled = False
+        self._seen_commit_ms = writer.last_commit_ms
+
+    async def _pace(self) -> None:
+        written = self._service.written
+        async with self._pacing:
+            for program_id in list(written):
+                start = time.monotonic()
+                if start < self._resting_until.get(program_id, start):
+                    continue
+                written.discard(program_id)
+                try:
+                    await self._solve_if_stale(program_id)
+                    rest = _REST_PER_SOLVE * (time.monotonic() - start)
+                except InvalidInput as error:
+                    log.warning("kept the old thresholds", program=program_id, cause=str(error))
+                    rest = _REST_AFTER_FAILURE_SECONDS
+                self._resting_until[program_id] = time.monotonic() + rest
+
+    async def _solve_if_stale(self, program_id: str) -> None:
+        service = self._service
+        before = await service.view(program_id, lambda _, program: program)
+        state, old = before.state, before.state.policy
+        if not (old and state.settings.search and state.phase is Phase.ACTIVE):
+            return
+        conditions = pacing.measure(state.settings, state.meter, state.counts.queued)
+        if not pacing.is_stale(old, conditions):
+            return
+        solved = await solve(service, state.settings.search, conditions)
+
+        def install(transaction: Transaction) -> None:
+            current = transaction.state.policy
+            # An update, or another server's solve, may have come first.
+            if current and current.number == old.number:
+                new = solved.install(transaction).summary
+                detail = f"policy {new.number}, candidate cost {new.candidate_cost:.4g}"
+                transaction.audit("service", "solve_thresholds", detail)
+
+        await service.writer.change(program_id, install)
+
+
+async def _repeat(seconds: float, task: Callable[[], Awaitable[None]]) -> None:
+    while True:
+        await asyncio.sleep(seconds)
+        try:
+            # The writer logs an outage once, and the next round tries again.
+            with suppress(Unavailable, ResourceExhausted):
+                await task()
+        except Exception:
+            log.exception("background work failed")

@@ -1,0 +1,83 @@
+"""What a server tells Prometheus. Counts are its own; sum them over servers."""
+
+from collections import Counter as Tally
+from collections.abc import Callable
+from functools import cache
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    generate_latest,
+)
+
+from allocator.store.writer import Committed
+
+_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30)
+_ITEMS = (1, 4, 16, 64, 256, 1024, 4096)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self._registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+
+        def counter(name: str, meaning: str, *labels: str) -> Callable[..., Counter]:
+            # Finding a series by its labels costs more than counting does.
+            return cache(Counter(f"allocator_{name}", meaning, labels, registry=registry).labels)
+
+        self._calls = counter("calls", "Calls answered.", "method", "status")
+        self._answers = counter("assignments", "Visitors answered.", "program", "reason")
+        self._outcomes = counter("outcomes", "Outcomes reported.", "program", "result")
+        self._decisions = counter("decisions", "Decisions made.", "program", "verdict")
+        self._seconds = cache(
+            Histogram(
+                "allocator_call_seconds",
+                "Time to answer a call.",
+                ["method"],
+                buckets=_SECONDS,
+                registry=registry,
+            ).labels
+        )
+        self._batch_items = Histogram(
+            "allocator_batch_items",
+            "Visitors and outcomes in one transaction.",
+            buckets=_ITEMS,
+            registry=registry,
+        )
+        self._queued = cache(
+            Gauge(
+                "allocator_queued_candidates",
+                "Candidates waiting, as of this server's last write to the program.",
+                ["program"],
+                registry=registry,
+            ).labels
+        )
+
+    def add_gauge(self, name: str, meaning: str, read: Callable[[], float]) -> None:
+        Gauge(f"allocator_{name}", meaning, registry=self._registry).set_function(read)
+
+    def count_call(self, method: str, status: str, seconds: float | None) -> None:
+        """A stream has no `seconds`: its length is the caller's choice."""
+        self._calls(method, status).inc()
+        if seconds is not None:
+            self._seconds(method).observe(seconds)
+
+    def count_commit(self, committed: Committed) -> None:
+        program_id, changes, queued, answers, receipts = committed
+        self._queued(program_id).set(queued)
+        if answers or receipts:
+            self._batch_items.observe(len(answers) + len(receipts))
+        for series, labels in (
+            (self._answers, [content.reason for _, content in answers]),
+            (self._outcomes, [result for result, _ in receipts]),
+            (self._decisions, [decision.verdict for decision in changes.decisions]),
+        ):
+            if labels:
+                for label, count in Tally(labels).items():
+                    series(program_id, label).inc(count)
+
+    def render(self) -> bytes:
+        return generate_latest(self._registry)

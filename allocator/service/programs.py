@@ -1,0 +1,168 @@
+"""Creating, reading and changing programs."""
+
+import json
+import secrets
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from sqlalchemy import Connection
+
+from allocator.engine import control, pacing
+from allocator.engine.ab_settings import Design, design_test
+from allocator.engine.settings import Program
+from allocator.engine.state import Phase, State
+from allocator.engine.updating import changed_fields, needs_new_thresholds, updated
+from allocator.engine.validation import payload_text
+from allocator.errors import AlreadyExists, InvalidInput, NotFound, Unavailable
+from allocator.service.access import Caller
+from allocator.service.core import Service
+from allocator.service.paging import Page, Pager
+from allocator.service.solving import Solved, solve
+from allocator.service.status import ProgramView, describe, view_program
+from allocator.store import candidates, programs
+from allocator.store.candidates import CandidateState
+from allocator.store.transaction import Transaction
+
+_UPDATE_ATTEMPTS = 5
+_PHASE_ACTIONS = {
+    Phase.ACTIVE: "resume_program",
+    Phase.PAUSED: "pause_program",
+    Phase.ARCHIVED: "archive_program",
+}
+
+
+async def create_program(service: Service, caller: Caller, settings: Program) -> ProgramView:
+    program_id = settings.program_id
+    caller.require("create_program", program_id)
+    try:
+        existing = await view_program(service, program_id)
+    except NotFound:
+        if settings.search:
+            conditions = pacing.measure(settings, pacing.Meter(0, 0), 0)
+            rule: Solved | Design = await solve(service, settings.search, conditions)
+        else:
+            assert settings.ab_test
+            rule = await service.solves.run(partial(design_test, settings.ab_test))
+        await service.writer.run(partial(_insert, caller, settings, rule))
+        existing = await view_program(service, program_id)
+    if differences := changed_fields(existing.settings, settings):
+        raise AlreadyExists(
+            f"program {program_id!r} exists, and differs in {', '.join(differences)}; "
+            "update it, or choose another id"
+        )
+    return existing
+
+
+def _insert(
+    caller: Caller, settings: Program, rule: Solved | Design, connection: Connection, now_ms: int
+) -> None:
+    state = State.new(settings, secrets.token_bytes(16), now_ms)
+    program = programs.insert_program(connection, state)
+    if program is None:
+        return
+    transaction = Transaction(connection, program, now_ms)
+    if isinstance(rule, Solved):
+        rule.install(transaction)
+    else:
+        assert settings.ab_test
+        variants = [
+            {"candidate_id": each.candidate_id, "payload": payload_text(each.payload)}
+            for each in settings.ab_test.variants
+        ]
+        candidates.add(connection, program.key, variants, CandidateState.RUNNING, 1, now_ms)
+        state.counts.submitted = len(variants)
+        control.start_test(transaction.batch, settings.ab_test, rule)
+    transaction.audit(caller.name, "create_program")
+    transaction.write()
+
+
+async def get_program(service: Service, caller: Caller, program_id: str) -> ProgramView:
+    caller.require("get_program", program_id)
+    return await view_program(service, program_id)
+
+
+async def list_programs(
+    service: Service,
+    caller: Caller,
+    page_size: int = 0,
+    page_token: str = "",
+    *,
+    show_archived: bool = False,
+) -> Page[ProgramView]:
+    caller.require("list_programs")
+    pager = Pager(("programs", show_archived), page_size, page_token)
+
+    def read(connection: Connection) -> Page[ProgramView]:
+        rows = programs.list_programs(
+            connection, pager.after[0], pager.size + 1, caller.programs, show_archived
+        )
+        page = pager.cut(
+            [service.loader.load(connection, *row) for row in rows],
+            lambda each: [each.key],
+            lambda each: len(json.dumps(each.state.settings.to_dict())),
+        )
+        views = [describe(service, connection, each) for each in page.items]
+        return Page(views, page.next_page_token)
+
+    return await service.read(read)
+
+
+async def update_program(
+    service: Service,
+    caller: Caller,
+    program_id: str,
+    given: Mapping[str, Any],
+    paths: Sequence[str] = (),
+) -> ProgramView:
+    """Solving takes too long to hold the program's lock, so a rival update means starting over."""
+    caller.require("update_program", program_id)
+    if not paths and not given.keys() - {"program_id"}:
+        raise InvalidInput("the update sets no field, and has no update_mask", field="program")
+    for _ in range(_UPDATE_ATTEMPTS):
+        before = await service.view(program_id, lambda _, program: program)
+        state = before.state
+        control.require_open(state)
+        settings = updated(state.settings, given, paths)
+        solved = None
+        if settings.search and needs_new_thresholds(state.settings, settings):
+            conditions = pacing.measure(settings, state.meter, state.counts.queued)
+            solved = await solve(service, settings.search, conditions)
+        store = partial(_store_update, caller, before.revision, settings, solved)
+        if await service.writer.change(program_id, store):
+            return await view_program(service, program_id)
+    raise Unavailable(f"others keep changing program {program_id!r}; it is safe to retry")
+
+
+def _store_update(
+    caller: Caller,
+    revision: int,
+    settings: Program,
+    solved: Solved | None,
+    transaction: Transaction,
+) -> bool:
+    if transaction.program.revision != revision:
+        return False
+    control.require_open(transaction.state)
+    if fields := changed_fields(transaction.state.settings, settings):
+        programs.update_settings(transaction.connection, transaction.program, settings)
+        if "default_payload" in fields:
+            candidates.clear_promotions(transaction.connection, transaction.key)
+        if solved:
+            solved.install(transaction)
+        transaction.audit(caller.name, "update_program", ", ".join(fields))
+    return True
+
+
+async def set_phase(service: Service, caller: Caller, program_id: str, phase: Phase) -> ProgramView:
+    """Pause, resume or archive."""
+    action = _PHASE_ACTIONS[phase]
+    caller.require(action, program_id)
+
+    def change(transaction: Transaction) -> None:
+        if transaction.state.phase is not phase:
+            control.set_phase(transaction.batch, phase)
+            transaction.audit(caller.name, action)
+
+    await service.writer.change(program_id, change)
+    return await view_program(service, program_id)

@@ -1,0 +1,66 @@
+"""What routers ask. Each answer comes from the writer, after its commit."""
+
+from collections.abc import Sequence, Sized
+
+from sqlalchemy import Connection
+
+from allocator import limits
+from allocator.engine.assignments import Answer, Outcome, Receipt
+from allocator.engine.reporting import report
+from allocator.engine.validation import encode_id
+from allocator.errors import InvalidInput
+from allocator.service.access import Caller
+from allocator.service.core import Service
+from allocator.store.programs import StoredProgram
+from allocator.store.transaction import Transaction
+
+
+async def assign(service: Service, caller: Caller, program_id: str, visitor_id: str) -> Answer:
+    caller.require("assign", program_id)
+    encode_id(visitor_id, "visitor_id")
+    return (await service.writer.assign(program_id, (visitor_id,)))[0]
+
+
+async def batch_assign(
+    service: Service, caller: Caller, program_id: str, visitor_ids: Sequence[str]
+) -> list[Answer]:
+    caller.require("batch_assign", program_id)
+    require_size(visitor_ids, "visitor_ids")
+    return await service.writer.assign(program_id, visitor_ids)
+
+
+async def report_outcome(
+    service: Service, caller: Caller, program_id: str, outcome: Outcome
+) -> Receipt:
+    caller.require("report_outcome", program_id)
+    if not outcome.assignment_id:
+        encode_id(outcome.visitor_id, "outcome.visitor_id")
+    return (await service.writer.report(program_id, (outcome,)))[0]
+
+
+async def batch_report_outcomes(
+    service: Service,
+    caller: Caller,
+    program_id: str,
+    outcomes: Sequence[Outcome],
+    *,
+    validate_only: bool = False,
+) -> list[Receipt]:
+    caller.require("batch_report_outcomes", program_id)
+    require_size(outcomes, "outcomes")
+    if not validate_only:
+        return await service.writer.report(program_id, outcomes)
+
+    def rehearse(connection: Connection, program: StoredProgram) -> list[Receipt]:
+        service.writer.allow_for_outage(program.state)
+        return report(Transaction(connection, program, service.now_ms()).batch, outcomes)
+
+    return await service.view(program_id, rehearse)
+
+
+def require_size(items: Sized, field: str, limit: int = limits.BATCH_ITEMS) -> None:
+    if len(items) > limit:
+        raise InvalidInput(
+            f"{field} has {len(items):,} items; the limit is {limit:,}, so send several batches",
+            field=field,
+        )

@@ -1,0 +1,64 @@
+"""A program as its users see it. The types mirror `program.proto`."""
+
+from dataclasses import dataclass
+from datetime import datetime
+
+from sqlalchemy import Connection
+
+from allocator.engine.control import running_arms
+from allocator.engine.decisions import to_time
+from allocator.engine.policy import PolicySummary
+from allocator.engine.settings import Program
+from allocator.engine.state import Phase
+from allocator.service.core import Service
+from allocator.service.warnings import ProgramWarning, queue_days, warnings_of
+from allocator.store import candidates
+from allocator.store.programs import StoredProgram
+
+
+@dataclass(frozen=True, slots=True)
+class ProgramStatus:
+    visitors: int
+    outcomes: int
+    unresolved_visitors: int
+    queued: int
+    running: int
+    discovered: int
+    rejected: int
+    withdrawn: int
+    queue_days: float | None
+    policy: PolicySummary | None
+    promoted_candidate_id: str
+    warnings: tuple[ProgramWarning, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class ProgramView:
+    settings: Program
+    state: Phase
+    create_time: datetime
+    status: ProgramStatus
+
+
+def describe(service: Service, connection: Connection, program: StoredProgram) -> ProgramView:
+    state, counts = program.state, program.state.counts
+    promoted = candidates.last_promoted(connection, program.key)
+    status = ProgramStatus(
+        visitors=counts.visitors,
+        outcomes=counts.outcomes,
+        unresolved_visitors=sum(run.unresolved for run in state.runs.values()),
+        queued=counts.queued,
+        running=len(running_arms(state)),
+        discovered=counts.discovered,
+        rejected=counts.rejected,
+        withdrawn=counts.withdrawn,
+        queue_days=queue_days(state),
+        policy=state.policy.summary if state.policy else None,
+        promoted_candidate_id=promoted.candidate_id if promoted else "",
+        warnings=tuple(warnings_of(connection, program, service.prior_checks)),
+    )
+    return ProgramView(state.settings, state.phase, to_time(program.create_ms), status)
+
+
+async def view_program(service: Service, program_id: str) -> ProgramView:
+    return await service.view(program_id, lambda *snapshot: describe(service, *snapshot))
