@@ -102,7 +102,7 @@ def watch(
         typer.Option(min=0, metavar="SEQUENCE", help="Default: the latest. 0 replays the log."),
     ] = None,
     verdict: VerdictFilter = None,
-    limit: Annotated[int | None, typer.Option(min=1, help="Exit after this many.")] = None,
+    limit: Limit = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print a JSON line for each.")] = False,
 ) -> None:
     """Print decisions as they are made. After a dropped connection it resumes without a gap."""

@@ -56,7 +56,10 @@ def import_outcomes(
     file: DataFile,
     skip: Annotated[
         list[Skippable] | None,
-        typer.Option(help="Leave out such rows, in place of refusing the file. Repeatable."),
+        typer.Option(
+            metavar="KIND",
+            help="Leave out unknown, late or conflict rows, and store the rest. Repeatable.",
+        ),
     ] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, and store nothing.")] = False,
     visitor_id: Annotated[str | None, column_option("--visitor-id", "Each row's visitor.")] = None,

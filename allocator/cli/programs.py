@@ -1,5 +1,6 @@
 """`allocator programs`."""
 
+import difflib
 import json
 import sys
 from pathlib import Path
@@ -274,6 +275,7 @@ def _edits(changes: list[str] | None, resets: list[str] | None) -> tuple[dict[st
     values = dict(map(_parse_change, changes or ()))
     paths = [*values, *(resets or ())]
     for path in paths:
+        _check_path(path)
         if sum(f"{other}.".startswith(f"{path}.") for other in paths) > 1:
             raise InvalidInput(f"{path} is changed twice")
     for path, value in values.items():
@@ -283,6 +285,21 @@ def _edits(changes: list[str] | None, resets: list[str] | None) -> tuple[dict[st
             holder = holder.setdefault(parent, {})
         holder[name] = value
     return settings, paths
+
+
+def _check_path(path: str) -> None:
+    from allocator.v1.program_pb2 import Program
+
+    message: Any = Program.DESCRIPTOR
+    for name in path.split("."):
+        # Payloads, durations and numbers are replaced whole.
+        ours = message and message.file.package == Program.DESCRIPTOR.file.package
+        fields = dict(message.fields_by_name) if ours else {}
+        if name not in fields:
+            close = difflib.get_close_matches(name, fields, n=1)
+            hint = f"; did you mean {close[0]!r}?" if close else ""
+            raise InvalidInput(f"a program has no setting {path!r}{hint}")
+        message = fields[name].message_type
 
 
 def _parse_change(change: str) -> tuple[str, Any]:

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import time
 from collections.abc import Callable, Iterator
 from functools import wraps
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 ProgramId = Annotated[str, typer.Argument(metavar="PROGRAM_ID")]
 CandidateId = Annotated[str, typer.Argument(metavar="CANDIDATE_ID")]
-Limit = Annotated[int | None, typer.Option(min=1, help="List at most this many.")]
+Limit = Annotated[int | None, typer.Option(min=1, max=10**9, help="Stop after this many.")]
 
 _PATIENCE_SECONDS = 30
 
@@ -177,6 +178,10 @@ def with_server(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(**arguments: Any) -> None:
+        for name, value in arguments.items():
+            # Bytes that the locale cannot decode arrive as surrogates, which protobuf cannot send.
+            if isinstance(value, str) and re.search("[\ud800-\udfff]", value):
+                raise InvalidInput(f"{name} is not valid Unicode; check the terminal's encoding")
         server = Remote(**{name: arguments.pop(name) for name in shared})
         with server.channel:
             command(server, **arguments)
