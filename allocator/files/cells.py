@@ -11,8 +11,8 @@ _MISSING = frozenset(
     {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"}
 )
 _TRUTHS = {
-    **dict.fromkeys(["true", "t", "yes", "y", "wahr", "vrai", "verdadero"], 1.0),
-    **dict.fromkeys(["false", "f", "no", "n", "falsch", "faux", "falso"], 0.0),
+    **dict.fromkeys(["true", "t", "yes", "y", "wahr", "ja", "vrai", "oui", "verdadero", "sí"], 1.0),
+    **dict.fromkeys(["false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso"], 0.0),
 }
 _CURRENCY = "[$€£¥₹]"
 

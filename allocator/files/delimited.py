@@ -28,9 +28,9 @@ def read_delimited(text: str, name: str, wanted: Collection[str]) -> Grid:
     with suppress(InvalidInput):
         return _split(text, name, delimiter)
     # The csv module takes spaces before a quoted cell, but not after it.
-    text = re.sub(f'" +(?={re.escape(delimiter)}|\n|$)', '"', text)
+    quoted_cell = rf'((?:^|{re.escape(delimiter)}) *+"(?:[^"]++|"")*+") *'
     try:
-        return _split(text, name, delimiter)
+        return _split(re.sub(quoted_cell, r"\1", text, flags=re.MULTILINE), name, delimiter)
     except InvalidInput:
         # Databases write tab-separated text, and people write lists, without any quoting.
         if delimiter not in ("\t", _NO_DELIMITER):

@@ -18,6 +18,7 @@ from allocator.files.cells import name_key, shown
 from allocator.files.json_text import json_fault, parse_json
 from allocator.files.table import Table
 
+_MOST_WORDS_IN_NAME = 2
 _SQL_NULLS = ("NULL", "\\N")
 _ROUNDED_ID = re.compile(r"\d([.,]\d+)?E\+\d+")
 # Unlike "[Video] ..." or "{name}, come back", these openings were meant as JSON.
@@ -55,6 +56,11 @@ def read_candidates(table: Table) -> list[dict[str, Any]]:
     if table.has("payload"):
         fields["payload"] = _payload_column(table)
         _note_unused(table, others)
+    elif len(table.columns) == 1 and len(table.columns[0].split()) > _MOST_WORDS_IN_NAME:
+        raise InvalidInput(
+            f"{table.name} starts with {shown(table.columns[0])}, which looks like a candidate "
+            "and not a header; add a first row that says payload"
+        )
     elif others:
         fields["payload"] = _payload_objects(table, others)
         table.notes.append(

@@ -102,7 +102,7 @@ def _is_totals_row(row: Sequence[str], others: Columns) -> bool:
         # One sum can be chance if another column denies it; two leave room for a maximum.
         return False not in verdicts or verdicts.count(True) > 1
     # Without a label, chance could make a few rows add up, above all in one column.
-    if len(others[0]) < (5 if words else 3):
+    if len(others[0]) < (5 if words or row[0] else 3):
         return False
     # Every file's first and last rows come here, so most must leave before a full pass.
     if not any(_exceeds_head(cell, column) for cell, column in zip(row, others, strict=True)):

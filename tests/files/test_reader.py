@@ -91,7 +91,7 @@ def test_every_form_reads_as_the_clean_file(form):
 @pytest.mark.parametrize(
     ("cells", "expected"),
     [
-        (["TRUE", "no", "Yes", "f"], [1, 0, 1, 0]),
+        (["TRUE", "no", "Yes", "f", "Ja", "non"], [1, 0, 1, 0, 1, 0]),
         (["2.7%", "-1e-3", "\u22124", "(5)", "3.5-"], [0.027, -0.001, -4, -5, -3.5]),
         (["$1,234.50", "12,34,567", "3 €"], [1234.5, 1234567, 3]),
         (["1.234", "0.5"], [1.234, 0.5]),
@@ -174,6 +174,10 @@ def test_rows_that_sum_up_others_are_skipped_with_a_note(text):
     assert "skipped as a totals row" in read.notes[-1]
 
 
+def test_padding_is_removed_outside_quotes_only():
+    assert table('id,x\na,"""b"" , c"\nd, "e" \n').text("x") == ['"b" , c', "e"]
+
+
 def test_a_pooled_rate_is_a_total():
     assert table("id,rate\na,1%\nb,4%\nTotal,1.7%\n").text("id") == ["a", "b"]
 
@@ -185,6 +189,7 @@ def test_a_totals_row_is_known_by_its_sums():
     assert table("id,value\na,1\nb,0\nTotal,0\n").text("id")[-1] == "Total"
     assert "row 5: kept as data" in table(CLEAN + "Total,900,18,0.02\n").notes[0]
     assert len(table(SIX + "Total recall,900,20\nTotal,16860,315\n")) == 7
+    assert len(table("id,value\n1,1\n2,1\n3,1\n6,3\n")) == 4
     assert len(table(SIX + "g,15960,294\n")) == 7
     assert len(table("id,payload\na,Sum\nb,Total\n")) == 2
     assert len(table("id,x,y\na,1,2\nb,1,2\nc,1,2\nd,3,6\n")) == 4

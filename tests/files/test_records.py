@@ -79,6 +79,11 @@ def test_a_misnamed_value_column_does_not_turn_into_ones(title):
         read_outcomes(table(f"visitor_id,{title}\na,12.5\n"))
 
 
+def test_a_list_without_a_header_is_refused():
+    with pytest.raises(InvalidInput, match=r"'Cats sleep all day'.* add a first row"):
+        read_candidates(table("Cats sleep all day\nDogs do not\n"))
+
+
 def test_a_priority_is_whole():
     candidates = read_candidates(table("payload;priority\na;2\nb;1.500\n"))
     assert [each["priority"] for each in candidates] == [2, 1500]
