@@ -35,7 +35,7 @@ PAPER = {
 }
 RARE = {"prior": {"rate": {"typical": 0.03, "spread": 0.003}}, "target": {"above": 0.033}}
 SUPPLY = {"candidates_per_week": 20, "visitors_per_week": 100_000}
-YEARS = 4
+YEARS = 2
 
 
 class RecordingBackend(MemoryBackend):
@@ -86,12 +86,12 @@ def delay(data: Path) -> None:
     rows = [Truth("", mean) for mean in means.tolist()]
     header("running", "candidate cost", "expected", "counted", "candidates", "solves")
     for running, cost, visitors in (
-        (1, 0, 2_000_000),
-        (32, 0, 1_000_000),
-        (1, None, 2_000_000),
-        (8, None, 2_000_000),
-        (32, None, 8_000_000),
-        (128, None, 2_000_000),
+        (1, 0, 500_000),
+        (32, 0, 300_000),
+        (1, None, 1_000_000),
+        (8, None, 1_000_000),
+        (32, None, 3_000_000),
+        (128, None, 1_000_000),
     ):
         program = program_of(PAPER | {"max_running": running, "candidate_cost": cost})
         site, backend = open_site(program, shuffled(rows, 0), Traffic(in_flight=1000))
@@ -111,14 +111,17 @@ def delay(data: Path) -> None:
                 for found in [exact[ruling.policy_number - 1]]
             ]
         )
+        # Visitors who are turned away while a candidate at its horizon waits have arrived too.
+        spent[:, 0] /= 1 - site.history.idle / site.history.arrived
         blocks = [block[:, 0].sum() / block[:, 1].sum() for block in np.array_split(spent, 20)]
         counted = estimate(site)
+        error = counted.visitors_per_discovery_se
         final_cost = backend.policies[-1].solution.candidate_cost
         row(
             running,
             f"automatic: {final_cost:,.0f}" if cost is None else cost,
             mean_and_error(blocks, ",.0f"),
-            f"{counted.visitors_per_discovery:,.0f} ± {counted.visitors_per_discovery_se:,.0f}",
+            f"{counted.visitors_per_discovery:,.0f} ± {error:,.0f}" if error else "too few",
             f"{1 / spent[:, 1].mean():.1f}",
             len(backend.policies),
         )
@@ -139,13 +142,9 @@ def supply(_: Path) -> None:
     for cost in (0, 100, 1000, best, 10_000, 100_000):
         row(f"{cost:,.0f}", f"{ceiling(cost):.1f}")
 
-    header("cost", "expected", "counted", "idle visitors", "queue: mean, most", "solves a year")
+    header("supply", "expected", "counted", "idle visitors", "queue: mean, most", "solves a year")
     traffic = Traffic(visitors, candidates, in_flight=50, conversions_only=True)
-    for name, settings in (
-        (f"fixed at {best:,.0f}", {"candidate_cost": best}),
-        ("declared supply", {"supply": SUPPLY}),
-        ("measured supply", {}),
-    ):
+    for name, settings in (("declared", {"supply": SUPPLY}), ("measured", {})):
         program = program_of(RARE | settings, "1h")
         expected, queues, counted, idle, solves = [], [], 0, 0, 0
         for seed in range(YEARS):
@@ -161,7 +160,7 @@ def supply(_: Path) -> None:
             solves += len(backend.policies)
         row(
             name,
-            mean_and_error(expected, ".1f"),
+            ", ".join(f"{year:.1f}" for year in expected),
             f"{counted / YEARS:.0f} ± {math.sqrt(counted) / YEARS:.0f}",
             f"{idle / (YEARS * 52 * visitors):.1%}",
             f"{np.mean(queues):.0f}, {max(queues)}",
@@ -188,7 +187,7 @@ def drift(_: Path) -> None:
     traffic = Traffic(in_flight=1000, drift=3, drift_period_ms=24 * HOUR_MS)
     header("metric", "target", "steady (exact)", "swinging", "discoveries")
     for metric, searches in cases.items():
-        for search, visitors in zip(searches, (8_000_000, 1_000_000), strict=True):
+        for search, visitors in zip(searches, (3_000_000, 500_000), strict=True):
             truths = from_prior(program_of(searches[0]).search, 0)
             site, backend = open_site(program_of(search), truths, traffic)
             send(site, visitors)
@@ -221,7 +220,7 @@ def sooner(_: Path) -> None:
     ):
         traffic = Traffic(in_flight=own, control_in_flight=control, conversions_only=True)
         site, backend = open_site(program, shuffled([Truth("", 0.2, 0.2)], 0), traffic)
-        send(site, 3_000_000)
+        send(site, 1_000_000)
         thresholds = backend.policies[0].solution.thresholds
         exact = stats.evaluate(program.search.problem, thresholds, [0.5]).discovery_probability
         decided = site.history.decided

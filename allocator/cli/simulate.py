@@ -14,7 +14,7 @@ def register(app: typer.Typer) -> None:
 def simulate(options: SiteOptions) -> None:
     """What a search would cost, taking each row's rate as a candidate's truth.
 
-    The answer is exact unless there is a delay, a supply, drift or a lift in conversions.
+    The answer is exact unless there is a delay, a limit on candidates or drift.
     """
     from allocator.simulation.backend import MemoryBackend
     from allocator.simulation.estimates import evaluate_exactly
@@ -22,8 +22,7 @@ def simulate(options: SiteOptions) -> None:
     from allocator.simulation.truths import shuffled
 
     program, rows, traffic = options.load()
-    assert program.search
-    if options.ideal and not program.search.counts_conversions:
+    if options.ideal:
         print_exact(evaluate_exactly(program, rows), options)
         return
     program, seed = traffic.adapt(program), options.seed

@@ -154,6 +154,7 @@ class SiteOptions:
                 rate=self.rate,
                 min_trials=self.min_trials,
                 label=self.label or _wordiest_column(table),
+                numeric=search.numeric,
             )
             if self.rate:
                 largest = limits.OUTCOME_MAGNITUDE / 1e4

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from statistics import fmean
 
 import numpy as np
 
 from allocator import stats
 from allocator.engine.settings import Program
-from allocator.errors import InvalidInput
 from allocator.simulation.planning import first_solution
 from allocator.simulation.site import Site
 from allocator.simulation.truths import Truth
@@ -38,12 +39,16 @@ def evaluate_exactly(program: Program, rows: Sequence[Truth]) -> Estimate:
     """With instant outcomes, free candidates and a steady baseline."""
     search = program.search
     assert search
-    if search.counts_conversions:
-        raise InvalidInput("a lift in conversions has no exact count of visitors; simulate it")
     means = [row.observation_mean(search) for row in rows]
-    found = stats.evaluate(search.problem, first_solution(program).thresholds, means)
+    evaluate = partial(stats.evaluate, search.problem, first_solution(program).thresholds, means)
+    found = evaluate()
+    visitors = found.observations_per_candidate * search.visitors_per_observation
+    if search.counts_conversions:
+        # By Wald's identity a candidate's visitors are its conversions times the wait for one.
+        waits = [2 / (row.mean + row.control) for row in rows]
+        visitors = evaluate(waits).observations_per_candidate * fmean(waits)
     return Estimate(
-        *(found.observations_per_discovery * search.visitors_per_observation, 0.0),
+        *(visitors * found.candidates_per_discovery, 0.0),
         *(found.candidates_per_discovery, 0.0),
         *(found.false_discovery_proportion, 0.0),
         found.power,

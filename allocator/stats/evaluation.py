@@ -49,12 +49,15 @@ class Performance:
 
 
 def evaluate(
-    problem: Problem, thresholds: Thresholds, truths: ArrayLike | None = None
+    problem: Problem,
+    thresholds: Thresholds,
+    truths: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Performance:
-    """The performance on candidates drawn from the prior, or evenly from the given true means.
+    """The performance on candidates drawn from the prior, or from the given true means.
 
-    A truth that equals the threshold meets the target. Raises `InvalidInput` if no candidate
-    would ever be discovered.
+    Truths are drawn evenly, or in proportion to their `weights`. One that equals the threshold
+    meets the target. Raises `InvalidInput` if no candidate would ever be discovered.
     """
     if (thresholds.binary, thresholds.below) != (problem.binary, problem.below):
         raise InvalidInput(
@@ -68,16 +71,16 @@ def evaluate(
         tally = Tally(*model.tally(accept, reject).tolist())
         winners = problem.probability(0, 0)
     else:
-        means = _upward_truths(problem, truths)
+        means, shares = _upward_truths(problem, truths, weights)
         wins = means >= model.threshold
         by_truth = model.tally_by_truth(accept, reject)
         # Loose, since the last terms of a series far overstate the error in a sum over it.
         tolerance = 1000 * model.tolerance
-        good = _sum_over(by_truth, means[wins], tolerance, np.zeros(5))
-        sums = _sum_over(by_truth, means[~wins], tolerance, good)
-        tally = Tally(*(sums / len(means)).tolist())
-        tally = tally._replace(false_discovery=float(sums[0] - good[0]) / len(means))
-        winners = float(wins.mean())
+        good = _sum_over(by_truth, means[wins], shares[wins], tolerance, np.zeros(5))
+        sums = _sum_over(by_truth, means[~wins], shares[~wins], tolerance, good)
+        tally = Tally(*sums.tolist())
+        tally = tally._replace(false_discovery=float(sums[0] - good[0]))
+        winners = float(shares[wins].sum())
     if not tally.discovery > _RAREST:
         raise InvalidInput(
             "no candidate would ever be discovered; move the threshold towards the candidates, "
@@ -101,8 +104,10 @@ def _summarise(tally: Tally, winners: float) -> Performance:
     )
 
 
-def _upward_truths(problem: Problem, truths: ArrayLike) -> Floats:
-    """The true means in rising order, mirrored as the thresholds are."""
+def _upward_truths(
+    problem: Problem, truths: ArrayLike, weights: ArrayLike | None
+) -> tuple[Floats, Floats]:
+    """The distinct true means in rising order, mirrored as the thresholds are, and their shares."""
     means = np.asarray(truths, dtype=np.float64).ravel()
     if not means.size:
         raise InvalidInput("truths is empty", field="truths")
@@ -114,27 +119,29 @@ def _upward_truths(problem: Problem, truths: ArrayLike) -> Floats:
         )
     if problem.below:
         means = 1 - means if problem.binary else -means
-    return np.sort(means)
+    shares = np.ones(means.size) if weights is None else np.asarray(weights, np.float64).ravel()
+    if shares.size != means.size or not np.all((shares > 0) & np.isfinite(shares)):
+        raise InvalidInput("weights must hold a positive number for each truth", field="weights")
+    distinct, places = np.unique(means, return_inverse=True)
+    return distinct, np.bincount(places, shares) / shares.sum()
 
 
 def _sum_over(
-    tally: Callable[[float], Floats], means: Floats, tolerance: float, sums: Floats
+    tally: Callable[[float], Floats], means: Floats, shares: Floats, tolerance: float, sums: Floats
 ) -> Floats:
-    """Add the tallies of the sorted means to `sums`.
+    """Add the tallies of the sorted means, each times its share, to `sums`.
 
     A tally is smooth in the mean, so one polynomial stands in for it over any range where the
     error is small beside the sums. The best means come first, since they weigh the most.
     """
-    distinct, repeats = np.unique(means, return_counts=True)
-    if len(distinct) <= len(_POINTS):
-        return sums + sum(
-            tally(mean) * count for mean, count in zip(distinct, repeats, strict=True)
-        )
+    if len(means) <= len(_POINTS):
+        return sums + sum(tally(mean) * share for mean, share in zip(means, shares, strict=True))
     middle, radius = (means[-1] + means[0]) / 2, (means[-1] - means[0]) / 2
     series = _FIT @ np.array([tally(middle + radius * point) for point in _POINTS])
-    terms = chebyshev.chebvander((means - middle) / radius, len(_POINTS) - 1).sum(axis=0)
+    terms = shares @ chebyshev.chebvander((means - middle) / radius, len(_POINTS) - 1)
     estimate: Floats = sums + terms @ series
-    if np.all(np.abs(series[-2:]).sum(axis=0) * len(means) <= tolerance * estimate):
+    if np.all(np.abs(series[-2:]).sum(axis=0) * shares.sum() <= tolerance * estimate):
         return estimate
-    sums = _sum_over(tally, means[means > middle], tolerance, sums)
-    return _sum_over(tally, means[means <= middle], tolerance, sums)
+    upper = means > middle
+    sums = _sum_over(tally, means[upper], shares[upper], tolerance, sums)
+    return _sum_over(tally, means[~upper], shares[~upper], tolerance, sums)
