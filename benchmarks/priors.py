@@ -1,7 +1,8 @@
 """How well fitted priors hold false discoveries to alpha, how soon a wrong one is noticed,
 and how long fits take.
 
-Usage: python benchmarks/priors.py DATA_FOLDER, which holds batting.csv and upworthy.csv.
+Usage: python benchmarks/priors.py DATA_FOLDER [--only PART], where the folder holds batting.csv
+and upworthy.csv.
 """
 
 import argparse
@@ -60,11 +61,20 @@ def upworthy(folder):
     halves = [(rng.permutation(len(tests)) % 2 == 0)[test_of_row] for _ in range(10)]
     thresholds = (0.015, 0.02, 0.03, 0.04)
     print(f"\nUpworthy: mean (worst) over {len(halves)} splits of the tests into halves")
-    row("components", "log likelihood a row", *(f"FDP at {s}" for s in thresholds))
-    for components in (1, None):
-        scores, found = [], []
+    row("fit", "Betas", "log likelihood a row", *(f"FDP at {s}" for s in thresholds))
+    # Observed rates serve as the truths and are wider than true ones, which flatters a fit to
+    # the counts. A fit to the rates is judged on the very distribution that it describes.
+    fits = {
+        "counts, one Beta": lambda train: fit_counts(n[train], total[train], components=1),
+        "counts, chosen": lambda train: fit_counts(n[train], total[train]),
+        "rates, one Beta": lambda train: fit_rates(rates[train], components=1),
+        "rates, chosen": lambda train: fit_rates(rates[train]),
+    }
+    for name, fit in fits.items():
+        sizes, scores, found = set(), [], []
         for train in halves:
-            prior = fit_counts(n[train], total[train], components=components)
+            prior = fit(train)
+            sizes.add(size(prior))
             likelihood = sum(
                 weight * stats.betabinom.pmf(total[~train], n[~train], beta.a, beta.b)
                 for weight, beta in BetaMixture.of(prior).parts
@@ -72,7 +82,7 @@ def upworthy(folder):
             scores.append(np.log(likelihood).mean())
             found.append([false_discoveries(prior, s, rates[~train], 20_000) for s in thresholds])
         cells = (f"{each.mean():.3f} ({each.max():.3f})" for each in np.transpose(found))
-        row(components or "chosen", f"{np.mean(scores):.4f}", *cells)
+        row(name, sorted(sizes), f"{np.mean(scores):.4f}", *cells)
 
     train = halves[0]
     own, control = pair_with_controls(table, headlines, test="test_id")
@@ -157,8 +167,13 @@ def timings():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    data = parser.parse_args().folder
-    batting(data)
-    upworthy(data)
-    warnings()
-    timings()
+    parser.add_argument("--only", choices=["batting", "upworthy", "warnings", "timings"])
+    arguments = parser.parse_args()
+    parts = {
+        "batting": partial(batting, arguments.folder),
+        "upworthy": partial(upworthy, arguments.folder),
+        "warnings": warnings,
+        "timings": timings,
+    }
+    for part in [arguments.only] if arguments.only else parts:
+        parts[part]()
