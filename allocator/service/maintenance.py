@@ -46,6 +46,7 @@ class Maintenance:
     async def catch_up(self) -> None:
         """Do now what is due. A simulation, whose clock outruns the timers, needs this."""
         await self._service.gate.refresh()
+        await self._service.writer.probe()
         await self._end_windows()
         self._resting_until.clear()
         await self._pace()

@@ -73,7 +73,7 @@ def payloads(connection: Connection, key: int, candidate_ids: Sequence[str]) -> 
             candidates.c.program == key,
             candidates.c.candidate_id.in_(candidate_ids[start : start + _IDS_PER_QUERY]),
         )
-        found |= dict(connection.execute(query).tuples().all())
+        found |= dict(connection.execute(query).all())
     return found
 
 
@@ -112,7 +112,7 @@ def queue_positions(
         .subquery()
     )
     query = select(queue).where(queue.c.number.in_([number for _, number in places]))
-    return dict(connection.execute(query).tuples().all())
+    return dict(connection.execute(query).all())
 
 
 def last_promoted(connection: Connection, key: int) -> Candidate | None:

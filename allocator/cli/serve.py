@@ -1,0 +1,63 @@
+"""`allocator serve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(serve)
+
+
+def serve(
+    listen: Annotated[
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="For gRPC.", show_default="127.0.0.1:50051"),
+    ] = None,
+    http_listen: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT",
+            help='For the dashboard, OpenFeature and metrics, or "off".',
+            show_default="127.0.0.1:8080 if free",
+        ),
+    ] = None,
+    database: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL",
+            help="sqlite:///FILE, or postgresql://... for several servers.",
+            show_default="sqlite:///allocator.db",
+        ),
+    ] = None,
+    grace_seconds: Annotated[
+        float | None,
+        typer.Option(help="After an outage, how long routers get to report.", show_default="60"),
+    ] = None,
+    tls_cert: Annotated[Path | None, typer.Option(help="A PEM certificate chain.")] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
+    tls_client_ca: Annotated[
+        Path | None, typer.Option(help="Require client certificates signed by this authority.")
+    ] = None,
+    allow_anonymous: Annotated[
+        bool, typer.Option("--allow-anonymous", help="Listen beyond loopback without API keys.")
+    ] = False,
+) -> None:
+    """Run the service until SIGTERM.
+
+    Each option can come from the environment instead: --tls-cert from ALLOCATOR_TLS_CERT.
+    """
+    from allocator import server
+
+    settings = server.ServerSettings.from_flags(
+        listen=listen,
+        http_listen=http_listen,
+        database=database,
+        grace_seconds=grace_seconds,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        tls_client_ca=tls_client_ca,
+        allow_anonymous=allow_anonymous or None,
+    )
+    server.serve(settings)

@@ -1,0 +1,84 @@
+"""RouterService. These calls come with every page view, so their replies are built by hand."""
+
+import json
+from functools import lru_cache
+
+from google.protobuf import json_format
+
+from allocator.engine.assignments import Content, Outcome, Result
+from allocator.rpc.messages import enum_number
+from allocator.service import routing
+from allocator.service.access import Caller
+from allocator.service.core import Service
+from allocator.v1 import router_service_pb2 as pb
+
+DESCRIPTOR = pb.DESCRIPTOR.services_by_name["RouterService"]
+
+_RESULTS = {result: enum_number(pb.OutcomeResult.DESCRIPTOR, result) for result in Result}
+
+
+async def assign(service: Service, caller: Caller, request: pb.AssignRequest) -> pb.AssignResponse:
+    assignment_id, content = await routing.assign(
+        service, caller, request.program_id, request.visitor_id
+    )
+    reply = pb.AssignResponse()
+    assignment = reply.assignment
+    assignment.MergeFromString(_encoded(content))
+    assignment.assignment_id = assignment_id
+    return reply
+
+
+async def batch_assign(
+    service: Service, caller: Caller, request: pb.BatchAssignRequest
+) -> pb.BatchAssignResponse:
+    routing.require_size(request.visitor_ids, "visitor_ids")
+    answers = await routing.batch_assign(
+        service, caller, request.program_id, request.visitor_ids[:]
+    )
+    reply = pb.BatchAssignResponse()
+    add = reply.assignments.add
+    for assignment_id, content in answers:
+        add(assignment_id=assignment_id).MergeFromString(_encoded(content))
+    return reply
+
+
+async def report_outcome(
+    service: Service, caller: Caller, request: pb.ReportOutcomeRequest
+) -> pb.ReportOutcomeResponse:
+    result, problem = await routing.report_outcome(
+        service, caller, request.program_id, _outcome(request.outcome)
+    )
+    return pb.ReportOutcomeResponse(result=_RESULTS[result], problem=problem)
+
+
+async def batch_report_outcomes(
+    service: Service, caller: Caller, request: pb.BatchReportOutcomesRequest
+) -> pb.BatchReportOutcomesResponse:
+    routing.require_size(request.outcomes, "outcomes")
+    receipts = await routing.batch_report_outcomes(
+        service,
+        caller,
+        request.program_id,
+        list(map(_outcome, request.outcomes)),
+        validate_only=request.validate_only,
+    )
+    return pb.BatchReportOutcomesResponse(
+        results=[_RESULTS[result] for result, _ in receipts],
+        problems={index: problem for index, (_, problem) in enumerate(receipts) if problem},
+    )
+
+
+def _outcome(message: pb.Outcome) -> Outcome:
+    return Outcome(message.visitor_id, message.value, message.assignment_id, message.goal_id)
+
+
+@lru_cache(maxsize=2048)
+def _encoded(content: Content) -> bytes:
+    """An assignment without its id. Turning JSON into protobuf costs more than the whole call."""
+    message = pb.Assignment(
+        candidate_id=content.candidate_id,
+        control=content.control,
+        reason=enum_number(pb.AssignmentReason.DESCRIPTOR, content.reason),
+    )
+    json_format.ParseDict(json.loads(content.payload), message.payload)
+    return message.SerializeToString()

@@ -1,0 +1,82 @@
+"""The gRPC server: the three services, with health and reflection."""
+
+import asyncio
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from allocator import limits
+from allocator.errors import Unavailable
+from allocator.rpc import decision_service, program_service, router_service
+from allocator.rpc.calls import Calls
+from allocator.service.core import Service
+
+_MODULES = (program_service, router_service, decision_service)
+_NAMES = [module.DESCRIPTOR.full_name for module in _MODULES]
+_HEALTH_SECONDS = 0.1
+_OPTIONS = (
+    # Otherwise a second server would share the port in silence.
+    ("grpc.so_reuseport", 0),
+    ("grpc.max_receive_message_length", limits.REQUEST_BYTES),
+    ("grpc.max_concurrent_streams", 1024),
+    # Past these, gRPC sheds a burst as CANCELLED before `Calls` can say RESOURCE_EXHAUSTED.
+    ("grpc.server.max_pending_requests", 20_000),
+    ("grpc.server.max_pending_requests_hard_limit", 30_000),
+    # A watcher that vanishes without a word gives up its place within a minute and a half.
+    ("grpc.keepalive_time_ms", 60_000),
+    ("grpc.keepalive_permit_without_calls", 1),
+    ("grpc.http2.min_ping_interval_without_data_ms", 5000),
+)
+
+
+class RpcServer:
+    def __init__(
+        self, service: Service, address: str, credentials: grpc.ServerCredentials | None
+    ) -> None:
+        self._service = service
+        self._server = server = grpc.aio.server(options=_OPTIONS)
+        calls = Calls(service)
+        for name, module in zip(_NAMES, _MODULES, strict=True):
+            generic = grpc.method_handlers_generic_handler(name, calls.handlers(module))
+            server.add_generic_rpc_handlers([generic])
+        self._health = health.aio.HealthServicer()
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
+        reflection.enable_server_reflection(
+            [*_NAMES, health.SERVICE_NAME, reflection.SERVICE_NAME], server
+        )
+        try:
+            self.port = (
+                server.add_secure_port(address, credentials)
+                if credentials
+                else server.add_insecure_port(address)
+            )
+        except RuntimeError:
+            raise Unavailable(
+                f"cannot listen on {address}: the port is in use, or the address is not this "
+                "machine's; choose another with --listen"
+            ) from None
+
+    async def start(self) -> None:
+        await self._set_health(self._service.ready)
+        await self._server.start()
+        self._reporting = asyncio.create_task(self._report_health())
+
+    async def stop(self, seconds: float) -> None:
+        """Refuse new calls, and give those in flight this long."""
+        self._reporting.cancel()
+        await self._health.enter_graceful_shutdown()
+        await self._server.stop(seconds)
+
+    async def _report_health(self) -> None:
+        reported = None
+        while True:
+            if self._service.ready != reported:
+                reported = self._service.ready
+                await self._set_health(reported)
+            await asyncio.sleep(_HEALTH_SECONDS)
+
+    async def _set_health(self, ready: bool) -> None:
+        statuses = health_pb2.HealthCheckResponse
+        for name in ("", *_NAMES):
+            await self._health.set(name, statuses.SERVING if ready else statuses.NOT_SERVING)

@@ -1,0 +1,73 @@
+"""uvicorn, run on the service's own event loop."""
+
+import asyncio
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import uvicorn
+
+from allocator.errors import Unavailable
+from allocator.server.settings import Address
+from allocator.server.tls import Tls
+from allocator.service.core import Service
+from allocator.web.app import create_app
+
+DEFAULT_ADDRESS = Address("127.0.0.1", 8080)
+
+_CONNECTIONS = 4096
+
+
+class HttpServer(uvicorn.Server):
+    def __init__(
+        self, service: Service, address: Address | None, tls: Tls | None, stop_seconds: int
+    ) -> None:
+        try:
+            self._socket = _listen(address or DEFAULT_ADDRESS)
+        except Unavailable:
+            if address:
+                raise
+            # Nobody asked for port 8080, so its being taken must not stop the gRPC service.
+            self._socket = _listen(DEFAULT_ADDRESS._replace(port=0))
+        bound = Address(*self._socket.getsockname()[:2])
+        self.url = f"{'https' if tls else 'http'}://{bound}"
+        config = uvicorn.Config(
+            create_app(service, loopback=bound.is_loopback),
+            lifespan="off",
+            ws="none",
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            limit_concurrency=_CONNECTIONS,
+            timeout_graceful_shutdown=stop_seconds,
+            **(tls.uvicorn_options() if tls else {}),
+        )
+        super().__init__(config)
+
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Signals are the process's business."""
+        yield
+
+    async def start(self) -> None:
+        self._serving = asyncio.create_task(self.serve([self._socket]))
+        while not self.started:
+            if self._serving.done():
+                self._serving.result()
+            await asyncio.sleep(0.001)
+
+    async def stop(self) -> None:
+        self.should_exit = True
+        await self._serving
+
+
+def _listen(address: Address) -> socket.socket:
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        listener = socket.create_server(address, family=family, backlog=2048)
+    except OSError as error:
+        raise Unavailable(
+            f"cannot listen on {address}: {error.strerror}; choose another with --http-listen"
+        ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener

@@ -1,0 +1,61 @@
+"""A server's settings, from flags or from the environment."""
+
+import ipaddress
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple, Self
+
+from pydantic import Field, ValidationError
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from allocator.errors import InvalidInput
+from allocator.store.database import DEFAULT_URL
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str, flag: str) -> Self:
+        host, _, port = text.rpartition(":")
+        if not (host and port.isascii() and port.isdigit() and len(port) < 6 and int(port) < 2**16):
+            raise InvalidInput(f"{flag} must be HOST:PORT, such as 127.0.0.1:50051 (got {text!r})")
+        # "localhost" has two addresses, and gRPC would settle for whichever of them is free.
+        return cls("127.0.0.1" if host == "localhost" else host.strip("[]"), int(port))
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return False
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class ServerSettings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="ALLOCATOR_", env_ignore_empty=True)
+
+    listen: str = "127.0.0.1:50051"
+    http_listen: str | None = None
+    """Unset, it is 127.0.0.1:8080, or any free port if that one is taken."""
+    database: str = Field(DEFAULT_URL, repr=False)
+    grace_seconds: Annotated[float, Field(ge=0, le=86_400)] = 60
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    tls_client_ca: Path | None = None
+    allow_anonymous: bool = False
+
+    @classmethod
+    def from_flags(cls, **flags: Any) -> Self:
+        """A flag that is None was not given, and leaves the say to the environment."""
+        try:
+            return cls(**{name: value for name, value in flags.items() if value is not None})
+        except ValidationError as error:
+            first = error.errors()[0]
+            name = str(first["loc"][0])
+            raise InvalidInput(
+                f"--{name.replace('_', '-')}, or ALLOCATOR_{name.upper()}, "
+                f"{first['msg'].removeprefix('Input ')} (got {first['input']!r})"
+            ) from None

@@ -1,0 +1,1 @@
+"""The HTTP side: the dashboard, OpenFeature and metrics."""
