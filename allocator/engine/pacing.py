@@ -103,7 +103,7 @@ def measure(program: Program, meter: Meter, queued: int) -> Conditions:
 
 def is_stale(policy: SolvedPolicy, now: Conditions) -> bool:
     """Whether conditions have moved enough to solve again."""
-    if not _is_paced(policy.search):
+    if not is_paced(policy.search):
         return False
     then, cost = policy.conditions, policy.solution.candidate_cost
     # Stranded visitors matter only beside the rest of the cost.
@@ -124,7 +124,7 @@ def is_stale(policy: SolvedPolicy, now: Conditions) -> bool:
 def solve(search: Search, conditions: Conditions) -> stats.Solution:
     """The search's thresholds. This can take seconds, so a server calls it on another thread."""
     problem, horizon = search.problem, search.horizon
-    if not _is_paced(search):
+    if not is_paced(search):
         cost = search.candidate_cost
         if cost is not None:
             cost /= search.visitors_per_observation
@@ -140,6 +140,6 @@ def solve(search: Search, conditions: Conditions) -> stats.Solution:
     return stats.solve(problem, horizon=horizon, candidate_cost=conditions.stranded)
 
 
-def _is_paced(search: Search) -> bool:
+def is_paced(search: Search) -> bool:
     """Only the optimal thresholds respond to a cost."""
     return search.candidate_cost is None and search.policy_name == "optimal"
