@@ -1,47 +1,28 @@
 """What a search should cost and yield, before it is run.
 
-The costs of a discovery are exact under the prior. The forecast adds time: candidates pass
-through the search at the pace of the scarcest of ideas, visitors and places to run.
+The costs of a discovery are exact under the prior. The forecast adds time, by the approximation in
+`throughput.py`.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from datetime import timedelta
-from enum import StrEnum, auto
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
 from allocator import limits, stats
 from allocator.engine import pacing
-from allocator.engine.search_settings import Bounded, Lift, Positive
+from allocator.engine.search_settings import POLICIES, Bounded, Lift, Positive, Search
 from allocator.engine.settings import Program
 from allocator.engine.validation import Duration, Settings
 from allocator.errors import InvalidInput
+from allocator.simulation.forecast import Bottleneck, Forecast, Forecaster, TradeOff
+from allocator.simulation.throughput import Capacity, Effort, Frontier
 
-_WEEKS_PER_QUARTER = 13
+__all__ = ["Bottleneck", "Forecast", "Plan", "Questions", "TradeOff", "first_solution", "plan"]
 
-
-class Bottleneck(StrEnum):
-    IDEAS = auto()
-    TRAFFIC = auto()
-    WAITING = auto()
-
-
-@dataclass(frozen=True, slots=True)
-class TradeOff:
-    candidate_cost: float
-    visitors_per_discovery: float
-    candidates_per_discovery: float
-    discoveries_per_quarter: float
-
-
-@dataclass(frozen=True, slots=True)
-class Forecast:
-    discoveries_per_quarter: float
-    days_per_candidate: float
-    bottleneck: Bottleneck
-    advice: str
-    trade_offs: tuple[TradeOff, ...]
+_FEWEST_WINNERS = 1e-5
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,12 +61,17 @@ class Questions(Settings):
 
     @model_validator(mode="after")
     def _check_target(self) -> Self:
-        self.require_one_of("above", "below", "lift")
+        if [self.above, self.below, self.lift].count(None) != 2:
+            raise InvalidInput("give one target: above, below or lift")
         return self
 
     def program(self) -> Program:
+        """The search that these answers describe. An error's `field` is the answer to change."""
+        self._require_consistent()
         search: dict[str, Any] = {
             "target": {"above": self.above, "below": self.below, "lift": self.lift},
+            "prior": self._prior(),
+            "baseline": None if self.lift is None else self.typical_rate,
             "supply": {
                 "candidates_per_week": self.candidates_per_week,
                 "visitors_per_week": self.visitors_per_week,
@@ -93,106 +79,116 @@ class Questions(Settings):
         }
         if self.max_running:
             search["max_running"] = self.max_running
+        settings = {"program_id": self.program_id, "outcome_window": self.outcome_window}
+        program = Program.parse(settings | {"search": search})
+        assert program.search
+        if program.search.problem.probability(0, 0) < _FEWEST_WINNERS:
+            name, target, typical = self._target()
+            raise InvalidInput(
+                f"next to no candidate meets the target: {target:g} is "
+                f"{abs(target - typical) / self.spread:,.1f} spreads from the typical {typical:g}; "
+                f"move it closer or widen the spread ({self.spread:g})",
+                field=name,
+            )
+        return program
+
+    def _target(self) -> tuple[str, float, float]:
+        """The target's name and value, and the typical value that it is set against."""
+        if self.lift is not None:
+            return "lift", self.lift, self.typical_lift or 0
+        if self.above is not None:
+            return "above", self.above, self.typical_rate
+        assert self.below is not None
+        return "below", self.below, self.typical_rate
+
+    def _prior(self) -> dict[str, Any]:
         noise = {"observation_sd": self.observation_sd}
         if self.lift is not None:
-            prior = {"lift": {"typical": self.typical_lift or 0, "spread": self.spread} | noise}
-            search["baseline"] = self.typical_rate
-        elif self.observation_sd:
-            prior = {"normal": {"mean": self.typical_rate, "sd": self.spread} | noise}
-        else:
-            prior = {"rate": {"typical": self.typical_rate, "spread": self.spread}}
-        return Program.parse(
-            {
-                "program_id": self.program_id,
-                "outcome_window": self.outcome_window,
-                "search": search | {"prior": prior},
-            }
-        )
+            return {"lift": {"typical": self.typical_lift or 0, "spread": self.spread} | noise}
+        if self.observation_sd:
+            return {"normal": {"mean": self.typical_rate, "sd": self.spread} | noise}
+        return {"rate": {"typical": self.typical_rate, "spread": self.spread}}
+
+    def _require_consistent(self) -> None:
+        """A program's own checks would find most of these, but name settings that were not asked."""
+        if self.lift is None and self.typical_lift is not None:
+            raise InvalidInput("a typical lift needs a lift as the target", field="typical_lift")
+        if self.observation_sd:
+            if self.lift is not None and self.typical_rate <= 0:
+                raise InvalidInput(
+                    f"a lift needs a typical mean above 0 (got {self.typical_rate:g}); "
+                    "state the target as above or below",
+                    field="typical_rate",
+                )
+            return
+        for name in ("typical_rate", "above", "below"):
+            if (rate := getattr(self, name)) is not None and not 0 < rate < 1:
+                raise InvalidInput(
+                    f"the {'typical' if name == 'typical_rate' else 'target'} rate must be between "
+                    f"0 and 1 (got {rate:g}); write 3% as 0.03, or give the observation sd of a "
+                    "numeric metric",
+                    field=name,
+                )
+        rate = self.typical_rate
+        if self.lift is None and self.spread >= math.sqrt(rate * (1 - rate)):
+            raise InvalidInput(
+                f"rates that average {rate:g} cannot spread by {self.spread:g}; state the spread "
+                f"as a rate, such as {min(rate, 1 - rate) / 4:.2g}",
+                field="spread",
+            )
 
 
 def first_solution(program: Program) -> stats.Solution:
     """The thresholds that the service gives this program when it is created."""
-    if program.search is None:
-        raise InvalidInput("this program is an A/B test, not a search", field="search")
-    return pacing.solve(program.search, pacing.measure(program, pacing.Meter(0, 0), 0))
+    return pacing.solve(_search_of(program), pacing.measure(program, pacing.Meter(0, 0), 0))
 
 
 def plan(program: Program) -> Plan:
-    solution = first_solution(program)
-    search, performance = program.search, solution.performance
-    assert search
-    scale = search.visitors_per_observation
+    """With a supply, this describes the thresholds on which the service's pacing would settle."""
+    search = _search_of(program)
     in_conversions = search.counts_conversions and search.baseline is None
+    supply = pacing.supply_of(program, pacing.Meter(0, 0))
+    if supply is None or in_conversions:
+        solution, forecast = first_solution(program), None
+    else:
+        window_weeks = program.window_ms / pacing.WEEK_MS
+        capacity = Capacity(
+            supply.candidates_per_week, supply.visitors_per_week, window_weeks, search.max_running
+        )
+        solution, forecast = _look_ahead(search, capacity)
+
+    effort, performance = Effort.of(search, solution), solution.performance
     return Plan(
-        expected_cost=solution.expected_cost * scale,
-        visitors_per_discovery=performance.observations_per_discovery * scale,
+        expected_cost=solution.expected_cost * search.visitors_per_observation,
+        visitors_per_discovery=effort.observed * performance.candidates_per_discovery,
         candidates_per_discovery=performance.candidates_per_discovery,
-        visitors_per_candidate=performance.observations_per_candidate * scale,
+        visitors_per_candidate=effort.observed,
         false_discovery_proportion=performance.false_discovery_proportion,
         power=performance.power or 0.0,
         horizon=solution.thresholds.horizon,
-        candidate_cost=solution.candidate_cost * scale,
+        candidate_cost=effort.cost,
         unit="conversions" if in_conversions else "visitors",
-        forecast=_forecast(program, solution) if search.supply and not in_conversions else None,
+        forecast=forecast,
     )
 
 
-@dataclass(frozen=True, slots=True)
-class _Site:
-    candidates: float
-    visitors: float
-    window: float
-    places: int
-
-    def pace(self, observed: float) -> float:
-        stranded = self.visitors * self.window / self.places
-        return min(self.candidates, self.visitors / (observed + stranded))
-
-
-def _forecast(program: Program, solution: stats.Solution) -> Forecast:
-    search = program.search
-    assert search
-    assert search.supply
-    site = _Site(
-        search.supply.candidates_per_week,
-        search.supply.visitors_per_week * program.traffic_share,
-        program.outcome_window / timedelta(weeks=1),
-        search.max_running,
-    )
-    scale = search.visitors_per_observation
-
-    def point(each: stats.Solution, site: _Site) -> TradeOff:
-        performance = each.performance
-        pace = site.pace(performance.observations_per_candidate * scale)
-        return TradeOff(
-            each.candidate_cost * scale,
-            performance.observations_per_discovery * scale,
-            performance.candidates_per_discovery,
-            _WEEKS_PER_QUARTER * pace * performance.discovery_probability,
+def _search_of(program: Program) -> Search:
+    if program.search is None:
+        raise InvalidInput(
+            "this program is an A/B test, not a search; size a test with `allocator design`",
+            field="search",
         )
+    return program.search
 
-    def at_cost(cost: float) -> stats.Solution:
-        stated = {"candidate_cost": min(cost, 1e12), "horizon": solution.thresholds.horizon}
-        return first_solution(
-            Program.parse(program.to_dict() | {"search": search.to_dict() | stated})
-        )
 
-    cost = max(solution.candidate_cost * scale, 1)
-    curve = [at_cost(cost * factor) for factor in (1 / 16, 1 / 4, 1, 4)]
-    changes = {
-        Bottleneck.IDEAS: replace(site, candidates=2 * site.candidates),
-        Bottleneck.TRAFFIC: replace(site, visitors=2 * site.visitors),
-        Bottleneck.WAITING: replace(site, window=site.window / 2),
-    }
-    bottleneck = max(
-        changes,
-        key=lambda name: max(point(s, changes[name]).discoveries_per_quarter for s in curve),
-    )
-    observed = solution.performance.observations_per_candidate * scale
-    return Forecast(
-        point(solution, site).discoveries_per_quarter,
-        7 * (site.window + observed * site.places / site.visitors),
-        bottleneck,
-        f"The limit is {bottleneck}.",
-        tuple(point(each, site) for each in curve),
-    )
+def _look_ahead(search: Search, capacity: Capacity) -> tuple[stats.Solution, Forecast]:
+    optimal = search.model_dump(exclude={"candidate_cost", *POLICIES})
+    # How many visitors are stranded depends on the thresholds, and the thresholds on that. The
+    # most that can be stranded gives a solution near enough to find the balance from.
+    solution = pacing.solve(Search.parse(optimal), capacity.conditions(search, observed=0))
+    frontier = Frontier(search, solution)
+    settled, paced = frontier.paced(capacity), pacing.is_paced(search)
+    near = Effort.of(search, solution)
+    if not paced or capacity.stranded(0) - capacity.stranded(near.observed) > near.observed / 200:
+        solution = pacing.solve(search, capacity.conditions(search, settled.observed))
+    return solution, Forecaster(capacity, Effort.of(search, solution), frontier, paced).forecast()

@@ -1,0 +1,169 @@
+"""`allocator compare`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from allocator import limits
+from allocator.cli import file_options as options
+from allocator.cli.output import JsonFlag, note, print_json, print_line, print_table, progress
+from allocator.cli.quantities import number_option, parse_number
+from allocator.errors import InvalidInput
+
+if TYPE_CHECKING:
+    from allocator.files import Results
+    from allocator.simulation.comparison import Entry
+    from allocator.stats import Prior
+
+_MOST_TARGETS = 50
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(compare)
+
+
+def compare(
+    file: options.DataFile,
+    successes: options.Successes = None,
+    trials: options.Trials = None,
+    rate: options.Rate = None,
+    min_trials: options.MinTrials = 0,
+    above: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NUMBER", help="A target; repeat it. Unset: eight, from the data."),
+    ] = None,
+    below: Annotated[
+        list[str] | None, typer.Option(metavar="NUMBER", help="A target, where less is better.")
+    ] = None,
+    alpha: Annotated[float, number_option("The bound on false discoveries.")] = 0.05,
+    horizon: Annotated[
+        int | None,
+        typer.Option(min=1, max=limits.HORIZON, help="Unset: the paper's, scaled to the prior."),
+    ] = None,
+    size: Annotated[
+        int | None,
+        typer.Option(min=1, max=limits.HORIZON, help="Of fixed tests. Unset: horizon / 5."),
+    ] = None,
+    candidate_cost: Annotated[float, number_option("In visitors, for the optimal policy.")] = 0,
+    mixture: Annotated[
+        bool, typer.Option("--mixture", help="Fit a mixture of Betas, not one Beta by moments.")
+    ] = False,
+    observation_sd: Annotated[
+        float | None, number_option("The sd of one outcome, if --rate holds numeric means.")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw the results: .png, .svg or .pdf.")] = None,
+    encoding: options.Encoding = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Compare all six search policies, taking each row's rate as a candidate's truth."""
+    from allocator import stats
+    from allocator.engine import search_settings
+    from allocator.simulation import comparison
+    from allocator.stats.checks import check_within
+
+    if above and below:
+        raise InvalidInput("give --above or --below, not both")
+    targets = sorted({parse_number(text) for text in above or below or ()})
+    if len(targets) > _MOST_TARGETS:
+        raise InvalidInput(f"give at most {_MOST_TARGETS} targets (got {len(targets)})")
+    check_within("--candidate-cost", candidate_cost, 0, 1e12)
+    if plot:
+        from allocator.plots.figure import check_destination
+
+        check_destination(plot)
+    results = options.load_results(
+        file,
+        successes=successes,
+        trials=trials,
+        rate=rate,
+        min_trials=min_trials,
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
+    )
+    truths, prior = results.rates, _fit(results, mixture, observation_sd)
+    horizon = horizon or comparison.default_horizon(prior)
+    policies = comparison.contestants(horizon, size)
+    targets = targets or comparison.default_thresholds(truths)
+    problems = [stats.Problem(prior, target, alpha, bool(below)) for target in targets]
+
+    entries: list[Entry] = []
+    with progress("Evaluating", len(problems) * len(policies)) as advance:
+        for problem in problems:
+            for entry in comparison.compare(problem, truths, policies, candidate_cost):
+                entries.append(entry)
+                advance(len(entries))
+    if not any(entry.performance for entry in entries):
+        raise InvalidInput(entries[0].failure)
+
+    if plot:
+        from allocator.plots.comparison import plot_comparison
+        from allocator.plots.figure import save
+
+        quantity = "rate" if observation_sd is None else "mean"
+        save(plot_comparison(entries, prior, truths, alpha, quantity), plot)
+    for entry in entries:
+        if entry.failure:
+            note(f"note: {entry.policy} at {entry.threshold:g}: {entry.failure}")
+    side, size = "below" if below else "above", policies["fixed_sample"][1]
+    if as_json:
+        settings = {"candidates": len(truths), "prior": search_settings.Prior.of(prior).to_dict()}
+        used = {"alpha": alpha, "horizon": horizon, "size": size, "candidate_cost": candidate_cost}
+        print_json(settings | used | {"results": [_document(entry, side) for entry in entries]})
+        return
+    print_line(
+        f"{len(truths):,} candidates; prior mean {prior.mean:.4g}, sd {prior.sd:.3g}; "
+        f"alpha {alpha:g}; horizon {horizon:,}; fixed tests of {size:,}"
+    )
+    _tabulate(entries, side)
+
+
+def _fit(results: "Results", mixture: bool, observation_sd: float | None) -> "Prior":
+    from allocator.simulation.comparison import moment_prior
+    from allocator.stats.fitting import fit_rates
+
+    truths = results.rates
+    if observation_sd is not None:
+        if mixture:
+            raise InvalidInput("--mixture is for rates, so it takes no --observation-sd")
+    elif (outside := (truths < 0) | (truths > 1)).any():
+        index = int(outside.argmax())
+        raise InvalidInput(
+            f"{results.labels[index]} has a rate of {truths[index]:g}, which is not from 0 to 1; "
+            "write 3% as 3% or 0.03, or give --observation-sd if these are numeric means"
+        )
+    return fit_rates(truths) if mixture else moment_prior(truths, observation_sd)
+
+
+def _document(entry: "Entry", side: str) -> dict[str, Any]:
+    document = {"policy": entry.policy, "target": {side: entry.threshold}}
+    if (found := entry.performance) is None:
+        return document | {"failure": entry.failure}
+    return document | {
+        "visitors_per_discovery": found.observations_per_discovery,
+        "candidates_per_discovery": found.candidates_per_discovery,
+        "false_discovery_proportion": found.false_discovery_proportion,
+        "power": found.power,
+    }
+
+
+def _tabulate(entries: Sequence["Entry"], side: str) -> None:
+    def cells(entry: "Entry") -> list[str]:
+        if (found := entry.performance) is None:
+            return ["-"] * 4
+        return [
+            f"{found.observations_per_discovery:,.0f}",
+            f"{found.candidates_per_discovery:,.1f}",
+            f"{found.false_discovery_proportion:.1%}",
+            "-" if found.power is None else f"{found.power:.1%}",
+        ]
+
+    print_table(
+        [side, "policy", "visitors", "candidates", "false", "power"],
+        [[f"{entry.threshold:g}", entry.policy, *cells(entry)] for entry in entries],
+        title="Per discovery",
+    )
