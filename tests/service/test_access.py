@@ -1,0 +1,146 @@
+"""Keys, roles and TLS over gRPC."""
+
+import datetime
+import ipaddress
+import ssl
+from contextlib import closing
+
+import grpc
+import httpx
+import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from allocator.errors import FailedPrecondition, InvalidInput
+from allocator.server import ServerSettings, background_server
+from allocator.service import access
+from allocator.store import keys
+from allocator.store.schema import open_database
+from allocator.v1.program_service_pb2 import ListProgramsRequest
+from tests.harness import METHODS, SEARCH, Api, Server, refused
+
+ALLOWED = {
+    "router": {"Assign", "BatchAssign", "ReportOutcome", "BatchReportOutcomes"},
+    "team": {
+        *("GetProgram", "ListPrograms", "GetThresholds", "GetAbTestResults", "PlanProgram"),
+        *("FitPrior", "SubmitCandidates", "GetCandidate", "ListCandidates", "WithdrawCandidate"),
+        *("ReprioritiseCandidate", "ConfirmCandidate", "ListDecisions", "WatchDecisions"),
+    },
+    "admin": set(METHODS),
+}
+
+
+def codes(server, key, program_id="absent"):
+    """Every method's status, for a request that names the program and little else."""
+    found = {}
+    with closing(Api(server.address, key)) as api:
+        for name, method in METHODS.items():
+            fields = {"program_id": program_id, "program": {"program_id": program_id}}
+            fields["program"]["search"] = SEARCH | {"horizon": 1}
+            fields = {k: v for k, v in fields.items() if k in method.input_type.fields_by_name}
+            try:
+                reply = api.send(name, **fields)
+                found[name] = reply.code().name if method.server_streaming else "OK"
+            except grpc.RpcError as error:
+                found[name] = error.code().name
+    return found
+
+
+def allowed(statuses):
+    assert not {"UNAUTHENTICATED", "INTERNAL"} & set(statuses.values())
+    return {name for name, code in statuses.items() if code != "PERMISSION_DENIED"}
+
+
+def test_every_method_is_denied_unless_the_role_is_listed(server, monkeypatch):
+    secrets = {role: server.create_key(role, role) for role in ALLOWED}
+    assert set(codes(server, None).values()) == {"UNAUTHENTICATED"}
+    for role, methods in ALLOWED.items():
+        assert allowed(codes(server, secrets[role])) == methods
+    monkeypatch.setattr(access, "PERMISSIONS", {})
+    assert allowed(codes(server, secrets["admin"])) == set()
+
+
+def test_a_key_can_be_limited_to_programs(server):
+    server.create("mine")
+    server.create("theirs")
+    key = server.create_key("limited", "admin", ["mine", "absent"])
+    assert allowed(codes(server, key)) == set(METHODS)
+    assert allowed(codes(server, key, "theirs")) == {"ListPrograms", "PlanProgram"}
+    with closing(Api(server.address, key)) as api:
+        assert [each.program_id for each in api.send("ListPrograms").programs] == ["mine"]
+        with refused("PERMISSION_DENIED"):
+            api.send("ListAuditEvents")
+
+
+def test_revoking_the_last_key_ends_its_watch_and_opens_nothing(api):
+    api.create(candidates=["a"])
+    api.play("v", [0])
+    with closing(Api(api.address, api.create_key("only", "admin"))) as admin:
+        watch = admin.send("WatchDecisions", program_id="p")
+        next(watch)
+        with closing(open_database(api.database_url)) as database, database.write() as connection:
+            keys.revoke(connection, "only", 1)
+        with refused("UNAUTHENTICATED"):
+            next(watch)
+        with refused("UNAUTHENTICATED", "revoked"):
+            admin.assign("v")
+    api.restart()
+    with refused("UNAUTHENTICATED"):
+        api.assign("v")
+
+
+@pytest.mark.parametrize("flag", ["listen", "http_listen"])
+def test_an_open_address_needs_keys(sqlite_url, flag):
+    settings = {"listen": "127.0.0.1:0", "http_listen": "off", flag: "0.0.0.0:0"}
+    with (
+        pytest.raises(FailedPrecondition, match="--allow-anonymous"),
+        background_server(ServerSettings(database=sqlite_url, **settings)),
+    ):
+        pass
+
+
+def certificate(folder, name):
+    """The paths of a self-signed certificate for the loopback address, and of its key."""
+    key = ec.generate_private_key(ec.SECP256R1())
+    subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
+    now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
+    names = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
+    signed = (
+        x509.CertificateBuilder(subject, subject, key.public_key(), 1, now - day, now + day)
+        .add_extension(names, critical=False)
+        .sign(key, hashes.SHA256())
+    )
+    pem, paths = serialization.Encoding.PEM, (folder / f"{name}.pem", folder / f"{name}.key")
+    paths[0].write_bytes(signed.public_bytes(pem))
+    form = serialization.PrivateFormat.PKCS8
+    paths[1].write_bytes(key.private_bytes(pem, form, serialization.NoEncryption()))
+    return paths
+
+
+@pytest.mark.parametrize("mutual", [False, True])
+def test_tls_covers_grpc_and_http(sqlite_url, tmp_path, mutual):
+    (cert, key), known, stranger = (certificate(tmp_path, n) for n in ("server", "known", "other"))
+
+    def reaches(client):
+        identity = [path.read_bytes() for path in reversed(client)]
+        credentials = grpc.ssl_channel_credentials(cert.read_bytes(), *identity)
+        with closing(Api(server.address, credentials=credentials)) as api:
+            over_grpc = api.programs.ListPrograms.future(ListProgramsRequest()).exception() is None
+        context = ssl.create_default_context(cafile=cert)
+        if client:
+            context.load_cert_chain(*client)
+        try:
+            over_http = httpx.get(f"{server.http_url}/readyz", verify=context).is_success
+        except httpx.TransportError:
+            over_http = False
+        assert over_grpc == over_http
+        return over_grpc
+
+    client_ca = known[0] if mutual else None
+    with closing(Server(sqlite_url, tls_cert=cert, tls_key=key, tls_client_ca=client_ca)) as server:
+        assert [reaches(known), reaches(stranger), reaches(())] == [True, not mutual, not mutual]
+        with refused("UNAVAILABLE"):
+            server.send("ListPrograms")
+    with pytest.raises(InvalidInput, match="matches the certificate"):
+        Server(sqlite_url, tls_cert=cert, tls_key=known[1])
