@@ -6,7 +6,12 @@ Each form of a file gives the clean file's result. Where a file can be read in t
 
 from allocator.files.documents import read_document, write_document
 from allocator.files.export import csv_line
-from allocator.files.imports import candidates_from_lines, read_candidates, read_outcomes
+from allocator.files.imports import (
+    candidate_from_fields,
+    candidates_from_lines,
+    read_candidates,
+    read_outcomes,
+)
 from allocator.files.reader import parse_table, read_table
 from allocator.files.results import Results, read_results
 from allocator.files.table import Table
@@ -14,6 +19,7 @@ from allocator.files.table import Table
 __all__ = [
     "Results",
     "Table",
+    "candidate_from_fields",
     "candidates_from_lines",
     "csv_line",
     "parse_table",

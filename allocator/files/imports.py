@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -91,6 +91,17 @@ def candidates_from_lines(text: str) -> list[dict[str, Any]]:
         except ValueError as fault:
             raise error(index, json_fault(fault)) from None
     return _checked(rows, error)
+
+
+def candidate_from_fields(fields: Mapping[str, str]) -> dict[str, Any]:
+    """One candidate as it is typed in a form. Its payload is JSON or plain text."""
+    row: dict[str, Any] = {name: text.strip() for name, text in fields.items() if text.strip()}
+    if "payload" in row:
+        try:
+            row["payload"] = _json_or_text(row["payload"])
+        except ValueError as fault:
+            raise InvalidInput(json_fault(fault), field="payload") from None
+    return _identified(_Candidate.parse(row))
 
 
 def read_outcomes(
@@ -224,10 +235,14 @@ def _checked(
             parsed = _Candidate.parse(row)
         except InvalidInput as fault:
             raise error(index, str(fault)) from None
-        digest = hashlib.sha256(payload_text(parsed.payload).encode()).hexdigest()
-        candidate_id = parsed.candidate_id or digest[:16]
-        candidate = {"candidate_id": candidate_id} | parsed.to_dict()
+        candidate = _identified(parsed)
+        candidate_id = candidate["candidate_id"]
         if candidates.setdefault(candidate_id, candidate) != candidate:
             same = f"the id {shown(candidate_id)}" if parsed.candidate_id else "this payload"
             raise error(index, f"an earlier candidate has {same} too, but differs otherwise")
     return list(candidates.values())
+
+
+def _identified(candidate: _Candidate) -> dict[str, Any]:
+    digest = hashlib.sha256(payload_text(candidate.payload).encode()).hexdigest()
+    return {"candidate_id": digest[:16]} | candidate.to_dict()
