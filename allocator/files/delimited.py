@@ -63,24 +63,26 @@ def _split(text: str, name: str, delimiter: str) -> Grid:
 def _find_delimiter(sample: str, wanted: Collection[str]) -> str:
     """The delimiter under which a header is followed by the most rows of its width."""
 
-    def score(delimiter: str) -> tuple[int, float, int]:
+    def score(delimiter: str) -> tuple[int, float, int, int]:
         rows: list[list[str]] = []
         with suppress(csv.Error):  # The full read names the row.
             reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=True)
             rows.extend(islice(reader, SAMPLE_ROWS))
         header = find_header(rows, wanted)
         if header is None:
-            return 0, -1, 0
+            return 0, -1, 0, 0
         width, names = len(rows[header]), named(rows[header], wanted)
         if delimiter == _NO_DELIMITER:
-            return names, 0.5, 0
+            return names, 0.5, 0, 0
         if width == 1:
-            return 0, -1, 0
+            return 0, -1, 0, 0
         body = [row for row in rows[header + 1 :] if filled(row) and not is_comment(row, width)]
         if not body:
-            return names, 1 if header == 0 else 0, 0
+            return names, 1 if header == 0 else 0, -header, 0
         even = sum(filled(row[width:]) == 0 and len(row) >= filled(rows[header]) for row in body)
         # A first line that splits is a header even if most rows are faulty, which is then said.
-        return names, max(even / len(body), 0.6 if header == 0 and even else 0), width
+        evenness = max(even / len(body), 0.6 if header == 0 and even else 0)
+        # If every row holds a list such as "a|b", that mark splits evenly too, but not the header.
+        return names, evenness, -header, width
 
     return max(_DELIMITERS + _NO_DELIMITER, key=score)

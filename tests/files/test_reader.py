@@ -178,6 +178,11 @@ def test_padding_is_removed_outside_quotes_only():
     assert table('id,x\na,"""b"" , c"\nd, "e" \n').text("x") == ['"b" , c', "e"]
 
 
+@pytest.mark.parametrize("tags", ["a;b", "a|b|c", "a\tb"])
+def test_a_list_in_every_row_does_not_set_the_delimiter(tags):
+    assert table(f"tags,n\n{tags},1\n{tags},2\n{tags},3\n").text("tags") == [tags] * 3
+
+
 def test_a_pooled_rate_is_a_total():
     assert table("id,rate\na,1%\nb,4%\nTotal,1.7%\n").text("id") == ["a", "b"]
 
