@@ -81,6 +81,7 @@ def compare(
         trials=trials,
         rate=rate,
         min_trials=min_trials,
+        numeric=observation_sd is not None,
         encoding=encoding,
         decimal=decimal,
         sheet=sheet,

@@ -68,6 +68,7 @@ def load_results(
     rate: str | None,
     min_trials: int = 0,
     label: str | None = None,
+    numeric: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -78,7 +79,13 @@ def load_results(
     table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, columns=wanted)
     try:
         return read_results(
-            table, successes=successes, trials=trials, rate=rate, min_trials=min_trials, label=label
+            table,
+            successes=successes,
+            trials=trials,
+            rate=rate,
+            min_trials=min_trials,
+            label=label,
+            numeric=numeric,
         )
     finally:
         print_notes(table)
