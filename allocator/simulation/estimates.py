@@ -77,8 +77,9 @@ def estimate(site: Site) -> Estimate:
     if len(steps) >= _FEWEST_BLOCKS:
         blocks = [block.mean(axis=0) for block in np.array_split(steps, min(_BLOCKS, len(steps)))]
         spread = np.std(blocks, axis=0, ddof=1) / np.sqrt(len(blocks))
-        # Having seen no false discovery does not rule out the next one.
-        errors = np.maximum(spread, [0, 0, 1 / len(steps)]).tolist()
+        # Blocks with few false discoveries can agree by luck, and none seen does not rule one out.
+        binomial = np.sqrt(means[2] * (1 - means[2]) / len(steps))
+        errors = np.maximum(spread, [0, 0, max(binomial, 1 / len(steps))]).tolist()
     true_found = len(found) - int(false_so_far[-1])
     return Estimate(
         *(means[0], errors[0]),

@@ -69,8 +69,8 @@ def exhibits(seed: int) -> list[Exhibit]:
     steady = Traffic(weekly, in_flight=400)
     swinging = Traffic(weekly, in_flight=400, drift=3, drift_period_ms=300_000)
     return [
-        Exhibit(headlines, _named(headlines, _HEADLINES, seed), steady, 6),
-        Exhibit(buttons, _named(buttons, _BUTTONS, seed), swinging, 4),
+        Exhibit(headlines, _named(headlines, _HEADLINES, 0.08, seed), steady, 6),
+        Exhibit(buttons, _named(buttons, _BUTTONS, 0.2, seed), swinging, 4),
         Exhibit(checkout, iter(variants.values()), steady, 1),
     ]
 
@@ -86,10 +86,12 @@ def _program(program_id: str, description: str, default: str, **kind: Any) -> Pr
     )
 
 
-def _named(program: Program, phrases: Sequence[Sequence[str]], seed: int) -> Iterator[Truth]:
+def _named(
+    program: Program, phrases: Sequence[Sequence[str]], default_rate: float, seed: int
+) -> Iterator[Truth]:
     """The words have no bearing on the truth."""
     assert program.search
     labels = [" ".join(words) for words in product(*phrases)]
     random.Random(seed).shuffle(labels)
     for number, truth in enumerate(from_prior(program.search, seed)):
-        yield truth._replace(label=labels[number % len(labels)])
+        yield Truth(labels[number % len(labels)], truth.mean, default_rate)

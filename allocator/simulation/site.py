@@ -115,9 +115,12 @@ class Site:
         history, search = self.history, self.program.search
         known = len(history.discoveries)
         for ruling in self._backend.read_log():
-            # People at the dashboard may add and withdraw candidates of their own.
+            # People at the dashboard may withdraw a candidate that no visitor has seen.
             self._unseen.discard(ruling.candidate_id)
-            truth = self._live.pop(ruling.candidate_id, None)
+            truth = self._live.get(ruling.candidate_id)
+            # A discovery is shown again if someone sends it to a confirmation.
+            if ruling.verdict is not Verdict.DISCOVERED:
+                self._live.pop(ruling.candidate_id, None)
             if truth is None or ruling.verdict is Verdict.WITHDRAWN:
                 continue
             history.decided += 1
@@ -176,10 +179,13 @@ class Site:
         this_wave, live = first // size, self._live
         for index, (answer, draw) in enumerate(zip(answers, draws.tolist(), strict=True), first):
             assignment_id, candidate_id, control = answer
-            truth = live.get(candidate_id)
-            if truth is None:
+            if not candidate_id:
                 self.history.idle += 1
                 continue
+            if candidate_id not in live:
+                # Someone else submitted it.
+                live[candidate_id] = next(self._truths)._replace(label=candidate_id)
+            truth = live[candidate_id]
             mean = factor * (truth.control if control else truth.mean)
             value = mean + draw if sd else float(draw < mean)
             if value != self._unreported:

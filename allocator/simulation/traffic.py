@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from allocator.engine.pacing import WEEK_MS
+from allocator.engine.pacing import WEEK_MS, is_paced
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
 from allocator.simulation.planning import first_solution
@@ -61,25 +61,30 @@ class Traffic:
             size = int(self.visitors_per_week / self.candidates_per_week / _WAVES_PER_CANDIDATE)
         return min(max(size, 1), _LARGEST_WAVE)
 
-    def adapt(self, program: Program) -> Program:
+    def adapt(self, program: Program, *, declare_supply: bool = False) -> Program:
         """The program to run on this site.
 
         A queue that is refilled as it empties has no supply to measure, so the program is told
         that candidates are ample, or with instant outcomes held to its first thresholds.
+        `declare_supply` is for a server on its own clock, which cannot measure the site's pace.
         """
         self._require_timely(program)
         search = program.search
-        if search is None or self.candidates_per_week is not None:
+        if search is None:
             return program
+        changes: dict[str, object] = {}
+        weekly = self.candidates_per_week
         if self.instant:
-            first = first_solution(program)
-            changes: dict[str, object] = {"max_running": self.copies}
-            if search.candidate_cost is None:
+            changes["max_running"] = self.copies
+            if is_paced(search):
+                first = first_solution(program)
                 cost = min(first.candidate_cost * search.visitors_per_observation, 1e12)
                 changes |= {"candidate_cost": cost, "horizon": first.thresholds.horizon}
-        else:
-            ample = self.visitors_per_week
-            changes = {"supply": {"candidates_per_week": ample, "visitors_per_week": ample}}
+        elif is_paced(search) and (weekly is None or (declare_supply and not search.supply)):
+            changes["supply"] = {
+                "candidates_per_week": weekly or self.visitors_per_week,
+                "visitors_per_week": self.visitors_per_week,
+            }
         return Program.parse(program.to_dict() | {"search": search.to_dict() | changes})
 
     def _require_timely(self, program: Program) -> None:

@@ -191,3 +191,10 @@ def test_lifts_drawn_from_the_prior_have_its_typical_value_and_spread():
 def test_outcomes_slower_than_the_window_are_refused():
     with pytest.raises(InvalidInput, match="shorten the delay or lengthen the window"):
         Traffic(in_flight=1000).adapt(program_of(RATE))
+
+
+def test_a_candidate_that_someone_else_submits_gets_outcomes_too():
+    program = program_of(RATE | FIXED)
+    site, backend = run(program, shuffled([Truth("", 0.9)], 0), Traffic(in_flight=40), 0)
+    backend.submit({"my-idea": ""})
+    assert "my-idea" in [each.truth.label for each in site.step(2000)]
