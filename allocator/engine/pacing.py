@@ -27,6 +27,7 @@ _STEERING_WEEKS = 13
 # answered sooner: a queue can store spare candidates, but nothing stores visitors.
 _TOLERANCE = 1.5
 _SPARE_TRAFFIC_TOLERANCE = 1.15
+_NEGLIGIBLE_COST_SHARE = 0.1
 
 
 @dataclass(slots=True)
@@ -106,14 +107,15 @@ def is_stale(policy: SolvedPolicy, now: Conditions) -> bool:
     if not is_paced(policy.search):
         return False
     then, cost = policy.conditions, policy.solution.candidate_cost
-    # Stranded visitors matter only beside the rest of the cost.
-    costs = cost + 1, max(cost - then.stranded, 0) + now.stranded + 1
+    used = policy.solution.performance.observations_per_candidate + then.stranded
+    # Stranded visitors matter only beside the rest of what a candidate costs.
+    floor = 1 + _NEGLIGIBLE_COST_SHARE * used
+    costs = cost + floor, max(cost - then.stranded, 0) + now.stranded + floor
     if max(costs) > _TOLERANCE * min(costs):
         return True
     if then.available is None or now.available is None:
         return then.available != now.available
 
-    used = policy.solution.performance.observations_per_candidate + then.stranded
     if now.available > _SPARE_TRAFFIC_TOLERANCE * max(used, then.available):
         # Thresholds that left traffic unused are as patient as it pays to be.
         return _SPARE_TRAFFIC_TOLERANCE * used > then.available
