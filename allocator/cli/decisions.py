@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from enum import StrEnum
+from functools import reduce
 from itertools import islice
 from typing import Annotated, Any
 
@@ -17,12 +18,6 @@ from allocator.cli.remote import Limit, ProgramId, Remote, with_server
 from allocator.errors import InvalidInput, Unavailable
 
 commands = typer.Typer(help="Read, export and follow a decision log.", no_args_is_help=True)
-
-_CSV_FIELDS = {
-    "posterior": ("mean", "lower", "upper", "probability", "lift", "lift_lower", "lift_upper"),
-    "comparison": ("goal_id", "mean", "control_mean", "lift", "p_value", "q_value"),
-    "policy": ("number", "name", "alpha"),
-}
 
 
 class Verdict(StrEnum):
@@ -171,28 +166,18 @@ def _timestamp(text: str | None, flag: str) -> str | None:
 
 
 def _print_csv(decisions: Iterable[Any]) -> None:
-    from allocator.files import csv_line
+    from allocator.files.export import DECISION_COLUMNS, csv_line
 
-    nested = [(part, name) for part, names in _CSV_FIELDS.items() for name in names]
-    header = ["sequence", "decide_time", "candidate_id", "verdict", "cause", "visitors"]
-    header += ["observations", "total", "threshold", *map("_".join, nested)]
     # Nothing is written until the last page has come, so a failure leaves no truncated export.
-    lines = [csv_line([*header, "confirms_sequence", "summary"])]
+    lines = [csv_line(map("_".join, DECISION_COLUMNS))]
     for decision in decisions:
-        cells = [
-            decision.sequence,
-            decision.decide_time.ToJsonString(),
-            decision.candidate_id,
-            enum_text(decision, "verdict"),
-            enum_text(decision, "cause"),
-            decision.visitors,
-            decision.observations,
-            decision.total,
-            _present(decision, "threshold"),
-            *(_present(_present(decision, part), name) for part, name in nested),
-            decision.confirms_sequence or None,
-            decision.summary,
-        ]
+        converted = {
+            "decide_time": decision.decide_time.ToJsonString(),
+            "verdict": enum_text(decision, "verdict"),
+            "cause": enum_text(decision, "cause"),
+            "confirms_sequence": decision.confirms_sequence or None,
+        }
+        cells = (converted.get(p[0], reduce(_present, p, decision)) for p in DECISION_COLUMNS)
         lines.append(csv_line(cells))
     if sys.stdout.isatty():
         print_line("".join(lines).replace("\r\n", "\n").rstrip())

@@ -4,6 +4,19 @@ import csv
 import io
 from collections.abc import Iterable
 
+DECISION_COLUMNS = [
+    column.split(".")
+    for column in (
+        *("sequence", "decide_time", "candidate_id", "verdict", "cause", "visitors"),
+        *("observations", "total", "threshold", "posterior.mean", "posterior.lower"),
+        *("posterior.upper", "posterior.probability", "posterior.lift", "posterior.lift_lower"),
+        *("posterior.lift_upper", "comparison.goal_id", "comparison.mean"),
+        *("comparison.control_mean", "comparison.lift", "comparison.p_value", "comparison.q_value"),
+        *("policy.number", "policy.name", "policy.alpha", "confirms_sequence", "summary"),
+    )
+]
+"""Each column of an exported decision log, as the path to its field."""
+
 _FORMULA_OPENERS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
 

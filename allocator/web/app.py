@@ -1,28 +1,119 @@
-"""The HTTP application."""
+"""The HTTP application: what happens around every route in `routes.py`."""
 
-from prometheus_client import CONTENT_TYPE_LATEST
+import asyncio
+import time
+from functools import partial
+
+import structlog
+from starlette import routing
 from starlette.applications import Starlette
-from starlette.requests import Request
-from starlette.responses import PlainTextResponse, Response
-from starlette.routing import Route
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
 
-from allocator.errors import PermissionDenied, Unauthenticated
+from allocator import limits
+from allocator.errors import InvalidInput, NotFound, ResourceExhausted
 from allocator.service.access import bearer_secret
 from allocator.service.core import Service
+from allocator.web import guards, sign_in
+from allocator.web.call import Call
+from allocator.web.routes import PUBLIC, ROUTES, Route, explainer
+from allocator.web.statuses import INTERNAL, Failure, TooLarge, WrongMethod
+
+log = structlog.get_logger()
+
+_BODY_SECONDS = 120
+_STATUS_HEADERS = {
+    401: {"www-authenticate": "Bearer"},
+    429: {"retry-after": "1"},
+    503: {"retry-after": "1"},
+}
 
 
 def create_app(service: Service, *, loopback: bool) -> Starlette:
     """`loopback` says that the server listens on a loopback address alone."""
+    calls = _Calls(service, loopback)
+    app = Starlette(
+        routes=[
+            routing.Route(each.path, partial(calls.answer, each), methods=[each.method])
+            for each in ROUTES
+        ],
+        exception_handlers={HTTPException: calls.refuse},
+    )
+    # Its redirects would repeat the Host header, before that has been checked.
+    app.router.redirect_slashes = False
+    return app
 
-    async def metrics(request: Request) -> Response:
-        secret = bearer_secret(request.headers.get("authorization", ""))
+
+class _Calls:
+    def __init__(self, service: Service, loopback: bool) -> None:
+        self._service = service
+        self._loopback = loopback
+        self._waiting_bytes = 0
+
+    async def answer(self, route: Route, request: Request) -> Response:
+        start, call = time.perf_counter(), Call(self._service, request)
+        method = f"http_{route.handler.__name__}"
         try:
-            (await service.gate.authenticate(secret)).require_everywhere("read_metrics")
-        except (Unauthenticated, PermissionDenied) as error:
-            return PlainTextResponse(str(error), 401 if isinstance(error, Unauthenticated) else 403)
-        return Response(service.metrics.render(), media_type=CONTENT_TYPE_LATEST)
+            await self._admit(route, call)
+            if route.method == "POST":
+                await self._read_body(route, call)
+            response = await route.handler(call)
+        except Exception as error:
+            call.failure = Failure.of(error)
+            if call.failure.status is INTERNAL:
+                log.exception("a call failed", method=method)
+            response = explainer(request.scope["path"])(call, call.failure)
+        finally:
+            self._waiting_bytes -= len(call.body)
+        code = call.failure.status.code if call.failure else "OK"
+        self._service.metrics.count_call(method, code, time.perf_counter() - start)
+        for name, value in (guards.HEADERS | _STATUS_HEADERS.get(response.status_code, {})).items():
+            response.headers.setdefault(name, value)
+        return response
 
-    async def ready(_: Request) -> Response:
-        return PlainTextResponse(*(("ready", 200) if service.ready else ("not ready", 503)))
+    async def refuse(self, request: Request, error: Exception) -> Response:
+        """For an address or a method that is not listed."""
+        assert isinstance(error, HTTPException)
 
-    return Starlette(routes=[Route("/metrics", metrics), Route("/readyz", ready)])
+        async def unlisted(_: Call) -> Response:
+            if error.status_code == 405:
+                raise WrongMethod(f"this address does not take {request.method}")
+            raise NotFound("there is nothing at this address")
+
+        response = await self.answer(Route("GET", "", PUBLIC, unlisted), request)
+        response.headers.update(error.headers or {})
+        return response
+
+    async def _admit(self, route: Route, call: Call) -> None:
+        """Nothing is read from a caller who may not ask."""
+        request, gate = call.request, self._service.gate
+        secret, cookie = bearer_secret(request.headers.get("authorization", "")), ""
+        if not secret and explainer(route.path) is sign_in.page_failure and gate.locked:
+            cookie = request.cookies.get(sign_in.COOKIE, "")
+        if self._loopback and not gate.locked:
+            guards.require_local(request)
+        if route.method == "POST":
+            guards.require_same_origin(request, by_cookie=bool(cookie))
+        if route.action is not PUBLIC:
+            call.known = await gate.authenticate(secret or cookie)
+            call.known.require(route.action, request.path_params.get("program_id"))
+
+    async def _read_body(self, route: Route, call: Call) -> None:
+        request, body = call.request, bytearray()
+        too_large = TooLarge(f"the request is over its limit of {route.body_bytes:,} bytes")
+        if int(request.headers.get("content-length", 0)) > route.body_bytes:
+            raise too_large
+        try:
+            async with asyncio.timeout(_BODY_SECONDS):
+                async for chunk in request.stream():
+                    body += chunk
+                    self._waiting_bytes += len(chunk)
+                    if len(body) > route.body_bytes:
+                        raise too_large
+                    if self._waiting_bytes > limits.WAITING_BYTES:
+                        raise ResourceExhausted("the server is overloaded; retry after a pause")
+        except (TimeoutError, ClientDisconnect):
+            raise InvalidInput("the request's body did not arrive", field="body") from None
+        finally:
+            call.body = bytes(body)

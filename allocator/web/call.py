@@ -1,0 +1,59 @@
+"""A request that has passed its checks, as a handler sees it."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TypeVar
+from urllib.parse import urlencode
+
+from starlette.requests import Request
+
+from allocator.errors import InvalidInput
+from allocator.service.access import Caller
+from allocator.service.core import Service
+from allocator.web.statuses import Failure
+
+E = TypeVar("E", bound=StrEnum)
+
+
+@dataclass(slots=True)
+class Call:
+    service: Service
+    request: Request
+    known: Caller | None = None
+    """None on a public route, and until the key has been checked."""
+    body: bytes = b""
+    failure: Failure | None = None
+    """What went wrong. A handler sets it when it answers an error with its form."""
+
+    @property
+    def caller(self) -> Caller:
+        assert self.known
+        return self.known
+
+    @property
+    def program_id(self) -> str:
+        return str(self.request.path_params["program_id"])
+
+    @property
+    def scope(self) -> tuple[Service, Caller, str]:
+        """The first arguments of every use case that concerns one program."""
+        return self.service, self.caller, self.program_id
+
+    def query(self, name: str) -> str:
+        return self.request.query_params.get(name, "")
+
+    def choice(self, name: str, kind: type[E]) -> E | None:
+        try:
+            return kind(text) if (text := self.query(name)) else None
+        except ValueError:
+            raise InvalidInput(f"{name} must be one of {', '.join(kind)}", field=name) from None
+
+
+def program_url(program_id: str, page: str = "", **query: object) -> str:
+    """A candidate's id goes in the query: in a path, a browser would rewrite "a/../b" or "."."""
+    return with_query(f"/programs/{program_id}{page}", **query)
+
+
+def with_query(path: str, **query: object) -> str:
+    given = urlencode({name: value for name, value in query.items() if value})
+    return f"{path}?{given}" if given else path

@@ -1,0 +1,139 @@
+"""Pages of candidates, and what people do to them."""
+
+from enum import StrEnum
+from functools import partial
+from typing import Any
+
+from starlette.responses import Response
+
+from allocator import files
+from allocator.engine.control import ConfirmationSettings
+from allocator.errors import AlreadyExists, FailedPrecondition, InvalidInput
+from allocator.service import candidates, charts, discoveries, programs
+from allocator.store.candidates import CandidateState
+from allocator.store.decisions import DecisionFilter
+from allocator.web.call import Call, program_url
+from allocator.web.decisions import read_log
+from allocator.web.forms import Form, read_form
+from allocator.web.pages import came_from, page, redirect
+from allocator.web.statuses import Failure
+from allocator.web.wording import clip, counted, label
+
+_CANDIDATES = 50
+_FIELDS = ("payload", "candidate_id", "owner", "description", "priority")
+_FILE_OPTIONS = ("sheet", "encoding", "decimal")
+
+
+class _Way(StrEnum):
+    LINES = "lines"
+    FORM = "form"
+    FILE = "file"
+
+
+async def candidates_page(call: Call) -> Response:
+    program, state = await programs.get_program(*call.scope), call.choice("state", CandidateState)
+    found = await candidates.list_candidates(*call.scope, state, _CANDIDATES, call.query("page"))
+    return await page(call, "candidates.html", program=program, found=found, state=state)
+
+
+async def candidate_page(call: Call) -> Response:
+    program, candidate_id = await programs.get_program(*call.scope), call.query("id")
+    candidate = await candidates.get_candidate(*call.scope, candidate_id)
+    tested = program.settings.ab_test or candidate.confirmation
+    return await page(
+        call,
+        "candidate.html",
+        program=program,
+        candidate=candidate,
+        path=await charts.get_path(*call.scope, candidate_id),
+        trend=await charts.get_trend(*call.scope, candidate_id) if tested else None,
+        log=await read_log(call, DecisionFilter(candidate_id=candidate_id)),
+    )
+
+
+async def submit_page(call: Call) -> Response:
+    return await _submission_form(call, Form())
+
+
+async def submit(call: Call) -> Response:
+    form, way = await read_form(call), call.choice("way", _Way) or _Way.LINES
+    try:
+        given, notes = await call.service.queries.run(partial(_read_submission, way, form))
+        done = await candidates.submit_candidates(*call.scope, given)
+    except (InvalidInput, AlreadyExists, FailedPrecondition) as error:
+        call.failure = Failure.of(error)
+        return await _submission_form(call, form)
+    notice = [f"Queued {counted(done.queued, 'candidate')}."]
+    if done.duplicates:
+        notice.append(f"Skipped {done.duplicates:,} that the program already has.")
+    queue = program_url(call.program_id, "/candidates", state=CandidateState.QUEUED)
+    return redirect(queue, " ".join([*notice, *notes]))
+
+
+async def _submission_form(call: Call, form: Form) -> Response:
+    program, way = await programs.get_program(*call.scope), call.choice("way", _Way) or _Way.LINES
+    return await page(call, "submit.html", program=program, form=form, way=way)
+
+
+def _read_submission(way: _Way, form: Form) -> tuple[list[dict[str, Any]], list[str]]:
+    """The candidates, and what the reader of a file had to assume."""
+    if way is _Way.LINES:
+        # Not stripped, so that an error's line number is the one that the person sees.
+        return files.candidates_from_lines(form.fields.get("lines", "")), []
+    if way is _Way.FORM:
+        return [files.candidate_from_fields({name: form[name] for name in _FIELDS})], []
+    if not form.file_name:
+        raise InvalidInput("choose a file", field="file")
+    options: dict[str, Any] = {name: form[name] for name in _FILE_OPTIONS if form[name]}
+    table = files.parse_table(form.file, form.file_name, **options)
+    return files.read_candidates(table), [f"Note: {note}." for note in table.notes]
+
+
+async def reprioritise(call: Call) -> Response:
+    typed = (await read_form(call))["priority"]
+    try:
+        priority = int(typed)
+    except ValueError:
+        raise InvalidInput(
+            f"priority must be a whole number (got {clip(typed, 20)!r})", field="priority"
+        ) from None
+    moved = await candidates.reprioritise_candidate(*call.scope, call.query("id"), priority)
+    place = f"number {moved.queue_position:,} in the queue" if moved.queue_position else moved.state
+    return _done(call, f"{_name(moved)} is now {place}.")
+
+
+async def withdraw(call: Call) -> Response:
+    stopped = await candidates.withdraw_candidate(*call.scope, call.query("id"))
+    verb = "Stopped the confirmation of" if stopped.confirmation else "Withdrew"
+    return _done(call, f"{verb} {_name(stopped)}.")
+
+
+async def confirm(call: Call) -> Response:
+    form = await read_form(call)
+    given = {name: form.number(name) for name in ConfirmationSettings.model_fields if form[name]}
+    wanted = ConfirmationSettings.parse(given)
+    tested = await discoveries.confirm_candidate(*call.scope, call.query("id"), wanted)
+    return _done(call, f"{_name(tested)} is now in an A/B test against the default.")
+
+
+async def promote(call: Call) -> Response:
+    program = await discoveries.promote_candidate(*call.scope, call.query("id"))
+    return _done(call, f"Promoted. The default is now {_quoted(program.settings.default_payload)}.")
+
+
+async def demote(call: Call) -> Response:
+    program = await discoveries.demote_candidate(*call.scope, call.query("id"))
+    return _done(call, f"Undone. The default is {_quoted(program.settings.default_payload)} again.")
+
+
+def _name(candidate: candidates.CandidateView) -> str:
+    return _quoted(label(candidate.payload, candidate.candidate_id))
+
+
+def _quoted(payload: Any) -> str:
+    return f"\u201c{label(payload)}\u201d"
+
+
+def _done(call: Call, notice: str) -> Response:
+    own_page = program_url(call.program_id, "/candidate", id=call.query("id"))
+    return redirect(came_from(call, own_page), notice)

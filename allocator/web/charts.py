@@ -1,0 +1,150 @@
+"""The geometry of the charts. `templates/chart.html` turns it into SVG.
+
+Places are percentages of the plot, so a chart fills any width while its text keeps its size.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+from allocator.engine.ab_results import Comparison
+from allocator.service.charts import Path
+from allocator.web.wording import figure
+
+Point = tuple[float, float]
+Looks = Sequence[tuple[int, Comparison]]
+
+_THRESHOLD_POINTS = 48
+_FEWEST_OBSERVATIONS = 50
+_SMALLEST_P_POWER = 6
+
+
+@dataclass(slots=True)
+class Chart:
+    right: float
+    bottom: float
+    top: float
+    areas: list[tuple[str, str]] = field(default_factory=list)
+    lines: list[tuple[str, str]] = field(default_factory=list)
+    """Like `areas`, each a CSS class and SVG points."""
+    x_ticks: list[tuple[float, str]] = field(default_factory=list)
+    y_ticks: list[tuple[float, str]] = field(default_factory=list)
+    dot: Point | None = None
+
+    def place(self, x: float, y: float) -> Point:
+        """What lies far outside, an infinite threshold included, is kept just out of sight."""
+        height = min(2.0, max(-1.0, (y - self.bottom) / (self.top - self.bottom)))
+        return round(100 * x / self.right, 1), round(100 - 100 * height, 1)
+
+    def add_line(self, kind: str, points: Iterable[Point]) -> None:
+        self.lines.append((kind, self._trace(points)))
+
+    def add_area(self, kind: str, edge: Sequence[Point], other_edge: Sequence[Point]) -> None:
+        self.areas.append((kind, self._trace([*edge, *reversed(other_edge)])))
+
+    def add_level(self, kind: str, y: float) -> None:
+        self.add_line(kind, [(0, y), (self.right, y)])
+
+    def add_series(self, points: Sequence[Point]) -> None:
+        self.add_line("series", points)
+        self.dot = self.place(*points[-1])
+
+    def add_ticks(self, name: Callable[[float], str], heights: Iterable[float] = ()) -> None:
+        self.x_ticks = [(self.place(x, 0)[0], _short(x)) for x in _round_values(0, self.right)]
+        heights = heights or _round_values(self.bottom, self.top)
+        self.y_ticks = [(self.place(0, y)[1], name(y)) for y in heights]
+
+    def _trace(self, points: Iterable[Point]) -> str:
+        return " ".join("{:g},{:g}".format(*self.place(*point)) for point in points)
+
+
+def path_chart(path: Path) -> Chart:
+    """Totals less what the target would give, so that the band is level and up is always good."""
+    thresholds, problem = path.policy.solution.thresholds, path.policy.search.problem
+    sign = -1 if problem.below else 1
+
+    def lead(count: int, total: float) -> Point:
+        return count, sign * (total - count * problem.threshold)
+
+    # The axis grows in steps, so that the path moves along it between refreshes.
+    reach = max(_FEWEST_OBSERVATIONS, 1.1 * path.points[-1][0])
+    right = min(thresholds.max_observations, int(_round_up(reach, (1, 1.5, 2, 3, 5, 7.5, 10))))
+    counts = {max(1, right * step // _THRESHOLD_POINTS) for step in range(_THRESHOLD_POINTS + 1)}
+    accept, reject = (
+        [lead(count, thresholds.bounds(count)[side]) for count in sorted(counts)] for side in (0, 1)
+    )
+    for edge in (accept, reject):
+        edge.insert(0, (0, edge[0][1]))
+    walk = [lead(*point) for point in path.points]
+
+    chart = Chart(right, *_span([y for _, y in (*accept, *reject, *walk)], margin=0.2))
+    chart.add_area("accept", accept, [(0, math.inf), (right, math.inf)])
+    chart.add_area("reject", reject, [(0, -math.inf), (right, -math.inf)])
+    chart.add_line("accept", accept)
+    chart.add_line("reject", reject)
+    chart.add_level("zero", 0)
+    chart.add_series(walk)
+    chart.add_ticks(_signed)
+    return chart
+
+
+def interval_chart(looks: Looks, numeric: bool) -> Chart | None:
+    scale = 1 if numeric else 100
+    middle = [(x, scale * each.difference) for x, each in looks if each.difference is not None]
+    if len(middle) < 2:
+        return None
+    low = [(x, scale * c.difference_low) for x, c in looks if c.difference_low is not None]
+    high = [(x, scale * c.difference_high) for x, c in looks if c.difference_high is not None]
+    # The first intervals are so wide that they would flatten all the rest.
+    right = middle[-1][0]
+    chart = Chart(right, *_span([y for x, y in (*low, *middle, *high) if x >= right / 5]))
+    chart.add_area("interval", high, low)
+    chart.add_level("zero", 0)
+    chart.add_series(middle)
+    chart.add_ticks(_signed)
+    return chart
+
+
+def significance_chart(looks: Looks, alpha: float) -> Chart | None:
+    """On a log scale, with the stronger evidence at the top."""
+    known = [(x, each.p_value if each.q_value is None else each.q_value) for x, each in looks]
+    needed = -math.log10(alpha)
+    most = max(_SMALLEST_P_POWER, math.ceil(needed) + 1)
+    points = [(x, -math.log10(max(p, 10**-most))) for x, p in known if p is not None]
+    if len(points) < 2:
+        return None
+    top = math.ceil(max(needed + 0.3, *(y for _, y in points)))
+    right = points[-1][0]
+    chart = Chart(right, -0.04 * top, 1.04 * top)
+    chart.add_area("accept", [(0, needed), (right, needed)], [(0, math.inf), (right, math.inf)])
+    chart.add_level("accept", needed)
+    chart.add_series(points)
+    chart.add_ticks(lambda y: f"{10**-y:g}", range(0, top + 1, math.ceil(top / 3)))
+    return chart
+
+
+def _span(heights: Iterable[float], margin: float = 0.08) -> Point:
+    finite = [0.0, *filter(math.isfinite, heights)]
+    room = margin * (max(finite) - min(finite)) or 1
+    return min(finite) - room, max(finite) + room
+
+
+def _round_up(value: float, steps: Sequence[float]) -> float:
+    power = 10.0 ** math.floor(math.log10(value))
+    return next((step * power for step in steps if step * power >= value), 10 * power)
+
+
+def _round_values(low: float, high: float) -> list[float]:
+    step = _round_up((high - low) / 5, (1, 2, 5))
+    return [step * index for index in range(math.ceil(low / step), math.floor(high / step) + 1)]
+
+
+def _short(value: float, sign: str = "") -> str:
+    for size, letter in ((1e9, "B"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= size:
+            return figure(value / size, sign=sign) + letter
+    return figure(value, sign=sign)
+
+
+def _signed(value: float) -> str:
+    return _short(value, "+") if value else "0"

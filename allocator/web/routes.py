@@ -1,0 +1,84 @@
+"""Every address that the server answers, and the action that a key needs for it.
+
+A route cannot be listed without naming its action or being marked as public.
+"""
+
+from collections.abc import Awaitable, Callable
+from typing import NamedTuple
+
+from starlette.responses import Response
+
+from allocator import limits
+from allocator.web import (
+    candidates,
+    decisions,
+    operators,
+    pages,
+    planner,
+    programs,
+    routers,
+    sign_in,
+)
+from allocator.web.call import Call
+from allocator.web.statuses import Failure
+
+PUBLIC = None
+
+
+class Route(NamedTuple):
+    method: str
+    path: str
+    action: str | None
+    handler: Callable[[Call], Awaitable[Response]]
+    body_bytes: int = 64 * 1024
+
+
+_PROGRAM = "/programs/{program_id}"
+_CANDIDATE = f"{_PROGRAM}/candidate"
+_FLAGS = "/ofrep/v1/evaluate/flags"
+
+ROUTES = (
+    # Routes are tried in order, so those that come with every page view are first.
+    Route("POST", _FLAGS + "/{program_id}", "assign", routers.evaluate_flag),
+    Route("POST", f"/v1{_PROGRAM}/outcomes", "report_outcome", routers.report_outcomes, 2 * 2**20),
+    Route("POST", _FLAGS, "assign", routers.evaluate_flags),
+    Route("GET", "/metrics", "read_metrics", operators.metrics),
+    Route("GET", "/readyz", PUBLIC, operators.ready),
+    Route("GET", "/static/{name}", PUBLIC, pages.asset),
+    Route("GET", "/sign-in", PUBLIC, sign_in.sign_in_page),
+    Route("POST", "/sign-in", PUBLIC, sign_in.sign_in),
+    Route("POST", "/sign-out", PUBLIC, sign_in.sign_out),
+    Route("GET", "/", "list_programs", programs.programs_page),
+    Route("GET", "/new", "plan_program", planner.planner_page),
+    Route("POST", "/new", "plan_program", planner.forecast),
+    Route("POST", "/programs", "create_program", planner.create),
+    Route("GET", _PROGRAM, "get_program", programs.program_page),
+    Route("GET", f"{_PROGRAM}/settings", "get_program", programs.settings_page),
+    Route("POST", f"{_PROGRAM}/pause", "pause_program", programs.pause),
+    Route("POST", f"{_PROGRAM}/resume", "resume_program", programs.resume),
+    Route("GET", f"{_PROGRAM}/decisions", "list_decisions", decisions.decisions_page),
+    Route("GET", f"{_PROGRAM}/decisions.csv", "list_decisions", decisions.export_decisions),
+    Route("GET", f"{_PROGRAM}/candidates", "list_candidates", candidates.candidates_page),
+    Route("GET", f"{_PROGRAM}/submit", "submit_candidates", candidates.submit_page),
+    Route(
+        "POST", f"{_PROGRAM}/submit", "submit_candidates", candidates.submit, limits.REQUEST_BYTES
+    ),
+    Route("GET", _CANDIDATE, "get_candidate", candidates.candidate_page),
+    Route("POST", f"{_CANDIDATE}/priority", "reprioritise_candidate", candidates.reprioritise),
+    Route("POST", f"{_CANDIDATE}/withdraw", "withdraw_candidate", candidates.withdraw),
+    Route("POST", f"{_CANDIDATE}/confirm", "confirm_candidate", candidates.confirm),
+    Route("POST", f"{_CANDIDATE}/promote", "promote_candidate", candidates.promote),
+    Route("POST", f"{_CANDIDATE}/demote", "demote_candidate", candidates.demote),
+)
+
+_EXPLAINERS = {
+    "ofrep": routers.ofrep_failure,
+    "v1": routers.json_failure,
+    "metrics": operators.text_failure,
+    "readyz": operators.text_failure,
+}
+
+
+def explainer(path: str) -> Callable[[Call, Failure], Response]:
+    """How a failure at this address is put to its caller."""
+    return _EXPLAINERS.get(path.lstrip("/").partition("/")[0], sign_in.page_failure)

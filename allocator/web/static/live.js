@@ -1,0 +1,119 @@
+// Live updates and a few courtesies. Every page works without this file.
+"use strict";
+
+const POLL_MS = 2000;
+const TIMEOUT_MS = 30000;
+// A page that is slow to make is asked for less often.
+const REST_PER_FETCH = 10;
+
+const keyOf = (node) => `${node.nodeName} ${node.dataset?.key ?? ""}`;
+
+// Change `old` in place until it matches `fresh`. Nodes that stay keep their focus, their
+// selection and whatever has been typed into them.
+function morph(old, fresh) {
+  if (old.nodeType !== Node.ELEMENT_NODE) {
+    if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
+    return;
+  }
+  if (old.isEqualNode(fresh)) return;
+  for (const name of new Set([...old.getAttributeNames(), ...fresh.getAttributeNames()])) {
+    const value = fresh.getAttribute(name);
+    if (value === null) old.removeAttribute(name);
+    else if (value !== old.getAttribute(name)) old.setAttribute(name, value);
+  }
+
+  const spare = new Map();
+  for (const child of old.childNodes) {
+    if (!spare.has(keyOf(child))) spare.set(keyOf(child), []);
+    spare.get(keyOf(child)).push(child);
+  }
+  const children = [...fresh.childNodes].map((child) => {
+    const match = spare.get(keyOf(child))?.shift();
+    if (match) morph(match, child);
+    return match ?? child;
+  });
+  for (const child of [...spare.values()].flat()) child.remove();
+
+  // Moving a node would blur it, so the others are moved around the one with the focus.
+  let cursor = old.firstChild;
+  for (const child of children) {
+    if (child === cursor || child.contains(document.activeElement)) cursor = child.nextSibling;
+    else old.insertBefore(child, cursor);
+  }
+}
+
+function keepLive(toggle) {
+  const names = { live: "Live", stopped: "Updates off", lost: "Reconnecting…" };
+  const stopped = () => toggle.dataset.state === "stopped";
+  const held = () => stopped() || document.hidden || document.querySelector("dialog[open], [aria-busy]");
+
+  function show(state) {
+    toggle.dataset.state = state;
+    toggle.textContent = names[state];
+  }
+
+  async function refresh() {
+    const options = { headers: { "x-live": "1" }, signal: AbortSignal.timeout(TIMEOUT_MS) };
+    const response = await fetch(location.href, options);
+    if (response.status === 401) return location.reload();
+    if (!response.ok) throw new Error(response.statusText);
+    const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
+    if (!held()) morph(document.querySelector("main"), fresh.querySelector("main"));
+  }
+
+  async function poll() {
+    const start = performance.now();
+    if (!held()) {
+      const state = await refresh().then(() => "live", () => "lost");
+      if (!stopped()) show(state);
+    }
+    const rest = Math.min(TIMEOUT_MS, REST_PER_FETCH * (performance.now() - start));
+    setTimeout(poll, Math.max(POLL_MS, rest));
+  }
+
+  toggle.addEventListener("click", () => show(stopped() ? "live" : "stopped"));
+  toggle.hidden = false;
+  show("live");
+  setTimeout(poll, POLL_MS);
+}
+
+function ask(form, button) {
+  const dialog = document.getElementById("ask");
+  dialog.querySelector("p").textContent = form.dataset.question;
+  dialog.querySelector(".primary").textContent = button.textContent;
+  dialog.returnValue = "";
+  dialog.onclose = () => dialog.returnValue === "yes" && form.submit();
+  dialog.showModal();
+}
+
+document.addEventListener("submit", (event) => {
+  const form = event.target;
+  if (form.dataset.question) {
+    event.preventDefault();
+    ask(form, form.querySelector("button"));
+  } else if (form.method === "post") {
+    form.setAttribute("aria-busy", "true");
+  }
+});
+
+// The back button may bring a page back just as it was left.
+addEventListener("pageshow", () => {
+  for (const form of document.querySelectorAll("[aria-busy]")) form.removeAttribute("aria-busy");
+});
+
+// A program is created from the answers that were forecast, never from later ones.
+document.getElementById("questions")?.addEventListener("input", () => {
+  document.getElementById("stale")?.removeAttribute("hidden");
+  document.querySelector("#forecast button")?.setAttribute("disabled", "");
+});
+
+// The server would refuse it too, but only after the wait for the upload.
+document.querySelector("[data-bytes]")?.addEventListener("change", ({ target }) => {
+  const limit = Number(target.dataset.bytes);
+  const tooLarge = target.files[0]?.size > limit;
+  target.setCustomValidity(tooLarge ? `The limit is ${limit / 2 ** 20} MiB. Split the file.` : "");
+  target.reportValidity();
+});
+
+const toggle = document.getElementById("live");
+if (toggle) keepLive(toggle);

@@ -1,0 +1,116 @@
+"""Values as people read them. Each is a filter in the templates."""
+
+import json
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any
+
+from pydantic import JsonValue
+
+from allocator.engine.decisions import Decision, Verdict
+from allocator.engine.policy import Posterior
+from allocator.engine.search_settings import Search
+
+_UNKNOWN = "\u2013"
+_LABEL_CHARACTERS = 140
+_LABEL_KEYS = ("title", "headline", "text", "label", "name")
+
+
+def clip(text: str, characters: int) -> str:
+    return text if len(text) <= characters else text[: characters - 1] + "\u2026"
+
+
+def counted(number: float, noun: str = "") -> str:
+    return f"{number:,.0f} {noun}{'s' * (number != 1)}" if noun else f"{number:,.0f}"
+
+
+def figure(value: float | None, digits: int = 3, sign: str = "") -> str:
+    if value is None:
+        return _UNKNOWN
+    whole = 10 ** (digits - 1) <= abs(value) < 1e15
+    return format(value, f"{sign},.0f" if whole else f"{sign}.{digits}g").replace("-", "\u2212")
+
+
+def percent(share: float | None, sign: str = "") -> str:
+    return _UNKNOWN if share is None else f"{share:{sign},.1%}".replace("-", "\u2212")
+
+
+def mean(value: float | None, numeric: bool) -> str:
+    """A numeric metric's mean, or a binary one's rate."""
+    return figure(value, 4) if numeric or value is None else f"{figure(100 * value)}%"
+
+
+def difference(value: float | None, numeric: bool) -> str:
+    """Between two rates, it is in percentage points."""
+    return figure(value if numeric or value is None else 100 * value, sign="+")
+
+
+def p_value(value: float | None) -> str:
+    return "< 0.0001" if value is not None and value < 1e-4 else figure(value, 2)
+
+
+def estimate(posterior: Posterior, search: Search) -> tuple[str, str]:
+    """A candidate's estimate, and its credible interval."""
+    lifts = posterior.lift, posterior.lift_lower, posterior.lift_upper
+    if None in lifts:
+        means = posterior.mean, posterior.lower, posterior.upper
+        middle, lower, upper = (mean(each, search.numeric) for each in means)
+    else:
+        middle, lower, upper = (percent(each, "+") for each in lifts)
+    return middle, f"{lower} to {upper}"
+
+
+def target(search: Search) -> str:
+    wanted = search.target
+    if wanted.lift is not None:
+        return str(wanted)
+    side = "above" if wanted.below is None else "below"
+    threshold = search.problem.threshold
+    return (
+        f"a mean {side} {threshold:g}" if search.numeric else f"a rate {side} {100 * threshold:g}%"
+    )
+
+
+def verdict(decision: Decision) -> str:
+    if not decision.confirms_sequence:
+        return decision.verdict
+    return "confirmed" if decision.verdict is Verdict.DISCOVERED else "not_confirmed"
+
+
+def label(payload: JsonValue, fallback: str = "No payload") -> str:
+    """What a person would call the candidate that shows this."""
+    if isinstance(payload, dict):
+        named = [payload[key] for key in _LABEL_KEYS if key in payload]
+        texts = named or (list(payload.values()) if len(payload) == 1 else [])
+        if texts and isinstance(texts[0], str):
+            payload = texts[0]
+    if payload is None:
+        return fallback
+    text = payload if isinstance(payload, str) else json.dumps(payload, ensure_ascii=False)
+    return clip(text.strip(), _LABEL_CHARACTERS) or fallback
+
+
+def document(value: JsonValue) -> str:
+    return json.dumps(value, ensure_ascii=False, indent=2)
+
+
+def moment(time: datetime) -> str:
+    return f"{time.day} {time:%b %Y, %H:%M} UTC"
+
+
+def words(name: str) -> str:
+    return name.replace("_", " ").capitalize()
+
+
+def sentence(message: str) -> str:
+    """Errors are worded for a terminal: no capital and no full stop."""
+    return message[:1].upper() + message[1:] + ("" if message.endswith((".", "?")) else ".")
+
+
+FILTERS: dict[str, Callable[..., Any]] = {
+    each.__name__: each
+    for each in (
+        *(counted, figure, percent, mean, difference, p_value, estimate, target),
+        *(verdict, label, document, moment, words, sentence),
+    )
+}
