@@ -16,6 +16,7 @@ VARIANTS = 20
 GOALS = 20
 CONFIRMATIONS = 8
 WINDOW_SECONDS = 90 * 86_400
+RETENTION_DAYS = 36_500
 
 # Sums of squares of values this large stay finite for any number of visitors.
 OUTCOME_MAGNITUDE = 1e15

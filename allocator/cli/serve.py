@@ -35,6 +35,10 @@ def serve(
         float | None,
         typer.Option(help="After an outage, how long routers get to report.", show_default="60"),
     ] = None,
+    retention_days: Annotated[
+        float | None,
+        typer.Option(help="Prune ended runs' assignments at this age.", show_default="never"),
+    ] = None,
     tls_cert: Annotated[Path | None, typer.Option(help="A PEM certificate chain.")] = None,
     tls_key: Annotated[Path | None, typer.Option(help="Its private key.")] = None,
     tls_client_ca: Annotated[
@@ -55,6 +59,7 @@ def serve(
         http_listen=http_listen,
         database=database,
         grace_seconds=grace_seconds,
+        retention_days=retention_days,
         tls_cert=tls_cert,
         tls_key=tls_key,
         tls_client_ca=tls_client_ca,

@@ -132,7 +132,7 @@ async def _running(
             await http.start()
             stack.push_async_callback(http.stop)
             http_url = http.url
-        maintenance = Maintenance(service)
+        maintenance = Maintenance(service, settings.retention_days)
         stack.callback(asyncio.create_task(maintenance.run()).cancel)
         stack.callback(service.begin_stop)
 

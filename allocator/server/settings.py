@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import Field, ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from allocator import limits
 from allocator.errors import InvalidInput
 from allocator.store.database import DEFAULT_URL
 
@@ -42,6 +43,8 @@ class ServerSettings(BaseSettings):
     """Unset, it is 127.0.0.1:8080, or any free port if that one is taken."""
     database: str = Field(DEFAULT_URL, repr=False)
     grace_seconds: Annotated[float, Field(ge=0, le=86_400)] = 60
+    retention_days: Annotated[float, Field(ge=0, le=limits.RETENTION_DAYS)] | None = None
+    """Unset, assignments are kept for ever."""
     tls_cert: Path | None = None
     tls_key: Path | None = None
     tls_client_ca: Path | None = None

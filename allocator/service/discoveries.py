@@ -10,7 +10,7 @@ from allocator.service.access import Caller
 from allocator.service.candidates import CandidateView, change_candidate, get_candidate
 from allocator.service.core import Service
 from allocator.service.status import ProgramView, view_program
-from allocator.store import candidates, decisions
+from allocator.store import candidates, decisions, retention
 from allocator.store.candidates import Candidate, CandidateState
 from allocator.store.programs import update_settings
 from allocator.store.transaction import Transaction
@@ -29,6 +29,11 @@ async def confirm_candidate(
         if row.confirmation:
             return False
         found = decisions.of_candidates(transaction.connection, transaction.key, [candidate_id])
+        if retention.is_pruned(transaction.connection, transaction.key, found[candidate_id].run):
+            raise FailedPrecondition(
+                f"the assignments that discovered {candidate_id!r} have been pruned, so its "
+                "visitors cannot be told from fresh ones; test it in an A/B program instead"
+            )
         control.confirm(transaction.batch, found[candidate_id], row.payload, wanted)
         return True
 

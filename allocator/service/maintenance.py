@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import partial
 
 import structlog
+from sqlalchemy import Connection
 
 from allocator.engine import pacing
 from allocator.engine.reporting import count_silence
@@ -14,6 +15,7 @@ from allocator.engine.state import Phase
 from allocator.errors import InvalidInput, ResourceExhausted, Unavailable
 from allocator.service.core import Service
 from allocator.service.solving import solve
+from allocator.store import retention
 from allocator.store.programs import due_programs
 from allocator.store.transaction import Transaction
 
@@ -23,14 +25,16 @@ _TICK_SECONDS = 0.25
 _PROBE_SECONDS = 1
 _STALL_SECONDS = 5
 _PACING_SECONDS = 5
+_PRUNING_SECONDS = 600
 # A program may keep a solver busy for at most a twentieth of the time.
 _REST_PER_SOLVE = 20
 _REST_AFTER_FAILURE_SECONDS = 600
 
 
 class Maintenance:
-    def __init__(self, service: Service) -> None:
+    def __init__(self, service: Service, retention_days: float | None) -> None:
         self._service = service
+        self._retention_days = retention_days
         self._seen_commit_ms = service.writer.last_commit_ms
         self._resting_until: dict[str, float] = {}
         self._pacing = asyncio.Lock()
@@ -41,6 +45,7 @@ class Maintenance:
             _repeat(_TICK_SECONDS, self._end_windows),
             _repeat(_PROBE_SECONDS, self._probe),
             _repeat(_PACING_SECONDS, self._pace),
+            _repeat(_PRUNING_SECONDS, self._prune),
         )
 
     async def catch_up(self) -> None:
@@ -50,6 +55,7 @@ class Maintenance:
         await self._end_windows()
         self._resting_until.clear()
         await self._pace()
+        await self._prune()
 
     async def _end_windows(self) -> None:
         """Count silence, a bounded batch at a time, so that routers get their turns between."""
@@ -80,6 +86,22 @@ class Maintenance:
                 probe.cancel()
                 service.stalled = False
         self._seen_commit_ms = writer.last_commit_ms
+
+    async def _prune(self) -> None:
+        """Each transaction queues at the writer like a router's, so routers get their turns."""
+        service, loop, days = self._service, asyncio.get_running_loop(), self._retention_days
+        if days is None:
+            return
+
+        async def queue(work: Callable[[Connection], int]) -> int:
+            return await service.writer.run(lambda connection, _: work(connection))
+
+        def write(work: Callable[[Connection], int]) -> int:
+            return asyncio.run_coroutine_threadsafe(queue(work), loop).result()
+
+        prune = partial(retention.prune, service.database, write, service.now_ms(), days)
+        if (pruned := await asyncio.to_thread(prune)).assignments:
+            log.info("pruned", runs=pruned.runs, assignments=pruned.assignments)
 
     async def _pace(self) -> None:
         written = self._service.written

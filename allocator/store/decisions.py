@@ -11,6 +11,7 @@ from sqlalchemy import Connection, Row, func, select
 from allocator.engine.ab_results import Comparison
 from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.policy import PolicySummary, Posterior
+from allocator.engine.runs import Run
 from allocator.engine.state import Checkpoint
 from allocator.store.tables import checkpoints, decisions
 
@@ -48,8 +49,9 @@ def to_row(key: int, decision: Decision) -> dict[str, Any]:
 def _from_row(row: Row[Any]) -> Decision:
     evidence = _EVIDENCE.validate_json(row.evidence)
     plain = {name: row._mapping[name] for name in _PLAIN}
+    plain |= {"verdict": Verdict(row.verdict), "cause": Cause(row.cause)}
     return Decision(
-        **plain | {"verdict": Verdict(row.verdict), "cause": Cause(row.cause)},
+        **plain,
         posterior=evidence.posterior,
         policy=evidence.policy,
         comparison=evidence.comparison,
@@ -86,6 +88,19 @@ def of_candidates(
         decisions.c.confirms_sequence == 0,
     )
     return {row.candidate_id: _from_row(row) for row in connection.execute(query)}
+
+
+def of_runs(connection: Connection, key: int, runs: Collection[Run]) -> dict[int, list[Decision]]:
+    """Each run's decisions in order, by its number. They are found by their candidates' index."""
+    candidate_ids = {content.candidate_id for run in runs for content in run.contents}
+    query = select(decisions).where(
+        decisions.c.program == key, decisions.c.candidate_id.in_(candidate_ids)
+    )
+    found: dict[int, list[Decision]] = {run.number: [] for run in runs}
+    for row in sorted(connection.execute(query), key=lambda row: row.sequence):
+        if row.run in found:
+            found[row.run].append(_from_row(row))
+    return found
 
 
 def tallies(connection: Connection, key: int) -> list[tuple[int, float, float, int]]:

@@ -134,6 +134,10 @@ class Loader:
         return StoredProgram(key, parts.create_ms, state, saved.version, saved.revision, progress)
 
 
+def clock_of(progress: str) -> Clock:
+    return _SAVED.validate_json(progress).clock
+
+
 def missing(program_id: str) -> NotFound:
     return NotFound(f"there is no program {program_id[:64]!r}")
 
@@ -269,6 +273,13 @@ def load_runs(
                 test["confirmation"] and Confirmation(**test["confirmation"]),
             )
     return factories
+
+
+def runs_being_confirmed(connection: Connection, key: int) -> list[int]:
+    """The runs whose visitors a running confirmation must keep out."""
+    live = runs.c.program == key, ~runs.c.pruned, runs.c.end_ms.is_(None)
+    tests = connection.scalars(select(runs.c.test).where(*live, runs.c.test.is_not(None)))
+    return [each["run"] for test in tests if (each := json.loads(test)["confirmation"])]
 
 
 def load_run(connection: Connection, program: StoredProgram, number: int) -> Run:

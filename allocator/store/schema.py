@@ -1,5 +1,6 @@
 """Opening a database, and bringing its schema up to this release's."""
 
+import os
 import threading
 import time
 from pathlib import Path
@@ -10,7 +11,7 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import Connection, func, inspect, select
 
-from allocator.errors import FailedPrecondition, NotFound, Unavailable
+from allocator.errors import FailedPrecondition, InvalidInput, NotFound, Unavailable
 from allocator.store.database import Database, DatabaseUnavailable, driver_of
 from allocator.store.tables import Table
 
@@ -34,12 +35,30 @@ def open_database(url: str, *, create: bool = True) -> Database:
     return database
 
 
-def _migrate(database: Database, create: bool) -> None:
+def require_known_schema(database: Database) -> None:
+    """For a SQLite file that is to be copied as it is."""
+    if not os.path.isfile(database.path):
+        raise NotFound(f"there is no database at {database.path}")
+    try:
+        with _alembic_lock, database.read() as connection:
+            revision = _revision(database, connection, _history()[1])
+    except DatabaseUnavailable as error:
+        raise InvalidInput(f"cannot read {database.path}: {error.cause}") from None
+    if revision is None:
+        raise NotFound(f"{database.path} holds no allocator data")
+
+
+def _history() -> tuple[Config, list[str]]:
+    """Alembic's settings, and the revisions that this release knows, newest first."""
     config = Config()
     location = str(Path(__file__).with_name("migrations"))
     config.set_main_option("script_location", location.replace("%", "%%"))
+    return config, [each.revision for each in ScriptDirectory.from_config(config).walk_revisions()]
+
+
+def _migrate(database: Database, create: bool) -> None:
     with _alembic_lock:
-        known = [script.revision for script in ScriptDirectory.from_config(config).walk_revisions()]
+        config, known = _history()
         with database.read() as connection:
             revision = _revision(database, connection, known)
         if revision is None and not create:
