@@ -80,14 +80,24 @@ class Questions(Settings):
         if self.max_running:
             search["max_running"] = self.max_running
         settings = {"program_id": self.program_id, "outcome_window": self.outcome_window}
-        program = Program.parse(settings | {"search": search})
+        name, target, typical = self._target()
+        spreads = (target - typical) / self.spread * (-1 if name == "below" else 1)
+        gap = f"{target:g} is {abs(spreads):,.1f} spreads"
+        try:
+            program = Program.parse(settings | {"search": search})
+        except InvalidInput as error:
+            if error.field != "search" or spreads > -1:
+                raise
+            raise InvalidInput(
+                f"nearly every candidate meets the target untested: {gap} worse than the typical "
+                f"{typical:g}; ask for more or widen the spread ({self.spread:g})",
+                field=name,
+            ) from None
         assert program.search
         if program.search.problem.probability(0, 0) < _FEWEST_WINNERS:
-            name, target, typical = self._target()
             raise InvalidInput(
-                f"next to no candidate meets the target: {target:g} is "
-                f"{abs(target - typical) / self.spread:,.1f} spreads from the typical {typical:g}; "
-                f"move it closer or widen the spread ({self.spread:g})",
+                f"next to no candidate meets the target: {gap} better than the typical "
+                f"{typical:g}; ask for less or widen the spread ({self.spread:g})",
                 field=name,
             )
         return program
@@ -110,7 +120,7 @@ class Questions(Settings):
         return {"rate": {"typical": self.typical_rate, "spread": self.spread}}
 
     def _require_consistent(self) -> None:
-        """A program's own checks would find most of these, but name settings that were not asked."""
+        """A program's own checks would name settings that nobody was asked about."""
         if self.lift is None and self.typical_lift is not None:
             raise InvalidInput("a typical lift needs a lift as the target", field="typical_lift")
         if self.observation_sd:
@@ -188,7 +198,7 @@ def _look_ahead(search: Search, capacity: Capacity) -> tuple[stats.Solution, For
     solution = pacing.solve(Search.parse(optimal), capacity.conditions(search, observed=0))
     frontier = Frontier(search, solution)
     settled, paced = frontier.paced(capacity), pacing.is_paced(search)
-    near = Effort.of(search, solution)
-    if not paced or capacity.stranded(0) - capacity.stranded(near.observed) > near.observed / 200:
+    near = Effort.of(search, solution).observed
+    if not paced or not math.isclose(near, settled.observed, rel_tol=0.01):
         solution = pacing.solve(search, capacity.conditions(search, settled.observed))
     return solution, Forecaster(capacity, Effort.of(search, solution), frontier, paced).forecast()

@@ -22,9 +22,13 @@ WEEKS_PER_QUARTER = 13
 # Routing sends few visitors to a candidate that is about to be rejected, which spares it about
 # this share of a candidate's observed visitors. Fitted to runs of the engine.
 _SPARED = 0.7
+# Charging for more stranded observations takes long to solve, and changes little.
+_MOST_CHARGED = 500_000
 _COST_STEP = 2.5
 _CHEAPER_STEPS = 7
-_DEARER_STEPS = 4
+_DEARER_STEPS = 3
+# At this many times a candidate's visitors, a higher cost discovers next to nothing more.
+_AMPLE_COST_RATIO = 50
 _INTERPOLATED = 200
 
 
@@ -94,7 +98,8 @@ class Capacity:
     def conditions(self, search: Search, observed: float) -> Conditions:
         """What the service would measure, were candidates observed for this many visitors."""
         scale = search.visitors_per_observation
-        return Conditions(self.stranded(observed) / scale, self.available / scale)
+        stranded = min(self.stranded(observed) / scale, _MOST_CHARGED)
+        return Conditions(stranded, self.available / scale)
 
 
 class Frontier:
@@ -106,15 +111,15 @@ class Frontier:
         # A sweep at any value of a discovery is optimal for some cost, so no point needs a solve.
         for factor, steps in ((1 / _COST_STEP, _CHEAPER_STEPS), (_COST_STEP, _DEARER_STEPS)):
             last: Sweep | stats.Performance = solution.performance
-            cost = max(solution.candidate_cost, 1)
+            cost, observed = max(solution.candidate_cost, 1), efforts[0].observed / scale
             for _ in range(steps):
+                if factor > 1 and cost > _AMPLE_COST_RATIO * observed:
+                    break
                 last = model.sweep(solution.thresholds.horizon, last.expected_cost(cost * factor))
                 if last.saving <= 0:
                     break
-                cost = last.saving
-                efforts.append(
-                    Effort(cost * scale, last.observations * scale, last.discovery_probability)
-                )
+                cost, observed = last.saving, last.observations
+                efforts.append(Effort(cost * scale, observed * scale, last.discovery_probability))
         self.efforts = sorted(efforts)
 
         logs = np.log(np.maximum(self.efforts, np.finfo(float).tiny))
