@@ -25,6 +25,11 @@ _POSTGRES_WRITER = (
     f"SET lock_timeout = {_LOCK_WAIT_MS}",
     # A server that freezes mid-batch must not hold a program's lock for ever.
     f"SET idle_in_transaction_session_timeout = {_LOCK_WAIT_MS}",
+    # A writer always goes by key. Statistics lag behind a new program or a young table, and the
+    # planner would take that program for a few rows, and scan it.
+    "SET plan_cache_mode = force_generic_plan",
+    "SET enable_seqscan = off",
+    "SET jit = off",
 )
 # Without these, a database that vanishes without closing its sockets hangs the writer for minutes.
 _POSTGRES_TIMEOUTS = {

@@ -98,24 +98,12 @@ class StoredLedger:
         self._unreported_others = [None] * (goals - 1)
 
     def latest(self, visitors: Collection[int]) -> list[Assignment]:
-        rows = self._sql.run_on_rows(
-            f"SELECT {_COLUMNS} FROM given CROSS JOIN assignments"
-            " WHERE program = ? AND visitor = wanted AND replaced_ms = 0",
-            "wanted int8",
-            [(visitor,) for visitor in visitors],
-            self._program,
-        )
-        return self._assignments(rows)
+        keys = [(visitor,) for visitor in visitors]
+        return self._look_up("visitor = wanted AND replaced_ms = 0", "wanted int8", keys)
 
     def at(self, places: Collection[tuple[int, int]]) -> list[Assignment]:
-        rows = self._sql.run_on_rows(
-            f"SELECT {_COLUMNS} FROM given CROSS JOIN assignments"
-            " WHERE program = ? AND run = in_run AND position = at_position",
-            "in_run int4, at_position int8",
-            list(places),
-            self._program,
-        )
-        return self._assignments(rows)
+        match = "run = in_run AND position = at_position"
+        return self._look_up(match, "in_run int4, at_position int8", list(places))
 
     def following(self, run: int, position: int, limit: int) -> Sequence[Assignment]:
         rows = self._sql.run(
@@ -142,31 +130,46 @@ class StoredLedger:
             skipped += len(rows)
 
     def write(self, changes: Changes, now_ms: int) -> None:
-        sql, program = self._sql, self._program
-        here = "FROM given WHERE program = ? AND run = in_run AND position = at_position"
-        sql.run_on_rows(
-            f"UPDATE assignments SET replaced_ms = ? {here}",
-            "in_run int4, at_position int8",
-            [(each.run, each.position) for each in changes.replaced],
-            *(now_ms, program),
-        )
-        sql.run_on_rows(
+        self._put(changes.replaced, now_ms, "replaced_ms = excluded.replaced_ms")
+        self._sql.run_on_rows(
             "INSERT INTO assignments"
             " (program, replaced_ms, run, position, visitor, arm, deadline_ms)"
             " SELECT ?, 0, run, position, visitor, arm, deadline_ms FROM given",
             "run int4, position int8, visitor int8, arm int2, deadline_ms int8",
             [(a.run, a.position, a.visitor, a.arm, a.deadline_ms) for a in changes.assigned],
-            program,
+            self._program,
         )
+        self._put(
+            changes.reported, 0, "value = excluded.value, other_values = excluded.other_values"
+        )
+
+    def _look_up(self, match: str, columns: str, keys: Sequence[Sequence[int]]) -> list[Assignment]:
+        """Each form makes its database search the index once for each key.
+
+        Left to choose, PostgreSQL scans a whole program that has outgrown its statistics.
+        """
+        found = f"assignments WHERE program = ? AND {match}"
+        if not self._sql.is_sqlite:
+            found = f"LATERAL (SELECT * FROM {found} OFFSET 0) AS found"
+        statement = f"SELECT {_COLUMNS} FROM given CROSS JOIN {found}"
+        return self._assignments(self._sql.run_on_rows(statement, columns, keys, self._program))
+
+    def _put(self, assignments: list[Assignment], replaced_ms: int, update: str) -> None:
+        """Update rows that exist. Unlike a join, an upsert can only go by the primary key."""
         several = bool(self._unreported_others)
-        sql.run_on_rows(
-            f"UPDATE assignments SET value = first_value, other_values = later_values {here}",
-            "in_run int4, at_position int8, first_value float8, later_values text",
+        self._sql.run_on_rows(
+            f"INSERT INTO assignments (program, replaced_ms, {_COLUMNS}) SELECT ?, ?, * FROM given"
+            f" WHERE true ON CONFLICT (program, run, position) DO UPDATE SET {update}",
+            "run int4, position int8, visitor int8, arm int2, deadline_ms int8, value float8,"
+            " other_values text",
             [
-                (a.run, a.position, a.values[0], json.dumps(a.values[1:]) if several else None)
-                for a in changes.reported
+                (
+                    *(a.run, a.position, a.visitor, a.arm, a.deadline_ms, a.values[0]),
+                    json.dumps(a.values[1:]) if several else None,
+                )
+                for a in assignments
             ],
-            program,
+            *(self._program, replaced_ms),
         )
 
     def _assignments(self, rows: list[Any]) -> list[Assignment]:

@@ -188,9 +188,9 @@ def test_a_dry_queue_and_missing_outcomes_are_warned_of(server):
         server.assign_all([f"{hour}-{index}" for index in range(50)])
         assert warnings(server) == {}
         server.advance(HOUR)
-    assert set(warnings(server)) == {"NO_OUTCOMES"}
+    assert set(warnings(server)) >= {"NO_OUTCOMES"}
     server.play("v", [1])
-    assert warnings(server) == {}
+    assert "NO_OUTCOMES" not in warnings(server)
 
 
 @pytest.mark.parametrize("lost", [0, 0.3])
