@@ -1,0 +1,55 @@
+# Each target installs what it needs into .venv. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip --disable-pip-version-check
+INSTALL := $(PIP) install --quiet --no-compile --constraint constraints.txt
+
+.PHONY: demo serve test lint proto install install-all constraints
+
+demo: install
+	$(BIN)/allocator demo $(ARGS)
+
+serve: install
+	$(BIN)/allocator serve $(ARGS)
+
+test: install-all
+	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 $(ARGS)
+
+lint: install-all .venv/generator/installed
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/lint-imports
+	$(BIN)/buf lint proto
+	$(BIN)/hadolint Dockerfile
+	proto/check.sh .venv/generator
+	$(BIN)/mypy
+
+proto: .venv/generator/installed
+	proto/generate.sh .venv/generator .
+
+install: .venv/installed
+install-all: .venv/installed-all
+
+# Pins the newest versions that pyproject.toml allows.
+constraints:
+	$(PYTHON) -m venv --clear .venv/newest
+	.venv/newest/bin/pip install --quiet --editable '.[test,lint]'
+	.venv/newest/bin/pip freeze --exclude-editable > constraints.txt
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
+		"Python 3.11 or later is needed; name one with: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/installed-all: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[test,lint]'
+	@touch .venv/installed $@
+
+.venv/generator/installed: proto/requirements.txt | $(BIN)/python
+	$(PYTHON) -m venv --without-pip .venv/generator
+	$(PIP) --python .venv/generator install --quiet --no-compile --requirement $<
+	@touch $@
