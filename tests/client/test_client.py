@@ -82,7 +82,7 @@ def connect(request, drops):
 
 
 def counts(service):
-    status = service.send("GetProgram", program_id="shop").status
+    status = service.status("shop")
     return status.visitors, status.outcomes
 
 
@@ -338,7 +338,7 @@ def test_the_manuals_examples_run(service):
     source = "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
     printed = run_python(source.replace("127.0.0.1:50051", service.address).replace("0.25", "60"))
     assert re.fullmatch(r"((usual control|Née 新 candidate)\n){2}", printed)
-    assert service.send("GetProgram", program_id="headlines").status.outcomes == 2
+    assert service.status("headlines").outcomes == 2
 
 
 def test_the_sdks_copies_of_the_limits_are_current():
