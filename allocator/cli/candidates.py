@@ -13,7 +13,6 @@ from allocator.cli.messages import (
     Fields,
     enum_text,
     estimate_text,
-    number_text,
     payload_json,
     policy_text,
     print_listing,
@@ -101,7 +100,7 @@ def list_candidates(
             candidate.candidate_id,
             _standing(candidate),
             candidate.priority,
-            f"{candidate.evidence.visitors:,}",
+            f"{candidate.evidence.visitors:,}" if candidate.HasField("evidence") else "",
             estimate_text(candidate.evidence),
             candidate.owner,
             payload_json(candidate.payload, brief=True),
@@ -247,10 +246,10 @@ def _describe(candidate: Any) -> Fields:
     if not candidate.HasField("evidence"):
         return
     evidence = candidate.evidence
-    yield "visitors", f"{evidence.visitors:,}, of whom {evidence.unresolved_visitors:,} unresolved"
+    yield "visitors", f"{evidence.visitors:,}, of whom {evidence.unresolved_visitors:,} not counted"
     yield "observations", f"{evidence.observations:,}, with a total of {evidence.total:,.10g}"
-    yield "accept at", number_text(evidence, "accept_at", ",.10g")
-    yield "reject past", number_text(evidence, "reject_past", ",.10g")
+    for threshold in filter(evidence.HasField, ("accept_at", "reject_past")):
+        yield threshold.replace("_", " "), f"{getattr(evidence, threshold):,.10g}"
     if evidence.HasField("posterior"):
         yield "estimate", estimate_text(evidence)
         yield "meets the target", f"with probability {evidence.posterior.probability:.3g}"

@@ -110,7 +110,9 @@ def watch(
             print(json.dumps(proto_json(decision)), flush=True)
         else:
             moment = time_text(decision.decide_time)
-            print_line(f"{decision.sequence}  {moment}  {decision.summary}")
+            print_line(
+                f"{decision.sequence}  {moment}  {decision.candidate_id}: {decision.summary}"
+            )
 
 
 @with_server

@@ -1,6 +1,5 @@
 """`allocator programs`."""
 
-import difflib
 import json
 import sys
 from pathlib import Path
@@ -21,6 +20,7 @@ from allocator.cli.messages import (
     time_text,
 )
 from allocator.cli.output import JsonFlag, note, print_json, print_line, print_table, progress
+from allocator.cli.program_edits import parse_edits
 from allocator.cli.remote import ProgramId, Remote, with_server
 from allocator.errors import InvalidInput
 
@@ -93,7 +93,9 @@ def update(
     """Change settings. Running candidates keep those that they started with."""
     if bool(file) == bool(changes or resets):
         raise InvalidInput("give either a program file, or --set and --unset")
-    settings, paths = (_read_settings(file), ["*"]) if file else _edits(changes, resets)
+    settings, paths = (
+        (_read_settings(file), ["*"]) if file else parse_edits(changes or [], resets or [])
+    )
     if settings.get("program_id") not in (None, "", program_id):
         raise InvalidInput(f"these settings are for {settings['program_id']!r}, not {program_id!r}")
     print_program(_update(server, program_id, settings, paths), as_json)
@@ -267,54 +269,6 @@ def _read_settings(file: Path) -> dict[str, Any]:
         name = rule["correction"].upper().removeprefix("CORRECTION_")
         rule["correction"] = f"CORRECTION_{name}"
     return settings
-
-
-def _edits(changes: list[str] | None, resets: list[str] | None) -> tuple[dict[str, Any], list[str]]:
-    """A program with only the changed fields, and their paths."""
-    settings: dict[str, Any] = {}
-    values = dict(map(_parse_change, changes or ()))
-    paths = [*values, *(resets or ())]
-    for path in paths:
-        _check_path(path)
-        if sum(f"{other}.".startswith(f"{path}.") for other in paths) > 1:
-            raise InvalidInput(f"{path} is changed twice")
-    for path, value in values.items():
-        *parents, name = path.split(".")
-        holder = settings
-        for parent in parents:
-            holder = holder.setdefault(parent, {})
-        holder[name] = value
-    return settings, paths
-
-
-def _check_path(path: str) -> None:
-    from allocator.v1.program_pb2 import Program
-
-    message: Any = Program.DESCRIPTOR
-    for name in path.split("."):
-        # Payloads, durations and numbers are replaced whole.
-        ours = message and message.file.package == Program.DESCRIPTOR.file.package
-        fields = dict(message.fields_by_name) if ours else {}
-        if name not in fields:
-            close = difflib.get_close_matches(name, fields, n=1)
-            hint = f"; did you mean {close[0]!r}?" if close else ""
-            raise InvalidInput(f"a program has no setting {path!r}{hint}")
-        message = fields[name].message_type
-
-
-def _parse_change(change: str) -> tuple[str, Any]:
-    from allocator.engine.validation import parse_duration
-
-    path, equals, text = change.partition("=")
-    if not (path and equals):
-        raise InvalidInput(f"--set takes FIELD=VALUE, such as traffic_share=0.5, not {change!r}")
-    try:
-        if path == "outcome_window":
-            return path, f"{parse_duration(text).total_seconds():.3f}s"
-        return path, text if path == "description" else json.loads(text)
-    except ValueError as error:
-        hint = "" if path == "outcome_window" else "takes JSON, with text in double quotes: "
-        raise InvalidInput(f"--set {path} {hint}{error}") from None
 
 
 def _update(server: Remote, program_id: str, settings: dict[str, Any], paths: list[str]) -> Any:

@@ -148,7 +148,8 @@ class Remote:
         try:
             json_format.ParseDict(fields, request)
         except json_format.ParseError as error:
-            raise InvalidInput(" ".join(str(error).split())) from None
+            problem = re.sub(r"^(Failed to parse program field: )+|\w+Request\.", "", str(error))
+            raise InvalidInput(" ".join(problem.split()).rstrip(".")) from None
         if request.ByteSize() > limits.REQUEST_BYTES:
             raise InvalidInput(f"a request takes up to {limits.REQUEST_BYTES >> 20} MiB; split it")
         kind: Any = (

@@ -117,6 +117,11 @@ def test_update(search, ok, refused, write):
     assert "did you mean 'alpha'" in refused(*update, "--set", "search.alhpa=0.1")
     assert "did you mean 'horizon'" in refused(*update, "--unset", "search.horizn")
     assert "search.alpha" in refused(*update, "--set", "search.alpha=7")
+    assert ok(*update, "--set", "traffic_share=50%", "--json")["traffic_share"] == 0.5
+    assert "not a number" in refused(*update, "--set", "traffic_share=NaN")
+    assert "make it a string" in refused(*update, "--set", f"default_payload={2**64 + 1}")
+    assert "a JSON object" in refused(*update, "--set", "search=5")
+    assert "no setting 'state'" in refused(*update, "--set", "state=2")
     assert "FIELD=VALUE" in refused(*update, "--set", "alpha")
     assert "changed twice" in refused(*update, "--set", "search.alpha=0.1", "--unset", "search")
     assert "not 'other'" in refused("programs", "update", "other", write("titles.toml", SEARCH))
@@ -190,6 +195,7 @@ def test_decisions(decided, cli, ok, refused):
     assert listed("--newest-first", "--limit", 1) == ["spare"]
     assert listed("--until", "2001-01-01T09:30+01:00") == listed("--until", "9000d") == []
     assert "good discovered threshold" in ok("decisions", "list", "titles")
+    assert "good: " in ok("decisions", "watch", "titles", "--after", 1, "--limit", 1)
     assert "--since is 'soon'" in refused("decisions", "list", "titles", "--since", "soon")
 
     bad, good, spare = csv.DictReader(
