@@ -90,7 +90,8 @@ class Maintenance:
     async def _prune(self) -> None:
         """Each transaction queues at the writer like a router's, so routers get their turns."""
         service, loop, days = self._service, asyncio.get_running_loop(), self._retention_days
-        if days is None:
+        # A program that nobody has written since an outage does not show its grace yet.
+        if days is None or service.writer.in_grace:
             return
 
         async def queue(work: Callable[[Connection], int]) -> int:

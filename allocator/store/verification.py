@@ -142,7 +142,8 @@ class _ProgramCheck:
                 yield f"its count of {name} is {getattr(counts, name)}, but the rows give {count}"
         if self._count(log, log.sequence.between(1, found["decisions"])) != found["decisions"]:
             yield "its decisions are not numbered from 1 without a gap"
-        if strays := found["decisions"] - of_queued - self.decisions - self.pruned_decisions:
+        self.decisions += of_queued
+        if strays := found["decisions"] - self.decisions - self.pruned_decisions:
             yield f"{strays} of its decisions belong to no run"
 
     def candidates(self) -> Iterator[str]:

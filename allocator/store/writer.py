@@ -116,6 +116,10 @@ class Writer:
         """Keep open the windows that ended while this server could not take reports."""
         state.clock.allow_for_outage(self._recovered_ms, self._grace_ms, state.settings.window_ms)
 
+    @property
+    def in_grace(self) -> bool:
+        return self._now_ms() < self._recovered_ms + self._grace_ms
+
     async def stop(self) -> None:
         """Finish what is waiting, and refuse anything more."""
         self._stopping = True
