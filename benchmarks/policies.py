@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from live_traffic import header, row
 from scipy.stats import binom
 
 from allocator import stats
@@ -96,10 +97,6 @@ def z_score(found: stats.Performance, published: dict[str, str]) -> float:
     return (float(published["visitors_per_discovery"]) - found.observations_per_discovery) / error
 
 
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
 def main(data: Path) -> None:
     table = read_table(data / "batting.csv")
     truths = read_results(table, successes="H", trials="AB", min_trials=201).rates
@@ -119,9 +116,8 @@ def main(data: Path) -> None:
     headers = ["s", "ours", "published", "z", "their way", "z"]
     headers += [f"{measure}: ours, published, their way" for measure in ("false", "power")]
     for name, their_name in PUBLISHED_NAMES.items():
-        print(f"\n{name}\n")
-        row(*headers)
-        row(*["---"] * len(headers))
+        print(f"\n{name}")
+        header(*headers)
         for problem in problems:
             line, own = published[their_name, problem.threshold], ours[name, problem.threshold]
             alike = stats.evaluate(problem, their_way(name, problem), truths)
