@@ -67,6 +67,8 @@ def to_number(cell: str, decimal: str) -> float | None:
         return None
     sign = match["sign"] or match["inner_sign"] or ""
     whole = re.sub(r"\D", "", match["whole"])
+    if match["exponent"] and whole != match["whole"]:
+        return None  # Exponent notation has no thousands separators: 1.200E+03 is 1,200.
     # Moving the exponent, unlike dividing by 100, gives 2.7% the very same double as 0.027.
     exponent = int(match["exponent"] or 0) - (2 if match["percent"] else 0)
     value = float(f"{sign}{whole}.{match['fraction'] or 0}e{exponent}")
