@@ -49,11 +49,11 @@ class Call:
             raise InvalidInput(f"{name} must be one of {', '.join(kind)}", field=name) from None
 
 
-def program_url(program_id: str, page: str = "", **query: object) -> str:
+def program_url(program_id: str, part: str = "", /, **query: object) -> str:
     """A candidate's id goes in the query: in a path, a browser would rewrite "a/../b" or "."."""
-    return with_query(f"/programs/{program_id}{page}", **query)
+    return with_query(f"/programs/{program_id}{part}", **query)
 
 
-def with_query(path: str, **query: object) -> str:
+def with_query(path: str, /, **query: object) -> str:
     given = urlencode({name: value for name, value in query.items() if value})
     return f"{path}?{given}" if given else path

@@ -15,7 +15,7 @@ Point = tuple[float, float]
 Looks = Sequence[tuple[int, Comparison]]
 
 _THRESHOLD_POINTS = 48
-_FEWEST_OBSERVATIONS = 50
+_FEWEST_OBSERVATIONS = 100
 _SMALLEST_P_POWER = 6
 
 
@@ -70,9 +70,12 @@ def path_chart(path: Path) -> Chart:
     reach = max(_FEWEST_OBSERVATIONS, 1.1 * path.points[-1][0])
     right = min(thresholds.max_observations, int(_round_up(reach, (1, 1.5, 2, 3, 5, 7.5, 10))))
     counts = {max(1, right * step // _THRESHOLD_POINTS) for step in range(_THRESHOLD_POINTS + 1)}
-    accept, reject = (
-        [lead(count, thresholds.bounds(count)[side]) for count in sorted(counts)] for side in (0, 1)
-    )
+    counts.add(max(1, path.points[-1][0]))
+    bounds = [(count, *thresholds.bounds(count)) for count in sorted(counts)]
+    # At first no total can accept, and the threshold there is only a placeholder.
+    reachable = [each for each in bounds if not thresholds.binary or 0 <= each[1] <= each[0]]
+    accept = [lead(count, total) for count, total, _ in reachable or bounds]
+    reject = [lead(count, total) for count, _, total in bounds]
     for edge in (accept, reject):
         edge.insert(0, (0, edge[0][1]))
     walk = [lead(*point) for point in path.points]
@@ -91,7 +94,7 @@ def path_chart(path: Path) -> Chart:
 def interval_chart(looks: Looks, numeric: bool) -> Chart | None:
     scale = 1 if numeric else 100
     middle = [(x, scale * each.difference) for x, each in looks if each.difference is not None]
-    if len(middle) < 2:
+    if not middle:
         return None
     low = [(x, scale * c.difference_low) for x, c in looks if c.difference_low is not None]
     high = [(x, scale * c.difference_high) for x, c in looks if c.difference_high is not None]
@@ -111,13 +114,13 @@ def significance_chart(looks: Looks, alpha: float) -> Chart | None:
     needed = -math.log10(alpha)
     most = max(_SMALLEST_P_POWER, math.ceil(needed) + 1)
     points = [(x, -math.log10(max(p, 10**-most))) for x, p in known if p is not None]
-    if len(points) < 2:
+    if not points:
         return None
     top = math.ceil(max(needed + 0.3, *(y for _, y in points)))
     right = points[-1][0]
     chart = Chart(right, -0.04 * top, 1.04 * top)
-    chart.add_area("accept", [(0, needed), (right, needed)], [(0, math.inf), (right, math.inf)])
-    chart.add_level("accept", needed)
+    chart.add_area("interval", [(0, needed), (right, needed)], [(0, math.inf), (right, math.inf)])
+    chart.add_level("zero", needed)
     chart.add_series(points)
     chart.add_ticks(lambda y: f"{10**-y:g}", range(0, top + 1, math.ceil(top / 3)))
     return chart

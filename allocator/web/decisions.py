@@ -73,7 +73,7 @@ def _cell(decision: Decision, path: Sequence[str]) -> object:
     if len(path) > 1:
         return value and getattr(value, path[1])
     if isinstance(value, datetime):
-        return value.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        return value.isoformat(timespec="milliseconds").replace(".000", "").replace("+00:00", "Z")
     return (value or None) if path[0] == "confirms_sequence" else value
 
 

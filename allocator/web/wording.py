@@ -37,7 +37,9 @@ def percent(share: float | None, sign: str = "") -> str:
 
 def mean(value: float | None, numeric: bool) -> str:
     """A numeric metric's mean, or a binary one's rate."""
-    return figure(value, 4) if numeric or value is None else f"{figure(100 * value)}%"
+    if numeric or value is None:
+        return figure(value, 4)
+    return f"{100 * value:#.3g}".rstrip(".") + "%" if value else "0%"
 
 
 def difference(value: float | None, numeric: bool) -> str:
@@ -104,7 +106,10 @@ def words(name: str) -> str:
 
 def sentence(message: str) -> str:
     """Errors are worded for a terminal: no capital and no full stop."""
-    return message[:1].upper() + message[1:] + ("" if message.endswith((".", "?")) else ".")
+    # A file's or a setting's name keeps its case.
+    if message.partition(" ")[0].isalpha():
+        message = message[0].upper() + message[1:]
+    return message if message.endswith((".", "?")) else f"{message}."
 
 
 FILTERS: dict[str, Callable[..., Any]] = {

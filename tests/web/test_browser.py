@@ -1,0 +1,256 @@
+"""The dashboard's flows, in Chromium."""
+
+import re
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+MARKUP = "<img src=x onerror=alert(1)>\"'</textarea>{{ 7*7 }}"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
+    if not found:
+        pytest.skip("Chromium is not installed")
+    expect.set_options(timeout=30_000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=found)
+
+
+@pytest.fixture
+def page(browser, server):
+    """It fails the test on a script error, a breach of the content policy or an outside request."""
+    faults = []
+    with browser.new_context(base_url=server.http_url) as context:
+        page = context.new_page()
+        page.on("pageerror", faults.append)
+        page.on("dialog", lambda alert: (faults.append(alert.message), alert.dismiss()))
+        page.on("console", lambda m: "Content Security" in m.text and faults.append(m.text))
+        page.on("request", lambda r: r.url.startswith(server.http_url) or faults.append(r.url))
+        yield page
+    assert faults == []
+
+
+def press(within, name):
+    within.get_by_role("button", name=name, exact=True).click()
+
+
+def follow(page, name):
+    page.get_by_role("link", name=name, exact=True).first.click()
+
+
+def agree(page, name):
+    press(page.get_by_role("dialog"), name)
+
+
+def told(page, text):
+    expect(page.locator(".notice")).to_contain_text(text)
+
+
+def queue(server):
+    listed = server.call("ListCandidates", program_id="p", state="CANDIDATE_STATE_QUEUED")
+    return [each["payload"] for each in listed["candidates"]]
+
+
+def test_a_program_is_forecast_before_it_is_created(server, page):
+    page.goto("/")
+    follow(page, "Plan the first program")
+    page.get_by_label("What makes a winner?").select_option("A rate above")
+    for question, answer in {
+        "Program id": "p",
+        "What is shown today?": '{"title": "Sign up"}',
+        "convert today": "20%",
+        "Target": "25",
+        "ideas differ": "5%",
+        "Visitors a week": "100,000",
+        "New ideas a week": "20",
+    }.items():
+        page.get_by_label(question).fill(answer)
+    expect(page.get_by_role("button", name="Create")).to_have_count(0)
+    press(page, "See the forecast")
+    expect(page.get_by_role("alert")).to_contain_text("between 0 and 1")
+    expect(page.get_by_label("Target")).to_be_focused()
+    page.get_by_label("Target").fill("25%")
+    page.keyboard.press("Enter")
+    expect(page.locator("#forecast")).to_contain_text("a rate above 25%")
+
+    page.get_by_label("Target").fill("24%")
+    expect(page.get_by_role("button", name="Create")).to_be_disabled()
+    press(page, "Update the forecast")
+    expect(page.locator("#forecast")).to_contain_text("a rate above 24%")
+    shown = page.locator("#forecast dd b").first.inner_text()
+    assert server.call("ListPrograms")["programs"] == []
+    press(page, "Create this program")
+    told(page, "Created")
+
+    program = server.call("GetProgram", program_id="p")
+    assert program["search"]["target"] == {"above": 0.24}
+    assert program["default_payload"] == {"title": "Sign up"}
+    forecast = server.send("PlanProgram", program=program).forecast
+    assert float(shown) == pytest.approx(forecast.discoveries_per_quarter, rel=0.05)
+
+
+def test_candidates_are_submitted_moved_and_withdrawn(server, page):
+    server.create()
+    page.goto("/programs/p")
+    follow(page, "Submit candidates")
+    faulty = f'\n{MARKUP}\n{{"title": "Second",}}'
+    page.get_by_label("one to a line").fill(faulty)
+    press(page, "Add to the queue")
+    expect(page.get_by_role("alert")).to_contain_text("Line 3")
+    expect(page.get_by_label("one to a line")).to_have_value(faulty)
+    page.get_by_label("one to a line").fill('First\n{"title": "Second"}')
+    press(page, "Add to the queue")
+    told(page, "Queued 2 candidates")
+
+    page.goto("/programs/p/submit?way=form")
+    page.get_by_label("Payload").fill("Two\nlines")
+    page.get_by_label("Priority").fill("5")
+    press(page, "Add to the queue")
+    told(page, "Queued 1 candidate")
+
+    page.goto("/programs/p/submit?way=file")
+    upload = {"name": "ideas.csv", "mimeType": "text/csv", "buffer": b"payload\nFiled\n"}
+    page.get_by_label("File", exact=True).set_input_files(upload)
+    press(page, "Add to the queue")
+    told(page, "Queued 1 candidate")
+    assert queue(server) == ["Two\nlines", "First", {"title": "Second"}, "Filed"]
+
+    page.get_by_role("listitem").filter(has_text="Filed").get_by_role("spinbutton").fill("9")
+    page.keyboard.press("Enter")
+    told(page, "“Filed” is now number 1")
+    press(page, "Withdraw First")
+    agree(page, "Cancel")
+    press(page, "Withdraw Second")
+    agree(page, "Withdraw")
+    told(page, "Withdrew “Second”")
+    assert queue(server) == ["Filed", "Two\nlines", "First"]
+
+
+def test_a_discovery_is_confirmed_promoted_and_undone(server, page):
+    server.create(candidates=["winner"])
+    server.play("v", [1] * 4)
+    page.goto("/programs/p")
+    follow(page, "winner")
+    page.get_by_label("Share of traffic").fill("100%")
+    press(page, "Start confirmation")
+    told(page, "A/B test against the default")
+    visitors = [f"fresh{number}" for number in range(400)]
+    shown = zip(visitors, server.assign_all(visitors), strict=True)
+    server.report_all(
+        {v: int(n % 10 < (2 if each.control else 8)) for n, (v, each) in enumerate(shown)}
+    )
+    expect(page.get_by_role("heading", name="Confirmation")).to_contain_text("Confirmed")
+    # These charts were not there when the page was loaded.
+    expect(page.get_by_role("img", name="The q-value over time")).to_be_visible()
+
+    press(page, "Promote")
+    agree(page, "Promote")
+    told(page, "The default is now “winner”")
+    assert server.assign("after")["payload"] == {"text": "winner"}
+    press(page, "Undo promotion")
+    agree(page, "Undo promotion")
+    told(page, "Undone")
+    assert server.assign("after")["payload"] == "default"
+
+    press(page, "Pause")
+    told(page, "Paused")
+    assert server.assign("after")["reason"] == "ASSIGNMENT_REASON_PAUSED"
+    press(page, "Resume")
+    told(page, "Resumed")
+    follow(page, "Decisions")
+    page.get_by_label("Verdict").select_option("Discovered")
+    press(page, "Filter")
+    with page.expect_download() as download:
+        follow(page, "Export CSV")
+    assert download.value.path().read_text("utf-8-sig").count(",winner,discovered,") == 2
+
+
+def test_a_live_update_keeps_the_focus_and_what_was_typed(server, page):
+    server.create(candidates=["a", "b", "c", "d"])
+    page.goto("/programs/p/candidates?state=queued")
+    names, fields = page.locator(".rows .name"), page.get_by_role("spinbutton")
+    fields.nth(1).fill("7")
+    fields.nth(2).fill("4")
+    server.assign("starts a")
+    server.submit(["e"])
+    server.call("ReprioritiseCandidate", program_id="p", candidate_id="c", priority=1)
+    expect(names).to_have_text(["c", "b", "d", "e"])
+    expect(fields.first).to_be_focused()
+    page.keyboard.type("2")
+    assert [each.input_value() for each in fields.all()] == ["42", "7", "0", "0"]
+
+    server.call("ReprioritiseCandidate", program_id="p", candidate_id="c", priority=-1)
+    expect(names).to_have_text(["b", "d", "e", "c"])
+    expect(fields.last).to_be_focused()
+    server.stop()
+    expect(page.locator("#live")).to_have_text("Reconnecting…")
+    expect(fields.last).to_have_value("42")
+
+
+def test_markup_and_odd_ids_stay_text(server, page):
+    ids = ["a/../b", "..", "🙂 100%?#&id=x+y", "two\nlines", MARKUP]
+    server.create(description=MARKUP, default_payload=MARKUP)
+    candidates = [
+        {"candidate_id": each, "payload": MARKUP, "owner": MARKUP, "description": MARKUP}
+        for each in ids
+    ]
+    server.call("SubmitCandidates", program_id="p", candidates=candidates)
+    for _ in ids:
+        page.goto("/programs/p/candidates?state=queued")
+        follow(page, MARKUP)
+        page.get_by_role("button", name="Withdraw").click()
+        expect(page.get_by_role("dialog")).to_contain_text(MARKUP)
+        agree(page, "Withdraw")
+        told(page, MARKUP)
+    assert [each["candidate_id"] for each in server.decisions()] == ids
+    for path in ("/", "/programs/p", "/programs/p/decisions", "/programs/p/settings"):
+        page.goto(path)
+        expect(page.locator("main")).to_contain_text(MARKUP)
+        expect(page.locator("main img")).to_have_count(0)
+
+
+def test_a_team_signs_in_by_keyboard_and_sees_only_its_actions(server, page):
+    server.create(candidates=["winner"])
+    server.play("v", [1] * 4)
+    secret = server.create_key("ann", "team")
+    page.goto("/programs/p/candidate?id=winner")
+    for typed, outcome in (("wrong", "unknown or revoked"), (secret, "ann · team")):
+        expect(page.get_by_label("API key")).to_be_focused()
+        page.keyboard.type(typed)
+        page.keyboard.press("Enter")
+        expect(page.locator("body")).to_contain_text(outcome)
+    expect(page).to_have_url(re.compile(r"/candidate\?id=winner$"))
+    expect(page.locator("main").get_by_role("button")).to_have_text(["Start confirmation"])
+    assert page.evaluate("document.cookie") == ""
+
+    page.keyboard.press("Tab")
+    expect(page.get_by_role("link", name="Skip to the content")).to_be_focused()
+    press(page, "Start confirmation")
+    told(page, "A/B test")
+    press(page, "Sign out")
+    expect(page.get_by_label("API key")).to_be_visible()
+    assert page.goto("/").status == 401
+
+
+def test_every_page_fits_a_phone_and_names_its_controls(server, page):
+    long = "w" * 60
+    server.create(long, [long, "running", "queued" + long], description=long)
+    server.play("v", [1] * 5, long)
+    server.create("ab", ab_test={"variants": [{"candidate_id": long}]})
+    page.set_viewport_size({"width": 320, "height": 640})
+    own = (
+        "",
+        "/candidates",
+        f"/candidate?id={long}",
+        "/decisions",
+        "/settings",
+        "/submit?way=file",
+    )
+    for path in ("/", "/new", "/programs/ab", *(f"/programs/{long}{each}" for each in own)):
+        page.goto(path)
+        assert page.evaluate("document.documentElement.scrollWidth") <= 320, path
+        controls = page.locator("input:not([type=hidden]), select, textarea")
+        assert controls.evaluate_all("all => all.every((each) => each.labels.length)"), path
