@@ -1,6 +1,7 @@
 """The `allocator` command."""
 
 import importlib
+import io
 import pkgutil
 import sys
 
@@ -32,6 +33,9 @@ for _found in pkgutil.iter_modules(allocator.cli.__path__):
 
 def main() -> None:
     """Exit 2 on input that the user can mend, and 1 when the server or the system failed."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A payload may hold characters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="allocator")
     except AllocatorError as error:

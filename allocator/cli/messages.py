@@ -14,9 +14,20 @@ _BRIEF_CHARACTERS = 60
 def proto_json(message: Any) -> dict[str, Any]:
     from google.protobuf.json_format import MessageToDict
 
-    return MessageToDict(
+    document = MessageToDict(
         message, preserving_proto_field_name=True, always_print_fields_with_no_presence=True
     )
+    return {name: _with_integers(value) for name, value in document.items()}
+
+
+def _with_integers(value: Any) -> Any:
+    """Protobuf carries a payload's 2 as 2.0."""
+    if isinstance(value, dict):
+        return {key: _with_integers(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_with_integers, value))
+    whole = isinstance(value, float) and value.is_integer() and abs(value) <= 2**53
+    return int(value) if whole else value
 
 
 def print_message(message: Any, describe: Callable[[Any], Fields], as_json: bool) -> None:

@@ -4,19 +4,28 @@ import csv
 import io
 import json
 import random
+import re
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
+import grpc
 import pytest
+import typer.main
+from grpc_health.v1.health import HealthServicer
+from grpc_health.v1.health_pb2 import HealthCheckResponse
+from grpc_health.v1.health_pb2_grpc import add_HealthServicer_to_server
 
 from allocator import limits
+from allocator.cli.main import app
 from allocator.cli.remote import Remote
 from allocator.errors import Unavailable
 from tests.certificates import write_certificates
 from tests.harness import Server
 
-EXAMPLES = Path(__file__).parents[2] / "examples" / "programs"
+ROOT = Path(__file__).parents[2]
+EXAMPLES = ROOT / "examples" / "programs"
 SEARCH = """
 program_id = "titles"
 default_payload = { title = "Usual" }
@@ -160,6 +169,23 @@ def test_the_queue(search, ok, refused, write):
     assert "--payload" in refused(*submit, "--payload", '{"title": ')
     assert "either a file" in refused(*submit)
     assert queue() == ["007", "c", "b"]
+
+
+def test_payloads_are_printed_as_submitted_whatever_the_encoding(search, cli, ok, monkeypatch):
+    ok("candidates", "submit", "titles", "--id", "a", "--payload", '{"n": 2, "t": "新"}')
+    assert '"n": 2,' in cli("candidates", "get", "titles", "a", "--json").stdout.replace("\n", ",")
+    with monkeypatch.context() as patch, io.TextIOWrapper(io.BytesIO(), "ascii") as terminal:
+        patch.setattr("sys.stdout", terminal)
+        ok("candidates", "list", "titles")
+        assert rb'"t": "\u65b0"' in terminal.buffer.getvalue()
+
+
+def test_the_reference_lists_every_command():
+    page = (ROOT / "docs" / "command-line.md").read_text()
+    names = []
+    for name, command in typer.main.get_command(app).commands.items():
+        names += [f"{name} {each}" for each in getattr(command, "commands", ())] or [name]
+    assert [name for name in names if not re.search(f"`{name}[ `]", page)] == []
 
 
 def test_listings_run_over_pages(search, ok, write):
@@ -333,6 +359,17 @@ def test_health_needs_no_key_and_the_rest_do(ok, refused, service, monkeypatch):
     assert router not in refused("audit")
     monkeypatch.setenv("ALLOCATOR_API_KEY", admin)
     assert ok("programs", "list") == "No programs."
+
+
+def test_health_fails_for_a_server_that_answers_but_is_not_ready(cli):
+    unready, mock = HealthServicer(), grpc.server(ThreadPoolExecutor(1))
+    unready.set("", HealthCheckResponse.NOT_SERVING)
+    add_HealthServicer_to_server(unready, mock)
+    port = mock.add_insecure_port("127.0.0.1:0")
+    mock.start()
+    done = cli("health", "--server", f"127.0.0.1:{port}")
+    mock.stop(0).wait()
+    assert (done.returncode, done.stdout.split()) == (1, ["status", "not_serving"])
 
 
 def test_mutual_tls(ok, refused, service, tmp_path):
