@@ -198,7 +198,9 @@ def _look_ahead(search: Search, capacity: Capacity) -> tuple[stats.Solution, For
     solution = pacing.solve(Search.parse(optimal), capacity.conditions(search, observed=0))
     frontier = Frontier(search, solution)
     settled, paced = frontier.paced(capacity), pacing.is_paced(search)
-    near = Effort.of(search, solution).observed
+    near, horizon = Effort.of(search, solution).observed, solution.thresholds.horizon
     if not paced or not math.isclose(near, settled.observed, rel_tol=0.01):
         solution = pacing.solve(search, capacity.conditions(search, settled.observed))
+    if paced and solution.thresholds.horizon != horizon:
+        frontier = Frontier(search, solution)
     return solution, Forecaster(capacity, Effort.of(search, solution), frontier, paced).forecast()

@@ -122,7 +122,7 @@ def test_each_trade_off_is_the_plan_at_that_cost_and_pacing_takes_the_best():
     assert found.forecast.discoveries_per_quarter == pytest.approx(best, rel=0.01)
     for point in points[1::3]:
         stated = {"candidate_cost": point.candidate_cost, "horizon": found.horizon}
-        assert quarterly(stated) == pytest.approx(point.discoveries_per_quarter, rel=0.02)
+        assert quarterly(stated) == pytest.approx(point.discoveries_per_quarter, rel=1e-3)
 
 
 @pytest.mark.parametrize("search", [{"candidate_cost": 0}, {"fixed_sample": {"size": 2000}}])
