@@ -60,7 +60,9 @@ class Clock:
         """Grant grace, unless some server has served this program since `recovered_ms`."""
         if self.now_ms >= recovered_ms:
             return
-        if self.now_ms >= self.grace_end_ms:
+        # An earlier grace carries over only while no later window has closed: to reopen one
+        # would let a report contradict the silence that was counted.
+        if self.now_ms >= self.graced_before_ms:
             self.graced_after_ms = self.now_ms
         # Visitors assigned after the recovery have their whole window, and need no grace.
         self.graced_before_ms = recovered_ms + min(grace_ms, window_ms)
