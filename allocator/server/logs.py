@@ -2,8 +2,20 @@
 
 import logging
 import sys
+from contextlib import suppress
 
 import structlog
+
+
+class _Lines:
+    """A full disk or a closed pipe loses the line, and does not fail the work that it tells of."""
+
+    def write(self, line: str) -> None:
+        with suppress(OSError):
+            sys.stderr.write(f"{line}\n")
+            sys.stderr.flush()
+
+    info = warning = error = exception = write
 
 
 def configure_logs(level: int) -> None:
@@ -19,7 +31,7 @@ def configure_logs(level: int) -> None:
     structlog.configure(
         processors=[*stamps, render],
         wrapper_class=structlog.make_filtering_bound_logger(level),
-        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+        logger_factory=lambda *_: _Lines(),
     )
     # The libraries' own warnings take the same form.
     handler = logging.StreamHandler()
