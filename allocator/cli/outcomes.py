@@ -8,6 +8,7 @@ window, so running an interrupted import again completes it.
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from enum import StrEnum
+from itertools import islice
 from typing import Annotated, Any
 
 import typer
@@ -35,6 +36,7 @@ _PROBLEMS = {
     "late": "the outcome window has ended",
     "conflict": "another value is stored already",
 }
+_SHOWN = 20
 _RESULTS = ("recorded", "duplicate", *_PROBLEMS, "invalid_value")
 
 
@@ -91,8 +93,11 @@ def import_outcomes(
     for row, receipt in zip(rows, receipts, strict=True):
         if receipt[0] not in accepted:
             faults[receipt].append(row)
-    for (_, problem), numbers in faults.items():
-        note(f"{file}, {row_ranges(numbers)}: {problem}")
+    for (_, problem), numbers in islice(faults.items(), _SHOWN):
+        more = f" and {len(numbers) - _SHOWN:,} more" if numbers[_SHOWN:] else ""
+        note(f"{file}, {row_ranges(numbers[:_SHOWN])}{more}: {problem}")
+    if len(faults) > _SHOWN:
+        note(f"and {len(faults) - _SHOWN:,} more problems; --json lists them all")
     if faults and storing:
         raise Unavailable("those rows changed on the server after the check; the rest are stored")
     if faults:

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 from rich import box
+from rich.cells import cell_len, set_cell_size
 from rich.console import Console
 from rich.progress import Progress
 from rich.table import Table
@@ -18,6 +19,7 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document.
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _PIPED_WIDTH = 200
+_WRAPPED_ROWS = 500
 
 
 def _plain(value: object) -> Text:
@@ -41,12 +43,26 @@ def print_line(text: str = "") -> None:
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
+    rows = list(rows)
+    if len(rows) > _WRAPPED_ROWS:
+        _print_long_table(headers, rows, title)
+        return
     table = Table(title=_plain(title) or None, title_justify="left", box=box.SIMPLE_HEAD)
     for header in headers:
         table.add_column(_plain(header), overflow="fold")
     for row in rows:
         table.add_row(*map(_plain, row))
     _console().print(table)
+
+
+def _print_long_table(headers: Sequence[str], rows: Sequence[Sequence[object]], title: str) -> None:
+    """A line to a row. Wrapping cells to the terminal takes rich about a millisecond a row."""
+    lines = [[" ".join(_plain(cell).plain.split()) for cell in row] for row in (headers, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    if title:
+        print_line(title)
+    for line in lines:
+        print("   ".join(map(set_cell_size, line, widths)).rstrip())
 
 
 def print_fields(fields: Iterable[tuple[str, object]]) -> None:

@@ -194,6 +194,9 @@ def test_listings_run_over_pages(search, ok, write):
     ok("candidates", "submit", "titles", file)
     listed = ok("candidates", "list", "titles", "--json")["candidates"]
     assert [each["candidate_id"] for each in listed] == [f"c{n}" for n in range(count)]
+    table = ok("candidates", "list", "titles")
+    assert table.startswith("Candidate State")
+    assert table.endswith('c1004 queued, place 1,005 0 {"title": "T1004"}')
     assert len(ok("candidates", "list", "titles", "--limit", 3, "--json")["candidates"]) == 3
 
 
@@ -326,6 +329,11 @@ class TestOutcomeImport:
     ):
         assert cause in refused(*importing(f"a,purchase,1\nb,purchase,1\nc,purchase,1\n{row}\n"))
         assert stored() == 0
+
+    def test_a_long_list_of_faults_is_cut_short(self, refused, importing):
+        message = refused(*importing("".join(f"z{n},,1\na,,{n + 2}\n" for n in range(25))))
+        assert "38, 40 and 5 more: the program has no such assignment" in message
+        assert "and 6 more problems; --json lists them all" in message
 
     def test_rows_are_skipped_only_when_told(self, ok, refused, importing, stored, service):
         service.advance(2 * 86_400)
