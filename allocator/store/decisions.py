@@ -1,12 +1,13 @@
 """The decision log, and the checkpoints that trace each run's way to its decision."""
 
 import json
+from bisect import bisect_left
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from pydantic import TypeAdapter
-from sqlalchemy import Connection, Row, func, select
+from sqlalchemy import Connection, Row, bindparam, func, select
 
 from allocator.engine.ab_results import Comparison
 from allocator.engine.decisions import Cause, Decision, Verdict
@@ -62,20 +63,38 @@ def page(
     connection: Connection, key: int, wanted: DecisionFilter, after: int, limit: int
 ) -> list[Decision]:
     """Those beyond the sequence `after` in the wanted order; 0 starts at either end."""
-    sequence = decisions.c.sequence
+    # SQLite would read the whole log in order, to save sorting a candidate's one or two rows.
+    sequence = decisions.c.sequence + 0 if wanted.candidate_id else decisions.c.sequence
     query = select(decisions).where(decisions.c.program == key)
     if wanted.verdict:
         query = query.where(decisions.c.verdict == wanted.verdict.value)
     if wanted.candidate_id:
         query = query.where(decisions.c.candidate_id == wanted.candidate_id)
+    starts, ends = [], []
     if wanted.start_ms is not None:
-        query = query.where(decisions.c.time_ms >= wanted.start_ms)
+        starts.append(_count_before(connection, key, wanted.start_ms))
     if wanted.end_ms is not None:
-        query = query.where(decisions.c.time_ms < wanted.end_ms)
+        ends.append(_count_before(connection, key, wanted.end_ms) + 1)
     if after:
-        query = query.where(sequence < after if wanted.newest_first else sequence > after)
+        (ends if wanted.newest_first else starts).append(after)
+    if starts:
+        query = query.where(sequence > max(starts))
+    if ends:
+        query = query.where(sequence < min(ends))
     query = query.order_by(sequence.desc() if wanted.newest_first else sequence).limit(limit)
     return [_from_row(row) for row in connection.execute(query)]
+
+
+def _count_before(connection: Connection, key: int, time_ms: int) -> int:
+    """Sequences have no gaps and a program's time never steps back, so time needs no index."""
+    own = decisions.c.program == key
+    last = connection.scalar(select(func.max(decisions.c.sequence)).where(own)) or 0
+    time_of = select(decisions.c.time_ms).where(own, decisions.c.sequence == bindparam("at"))
+    return bisect_left(
+        range(1, last + 1),
+        time_ms,
+        key=lambda sequence: connection.execute(time_of, {"at": sequence}).scalar_one(),
+    )
 
 
 def of_candidates(
