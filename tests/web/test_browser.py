@@ -63,9 +63,9 @@ def test_a_program_is_forecast_before_it_is_created(server, page):
         "What is shown today?": '{"title": "Sign up"}',
         "convert today": "20%",
         "Target": "25",
-        "ideas differ": "5%",
+        "candidates differ": "5%",
         "Visitors a week": "100,000",
-        "New ideas a week": "20",
+        "New candidates a week": "20",
     }.items():
         page.get_by_label(question).fill(answer)
     expect(page.get_by_role("button", name="Create")).to_have_count(0)

@@ -13,6 +13,8 @@ import openpyxl
 import pytest
 
 from allocator import limits
+from allocator.errors import Unavailable
+from allocator.service.decisions import list_decisions
 from tests.harness import Server
 
 NUMERIC = {"normal": {"mean": 10, "sd": 1, "observation_sd": 3}}
@@ -89,9 +91,10 @@ def test_every_kind_of_program_is_drawn_before_and_after_traffic(server, http):
             }
             server.report_all(values, name)
             assert http.get(f"/programs/{name}").status_code == 200
-    pages = crawl(http, "/programs/(msprt|lift)|/programs/[^/]*$|candidate\\?id=a")
+    server.advance(3601)
+    pages = crawl(http, "/programs/(msprt|lift)|/programs/[^/]*(/candidates)?$|candidate\\?id=a")
     for name in KINDS:
-        assert '<polyline class="series"' in pages[f"/programs/{name}/candidate?id=a"].text
+        assert len(line(pages[f"/programs/{name}/candidate?id=a"], "series"))
     assert "no running p-value" in words(pages["/programs/miller"])
     assert "Goal: €/visit" in words(pages["/programs/msprt?goal=%E2%82%AC%2Fvisit"])
 
@@ -221,6 +224,20 @@ def test_the_export_is_the_command_lines_and_holds_no_formula(server, http, cli,
     printed = cli("decisions", "list", "p", "--csv", "--server", server.address).stdout
     assert rows == list(csv.DictReader(io.StringIO(printed, newline="")))
     assert http.get("/programs/p/decisions.csv?verdict=discovered").text.count("\r\n") == 2
+
+
+def test_an_export_that_fails_midway_does_not_pass_for_whole(server, http, monkeypatch):
+    async def first_page_only(*arguments):
+        if isinstance(arguments[-1], str):
+            raise Unavailable("the database has gone")
+        return await list_decisions(*arguments)
+
+    server.create(candidates=["a", "b"])
+    server.play("v", [0, 0])
+    monkeypatch.setattr(limits, "PAGE_SIZE", 1)
+    monkeypatch.setattr("allocator.service.decisions.list_decisions", first_page_only)
+    with pytest.raises(httpx.RemoteProtocolError):
+        http.get("/programs/p/decisions.csv")
 
 
 def test_uploads_are_read_as_people_save_them(server, http):
