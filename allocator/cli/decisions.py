@@ -72,11 +72,15 @@ def list_decisions(
 
     def row(decision: Any) -> list[object]:
         lift = decision.comparison.HasField("lift") and f"{decision.comparison.lift:+.1%}"
+        verdict_text = enum_text(decision, "verdict")
+        if decision.confirms_sequence:
+            stance = "confirms" if verdict_text == "discovered" else "does not confirm"
+            verdict_text = f"{stance} #{decision.confirms_sequence}"
         return [
             decision.sequence,
             time_text(decision.decide_time),
             decision.candidate_id,
-            enum_text(decision, "verdict"),
+            verdict_text,
             enum_text(decision, "cause"),
             f"{decision.observations:,}",
             f"{decision.total:,.10g}",

@@ -1,15 +1,48 @@
-"""The `allocator` command."""
+"""The `allocator` command. Its modules import what is slow only when a command runs."""
 
-import importlib
 import io
-import pkgutil
 import sys
+from typing import Annotated
 
 import typer
 
-import allocator.cli
+from allocator import __version__
+from allocator.cli import (
+    analyze,
+    candidates,
+    compare,
+    database,
+    decisions,
+    demo,
+    design,
+    fit_prior,
+    keys,
+    outcomes,
+    plan,
+    programs,
+    replay,
+    router,
+    serve,
+    simulate,
+    thresholds,
+)
 from allocator.cli.output import note
 from allocator.errors import AllocatorError, ResourceExhausted, Unavailable
+
+_SECTIONS = {
+    "Run the service": (demo, serve, keys, database),
+    "Plan and analyse, without a server": (
+        plan,
+        thresholds,
+        fit_prior,
+        simulate,
+        replay,
+        compare,
+        design,
+        analyze,
+    ),
+    "Call a server": (programs, candidates, decisions, outcomes, router),
+}
 
 app = typer.Typer(
     help="Find winning variants with the fewest visitors.",
@@ -18,17 +51,27 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
+for _title, _modules in _SECTIONS.items():
+    for _module in _modules:
+        _module.register(app)
+    for _entry in (*app.registered_commands, *app.registered_groups):
+        if not isinstance(_entry.rich_help_panel, str):
+            _entry.rich_help_panel = _title
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
 
 @app.callback()
-def _root() -> None:
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version)
+    ] = False,
+) -> None:
     pass
-
-
-for _found in pkgutil.iter_modules(allocator.cli.__path__):
-    if _found.name != "main":
-        _module = importlib.import_module(f"allocator.cli.{_found.name}")
-        if hasattr(_module, "register"):
-            _module.register(app)
 
 
 def main() -> None:

@@ -80,6 +80,8 @@ def import_outcomes(
         outcomes = read_outcomes(table, visitor_id=visitor_id, value=value)
     finally:
         print_notes(table)
+    if not table.has(value or "value"):
+        _require_binary(server, program_id, outcomes)
 
     rows = table.row_numbers
     accepted = {"recorded", "duplicate", *(kind.name for kind in skip or ())}
@@ -105,6 +107,18 @@ def import_outcomes(
         flags = " ".join(f"--skip {kind}" for kind in Skippable if kind.name in found)
         advice = f"mend those rows, or pass {flags}" if flags else "mend those rows"
         raise InvalidInput(f"nothing was stored; {advice}")
+
+
+def _require_binary(server: Remote, program_id: str, outcomes: Sequence[dict[str, Any]]) -> None:
+    """A router's key cannot read the program, but it can ask whether 0.5 would be a valid value."""
+    goals = {each.get("goal_id", "") for each in outcomes}
+    probes = [{"goal_id": goal_id, "value": 0.5} for goal_id in goals]
+    receipts = _send(server, program_id, probes, validate_only=True)
+    if any(result != "invalid_value" for result, _ in receipts):
+        raise InvalidInput(
+            "the metric is numeric, so the rows cannot each count as 1; name their values' "
+            "column with --value"
+        )
 
 
 def _send(

@@ -190,7 +190,7 @@ def results(
             else "-",
             number_text(row, "q_value", ".2g"),
             "yes" if row.significant else "no",
-            standings[row.candidate_id],
+            standings.pop(row.candidate_id, ""),
         ]
         for row in test.comparisons
     )
@@ -207,7 +207,7 @@ def fit_prior(
     apply: Annotated[bool, typer.Option("--apply", help="Use it for later candidates.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Fit a prior to a search's decided candidates, rejected ones included."""
+    """Fit a prior to a search's results so far, rejections included."""
     with progress("Fitting"):
         fit = server.call("FitPrior", program_id=program_id)
     prior = proto_json(fit.prior)

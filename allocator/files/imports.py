@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field
 
 from allocator import limits
+from allocator.engine.settings import Priority
 from allocator.engine.validation import Id, Payload, Settings, Text, encode_id, payload_text
 from allocator.errors import InvalidInput
 from allocator.files.bounds import require_at_most
@@ -31,7 +31,7 @@ class _Candidate(Settings):
     payload: Payload
     owner: Text | None = None
     description: Text | None = None
-    priority: int | None = Field(None, ge=-(2**31), lt=2**31)
+    priority: Priority | None = None
 
 
 def read_candidates(table: Table) -> list[dict[str, Any]]:

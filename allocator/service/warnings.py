@@ -118,7 +118,8 @@ def _queue_trouble(state: State) -> str:
     if not state.settings.search or state.phase is not Phase.ACTIVE:
         return ""
     if not state.counts.queued and not _search_runs(state):
-        return "No candidate is queued or running, so everyone sees the default. Submit more."
+        left = "only confirmations are running" if state.runs else "everyone sees the default"
+        return f"The search has no candidates, so {left}. Submit some."
     days = queue_days(state)
     if days is not None and days < _DRY_DAYS:
         left = "less than a day" if days < 1 else f"about {days:.1f} days"

@@ -397,3 +397,15 @@ def test_a_server_that_is_down_exits_1(refused, service):
     for command in (("health",), ("programs", "list"), ("decisions", "watch", "titles")):
         assert f"the server at {service.address} is unavailable" in refused(*command, status=1)
     assert "HOST:PORT" in refused("health", "--server", f"http://{service.address}")
+
+
+def test_a_numeric_import_needs_its_values_named(server, cli, tmp_path):
+    prior = {"normal": {"mean": 0, "sd": 1, "observation_sd": 1}}
+    server.create(candidates=["a"], search={"prior": prior})
+    server.assign("v")
+    (tmp_path / "sales.csv").write_text("visitor_id,takings\nv,12.5\n")
+    command = "outcomes", "import", "p", tmp_path / "sales.csv", "--server", server.address
+    refusal = cli(*command)
+    assert (refusal.returncode, "numeric" in refusal.stderr) == (2, True)
+    assert cli(*command, "--value", "takings").returncode == 0
+    assert server.report("v", 12.5) == "DUPLICATE"

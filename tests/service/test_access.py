@@ -1,16 +1,11 @@
 """Keys, roles and TLS over gRPC."""
 
-import datetime
-import ipaddress
 import ssl
 from contextlib import closing
 
 import grpc
 import httpx
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
 from allocator.errors import FailedPrecondition, InvalidInput
 from allocator.server import ServerSettings, background_server
@@ -18,6 +13,7 @@ from allocator.service import access
 from allocator.store import keys
 from allocator.store.schema import open_database
 from allocator.v1.program_service_pb2 import ListProgramsRequest
+from tests.certificates import write_certificates
 from tests.harness import METHODS, SEARCH, Api, Server, refused
 
 ALLOWED = {
@@ -100,34 +96,19 @@ def test_an_open_address_needs_keys(sqlite_url, flag):
         pass
 
 
-def certificate(folder, name):
-    """The paths of a self-signed certificate for the loopback address, and of its key."""
-    key = ec.generate_private_key(ec.SECP256R1())
-    subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
-    now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
-    names = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
-    signed = (
-        x509.CertificateBuilder(subject, subject, key.public_key(), 1, now - day, now + day)
-        .add_extension(names, critical=False)
-        .sign(key, hashes.SHA256())
-    )
-    pem, paths = serialization.Encoding.PEM, (folder / f"{name}.pem", folder / f"{name}.key")
-    paths[0].write_bytes(signed.public_bytes(pem))
-    form = serialization.PrivateFormat.PKCS8
-    paths[1].write_bytes(key.private_bytes(pem, form, serialization.NoEncryption()))
-    return paths
-
-
 @pytest.mark.parametrize("mutual", [False, True])
 def test_tls_covers_grpc_and_http(sqlite_url, tmp_path, mutual):
-    (cert, key), known, stranger = (certificate(tmp_path, n) for n in ("server", "known", "other"))
+    (tmp_path / "other").mkdir()
+    write_certificates(tmp_path / "other")
+    tls, authority = write_certificates(tmp_path), tmp_path / "ca.pem"
+    known, stranger = ((f / "client.pem", f / "client.key") for f in (tmp_path, tmp_path / "other"))
 
     def reaches(client):
         identity = [path.read_bytes() for path in reversed(client)]
-        credentials = grpc.ssl_channel_credentials(cert.read_bytes(), *identity)
+        credentials = grpc.ssl_channel_credentials(authority.read_bytes(), *identity)
         with closing(Api(server.address, credentials=credentials)) as api:
             over_grpc = api.programs.ListPrograms.future(ListProgramsRequest()).exception() is None
-        context = ssl.create_default_context(cafile=cert)
+        context = ssl.create_default_context(cafile=authority)
         if client:
             context.load_cert_chain(*client)
         try:
@@ -137,10 +118,9 @@ def test_tls_covers_grpc_and_http(sqlite_url, tmp_path, mutual):
         assert over_grpc == over_http
         return over_grpc
 
-    client_ca = known[0] if mutual else None
-    with closing(Server(sqlite_url, tls_cert=cert, tls_key=key, tls_client_ca=client_ca)) as server:
+    with closing(Server(sqlite_url, tls_client_ca=authority if mutual else None, **tls)) as server:
         assert [reaches(known), reaches(stranger), reaches(())] == [True, not mutual, not mutual]
         with refused("UNAVAILABLE"):
             server.send("ListPrograms")
     with pytest.raises(InvalidInput, match="matches the certificate"):
-        Server(sqlite_url, tls_cert=cert, tls_key=known[1])
+        Server(sqlite_url, **tls | {"tls_key": known[1]})
