@@ -31,7 +31,7 @@ CASES = {
     "waiting": (COMMON | {"outcome_window": "14d"}, 8000, 50, 6),
     "half-the-wait": (COMMON | {"outcome_window": "7d"}, 8000, 50, 6),
     "lift": (LIFT, 8000, 20, 6),
-    "rare": (RARE, 100_000, 20, 3),
+    "rare": (RARE, 100_000, 20, 4),
 }
 
 

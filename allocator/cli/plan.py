@@ -196,13 +196,14 @@ def _show(found: "Plan", program: "Program") -> None:
         ]
     candidates = f"{rounded(found.candidates_per_discovery)} candidates"
     longest = found.horizon * search.visitors_per_observation
+    # The horizon then counts conversions, and the visitors that they take are a matter of chance.
+    estimated = search.counts_conversions and unit == "visitors"
+    most = f"about {rounded(longest)}" if estimated else f"{longest:,.0f}"
     fields += [
         ("A discovery takes", f"{rounded(found.visitors_per_discovery)} {unit} and {candidates}"),
         (
             "A candidate takes",
-            f"{rounded(found.visitors_per_candidate)} {unit} on average, "
-            f"and at most {'about ' * (search.counts_conversions and unit == 'visitors')}"
-            f"{longest:,.0f}",
+            f"{rounded(found.visitors_per_candidate)} {unit} on average, and at most {most}",
         ),
         ("Candidate cost", f"{rounded(found.candidate_cost)} {unit}"),
         ("False discoveries", f"{found.false_discovery_proportion:.1%}"),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
@@ -27,7 +28,7 @@ def plot_comparison(
             (false_share, "false_discovery_proportion"),
             (power, "power"),
         ):
-            values = [each and getattr(each, measure) for each in found.values()]
+            values = np.array([getattr(each, measure, None) for each in found.values()], float)
             label = policy.replace("_", " ")
             panel.plot(list(found), values, marker=marker, markersize=4, label=label)
 

@@ -56,9 +56,9 @@ def test_the_papers_case_costs_the_reference_value(cost, expected):
 @pytest.mark.parametrize(
     ("answers", "weeks", "bottleneck"),
     [
-        ({"visitors_per_week": 6000}, 25, Bottleneck.IDEAS),
-        ({"candidates_per_week": 300, "max_running": 64}, 10, Bottleneck.TRAFFIC),
-        ({"visitors_per_week": 4000, "outcome_window": "14d"}, 30, Bottleneck.WAITING),
+        ({"visitors_per_week": 5000, "outcome_window": "2d"}, 20, Bottleneck.IDEAS),
+        ({"candidates_per_week": 300, "max_running": 64}, 6, Bottleneck.TRAFFIC),
+        ({"visitors_per_week": 1500, "outcome_window": "14d"}, 40, Bottleneck.WAITING),
     ],
 )
 def test_the_engine_delivers_the_forecast(answers, weeks, bottleneck):
