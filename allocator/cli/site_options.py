@@ -68,7 +68,7 @@ class SiteOptions:
         int | None,
         _site("With instant outcomes: copies of the site run side by side.", min=1, max=1024),
     ] = None
-    discoveries: Annotated[int, typer.Option(min=1, help="Stop after this many.")] = 400
+    discoveries: Annotated[int, typer.Option(min=1, help="Stop after this many.")] = 200
     max_visitors: Annotated[float, number_option("Stop after this many.")] = 2_000_000
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Of the site's chances.")] = 0
     encoding: files.Encoding = None

@@ -13,7 +13,6 @@ from allocator.cli.site_options import SiteOptions
 if TYPE_CHECKING:
     from allocator.simulation.estimates import Estimate
     from allocator.simulation.site import Discovery, Site
-    from allocator.simulation.traffic import Traffic
 
 _METHODS = {
     "exact": "exact evaluation: instant outcomes, free candidates, a steady baseline",
@@ -21,6 +20,9 @@ _METHODS = {
     "server": "synthetic visitors through a server, over gRPC; ± is one standard error",
 }
 _LISTED = 15
+# The log is read once a step, which is costly beside a small wave.
+_STEP_VISITORS = 250
+_STEP_WAVES = 8
 
 
 @contextmanager
@@ -43,7 +45,7 @@ def run_site(site: "Site", options: SiteOptions) -> None:
     with interruptible() as stop, progress("Sending synthetic visitors", 1) as set_done:
         done = 0.0
         while done < 1 and not stop.is_set():
-            site.step()
+            site.step(max(_STEP_VISITORS, _STEP_WAVES * site.wave))
             done = max(len(history.discoveries) / wanted, history.arrived / options.max_visitors)
             set_done(done)
     if len(history.discoveries) < wanted:
@@ -92,7 +94,7 @@ def print_run(site: "Site", method: str, options: SiteOptions) -> None:
         print_discoveries(site, distinct[:_LISTED], title)
     fields = [
         ("method", _METHODS[method]),
-        ("site", _site_in_words(traffic)),
+        ("site", _site_in_words(site)),
         ("discoveries", f"{len(history.discoveries):,}"),
         ("visitors", f"{history.arrived:,}, of whom {history.idle:,} entered no experiment"),
         ("candidates decided", f"{history.decided:,}"),
@@ -148,10 +150,13 @@ def _figures(found: "Estimate") -> list[tuple[str, str]]:
     ]
 
 
-def _site_in_words(traffic: "Traffic") -> str:
+def _site_in_words(site: "Site") -> str:
+    traffic = site.traffic
     if traffic.instant:
         copies = f", on {traffic.copies:,} copies of the site" if traffic.copies > 1 else ""
-        parts = [f"each outcome reported before the next visitor{copies}"]
+        batch = site.wave // traffic.copies
+        pace = "each outcome reported before the next visitor"
+        parts = [(f"outcomes reported every {batch:,} visitors" if batch > 1 else pace) + copies]
     else:
         weekly = traffic.candidates_per_week
         candidates = f"{weekly:,g}" if weekly else "unlimited"

@@ -92,7 +92,7 @@ class Site:
         self._truths = truths
         self._backend = backend
         self._rng = np.random.default_rng([seed, 0])
-        self._wave = traffic.wave(program)
+        self.wave = traffic.wave(program)
         self._outcome_sd = program.search and outcome_sd(program.search)
         self._unreported = None
         if traffic.conversions_only:
@@ -110,7 +110,7 @@ class Site:
 
     def step(self, visitors: int = 250) -> list[Discovery]:
         """Send about this many visitors, in whole waves, and return what was discovered."""
-        for _ in range(max(1, visitors // self._wave)):
+        for _ in range(max(1, visitors // self.wave)):
             self._send_wave()
         history, search = self.history, self.program.search
         known = len(history.discoveries)
@@ -133,7 +133,7 @@ class Site:
         return history.discoveries[known:]
 
     def _send_wave(self) -> None:
-        history, traffic, size = self.history, self.traffic, self._wave
+        history, traffic, size = self.history, self.traffic, self.wave
         first = history.arrived
         elapsed_ms = int(first * traffic.ms_per_visitor)
         self._backend.pass_time(elapsed_ms)
@@ -156,7 +156,7 @@ class Site:
         if weekly is not None:
             due = int(weekly * (elapsed_ms // WEEK_MS + 1)) - self.history.submitted
             return min(due, limits.QUEUED_CANDIDATES - self.queued, limits.SUBMITTED_CANDIDATES)
-        may_start = min(self._wave, search.max_running)
+        may_start = min(self.wave, search.max_running)
         return _WAVES_PER_REFILL * may_start if self.queued < may_start else 0
 
     def _submit(self, count: int) -> None:
@@ -173,7 +173,7 @@ class Site:
         self, first: int, answers: Sequence[tuple[str, str, bool]], factor: float
     ) -> None:
         """Decide what each visitor does, and after which wave the router reports it."""
-        traffic, size, sd = self.traffic, self._wave, self._outcome_sd
+        traffic, size, sd = self.traffic, self.wave, self._outcome_sd
         draws = self._rng.normal(0, sd, size) if sd else self._rng.random(size)
         lags = [traffic.in_flight, traffic.control_in_flight]
         this_wave, live = first // size, self._live

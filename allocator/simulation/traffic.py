@@ -13,6 +13,7 @@ USUAL_VISITORS_PER_WEEK = 100_000
 _LARGEST_WAVE = 1000
 _WAVES_IN_FLIGHT = 20
 _WAVES_PER_CANDIDATE = 100
+_WAVES_PER_OBSERVATION = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +53,10 @@ class Traffic:
     def wave(self, program: Program) -> int:
         """The visitors to send in one call: few beside those who are in flight anyway."""
         if self.instant:
-            return self.copies
+            # Where only conversions are evidence, visitors between two of them change nothing.
+            spacing = program.search.visitors_per_observation if program.search else 1
+            each = int(min(spacing / _WAVES_PER_OBSERVATION, _LARGEST_WAVE / self.copies))
+            return self.copies * max(each, 1)
         waiting = self.in_flight
         if self.conversions_only:
             waiting = int(program.window_ms / self.ms_per_visitor)

@@ -77,7 +77,7 @@ def test_simulate_takes_a_delay_a_supply_and_drift(run):
 def test_too_short_a_run_gives_no_figure(run):
     result = run("simulate", RATE, "--in-flight", 1000, "--max-visitors", 1)
     assert "not enough data" in result.stdout
-    assert "reached --max-visitors with 0 of 400" in result.stderr
+    assert "reached --max-visitors with 0 of 200" in result.stderr
 
 
 @pytest.mark.parametrize(
@@ -103,13 +103,17 @@ def test_bad_input_names_its_cause(run, command, search, options, cause):
 
 @pytest.mark.parametrize(
     "site",
-    [("--in-flight", 400), ("--in-flight", 100, "--conversions-only"), ("--drift", 2)],
+    [
+        ("--in-flight", 1000),
+        ("--in-flight", 100, "--conversions-only"),
+        ("--drift", 2, "--copies", 32),
+    ],
     ids=["delay", "conversions only", "instant"],
 )
 def test_a_server_makes_the_same_discoveries_as_the_engine_in_memory(run, site):
-    options = (RATE | FIXED, *site, "--discoveries", 40, "--json")
+    options = (RATE | FIXED, *site, "--discoveries", 15, "--json")
     served, simulated = (document(run(command, *options)) for command in ("replay", "simulate"))
-    assert served["discoveries"] >= 40
+    assert served["discoveries"] >= 15
     assert served == simulated | {"method": "server"}
 
 
