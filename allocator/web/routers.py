@@ -1,8 +1,9 @@
 """JSON for routers: OpenFeature's remote evaluation protocol (OFREP), and outcomes."""
 
 import json
+from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import BeforeValidator
 from starlette.responses import Response
@@ -15,7 +16,8 @@ from allocator.service import routing
 from allocator.web.call import Call
 from allocator.web.statuses import Failure
 
-# A body of this size is parsed in less time than it takes to reach a thread.
+T = TypeVar("T")
+
 _SMALL_BYTES = 4096
 _OFREP_CODES = {
     "body": "PARSE_ERROR",
@@ -107,7 +109,7 @@ async def report_outcomes(call: Call) -> Response:
 
     batch = _Batch.parse(body)
     routing.require_size(batch.outcomes, "outcomes")
-    outcomes, receipts = await call.service.queries.run(partial(_sort_out, batch.outcomes))
+    outcomes, receipts = await _work_through(call, partial(_sort_out, batch.outcomes))
     answers = await routing.batch_report_outcomes(
         *call.scope, list(outcomes.values()), validate_only=batch.validate_only
     )
@@ -146,9 +148,12 @@ def json_failure(call: Call, failure: Failure) -> Response:
 
 
 async def _read_object(call: Call) -> dict[str, Any]:
-    if len(call.body) <= _SMALL_BYTES:
-        return _parse_object(call.body)
-    return await call.service.queries.run(partial(_parse_object, call.body))
+    return await _work_through(call, partial(_parse_object, call.body))
+
+
+async def _work_through(call: Call, work: Callable[[], T]) -> T:
+    """A small body is quickly read, and should not wait for a thread behind people's pages."""
+    return work() if len(call.body) <= _SMALL_BYTES else await call.service.queries.run(work)
 
 
 def _parse_object(body: bytes) -> dict[str, Any]:
