@@ -9,7 +9,7 @@ from allocator.engine.settings import Program
 from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import Truth, from_prior
 
-VISITORS_PER_SECOND = 20
+VISITORS_PER_SECOND = 50
 
 _HEADLINES = (
     ("Why", "How", "The Day", "The Odd Reason", "What Happened When", "Nobody Noticed When"),
@@ -66,8 +66,8 @@ def exhibits(seed: int) -> list[Exhibit]:
         },
     )
     weekly = VISITORS_PER_SECOND * 7 * 86_400
-    steady = Traffic(weekly, in_flight=400)
-    swinging = Traffic(weekly, in_flight=400, drift=3, drift_period_ms=300_000)
+    steady = Traffic(weekly, in_flight=1000)
+    swinging = Traffic(weekly, in_flight=1000, drift=3, drift_period_ms=300_000)
     return [
         Exhibit(headlines, _named(headlines, _HEADLINES, 0.08, seed), steady, 6),
         Exhibit(buttons, _named(buttons, _BUTTONS, 0.2, seed), swinging, 4),
