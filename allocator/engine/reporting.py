@@ -101,7 +101,7 @@ def _record(batch: Batch, outcome: Outcome, assignment: Assignment | None) -> Re
 
 def _advance(batch: Batch, run: Run, known: dict[Place, Assignment], limit: int) -> int:
     """Extend the run's evidence by up to `limit` assignments, and say by how many."""
-    progress, page = run.progress, _FIRST_PAGE
+    progress, clock, page = run.progress, batch.state.clock, _FIRST_PAGE
     start = progress.resolved
     stop = min(progress.assigned, start + limit)
     observed = run.observations if isinstance(run, SearchRun) else 0
@@ -109,8 +109,11 @@ def _advance(batch: Batch, run: Run, known: dict[Place, Assignment], limit: int)
         assignment = known.pop((run.number, progress.resolved), None)
         if assignment is None:
             # Unless the prefix has just moved, what held it back before still does.
-            may_be_reported = progress.reported_ahead and progress.resolved > start
-            if not (may_be_reported or batch.has_ended(progress.due_ms)):
+            # A deadline under grace is no bound on the next one, which may have no grace.
+            may_have_changed = progress.resolved > start and (
+                progress.reported_ahead or clock.window_end_ms(progress.due_ms) > progress.due_ms
+            )
+            if not (may_have_changed or batch.has_ended(progress.due_ms)):
                 break
             for each in batch.ledger.following(run.number, progress.resolved, page):
                 known.setdefault((run.number, each.position), each)

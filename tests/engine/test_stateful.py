@@ -268,9 +268,9 @@ class Storm:
     ("kind", "search", "window", "seed"),
     [
         ("sqlite", "rate", "3s", 1),
-        ("sqlite", "rate", "30s", 2),
+        ("sqlite", "rate", "6s", 32),
         ("sqlite", "lift", "6s", 3),
-        ("postgres", "rate", "20s", 4),
+        ("postgres", "rate", "30s", 4),
     ],
 )
 def test_the_engine_and_store_follow_the_model(request, monkeypatch, kind, search, window, seed):
