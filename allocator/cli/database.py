@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from allocator import limits
-from allocator.cli.local import DatabaseUrl, audit_locally, now_ms, opened, resolve
+from allocator.cli.local import DatabaseUrl, audit_locally, now_ms, opened, resolve, with_cause
 from allocator.cli.output import JsonFlag, print_json, print_line, progress
 from allocator.errors import InvalidInput
 
@@ -59,7 +59,7 @@ def copy(
     """Copy a stopped server's SQLite database to PostgreSQL, all or nothing."""
     from allocator.store.copying import copy_to_postgres
 
-    with progress("Copying"):
+    with progress("Copying"), with_cause():
         rows = copy_to_postgres(resolve(database), target)
     if as_json:
         print_json(rows)

@@ -3,10 +3,13 @@
 import getpass
 import os
 import time
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from allocator.errors import Unavailable
 
 if TYPE_CHECKING:
     from sqlalchemy import Connection
@@ -31,10 +34,23 @@ def resolve(url: str | None) -> str:
     return DEFAULT_URL if url is None else url
 
 
-def opened(url: str | None, *, create: bool = False) -> "closing[Database]":
+@contextmanager
+def opened(url: str | None, *, create: bool = False) -> "Iterator[Database]":
     from allocator.store.schema import open_database
 
-    return closing(open_database(resolve(url), create=create))
+    with closing(open_database(resolve(url), create=create)) as database, with_cause():
+        yield database
+
+
+@contextmanager
+def with_cause() -> Iterator[None]:
+    """A server keeps the driver's message from its callers, but an operator needs it."""
+    from allocator.store.database import DatabaseUnavailable
+
+    try:
+        yield
+    except DatabaseUnavailable as error:
+        raise Unavailable(f"the database failed: {error.cause}") from None
 
 
 def now_ms() -> int:

@@ -13,6 +13,7 @@ from allocator.errors import FailedPrecondition, InvalidInput, Unavailable
 DEFAULT_URL = "sqlite:///allocator.db"
 
 _LOCK_WAIT_MS = 10_000
+_NO_PRIVILEGE = "42501"
 _SQLITE_WRITER = (
     "PRAGMA synchronous = FULL",
     "PRAGMA foreign_keys = ON",
@@ -112,7 +113,8 @@ class Database:
                 yield connection
         except (DBAPIError, dbapi.Error) as error:
             cause = getattr(error, "orig", error)
-            if isinstance(cause, dbapi.IntegrityError | dbapi.ProgrammingError | dbapi.DataError):
+            is_bug = dbapi.IntegrityError | dbapi.ProgrammingError | dbapi.DataError
+            if isinstance(cause, is_bug) and getattr(cause, "sqlstate", "") != _NO_PRIVILEGE:
                 raise
             # After a failover the connection may be healthy, but to a server that is now
             # read-only (SQLSTATE 25006). Only a new one finds the primary.

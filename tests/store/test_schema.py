@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
-from sqlalchemy import CheckConstraint, insert, inspect
+from sqlalchemy import CheckConstraint, insert, inspect, make_url
 from sqlalchemy.exc import IntegrityError
 
 from allocator.errors import FailedPrecondition
@@ -89,3 +89,11 @@ def test_another_applications_table_is_left_alone(database_url, cli):
     result = cli("keys", "create", "ops", "--role", "admin", "--database", database_url)
     assert (result.returncode, "'audit'" in result.stderr) == (2, True)
     assert sql(database_url, "SELECT * FROM audit") == []
+
+
+def test_a_user_who_may_not_create_tables_is_told_so(postgres_url, cli):
+    role = f"{make_url(postgres_url).database}_user"
+    sql(postgres_url, f"CREATE ROLE {role} LOGIN")
+    url = make_url(postgres_url).set(username=role).render_as_string()
+    result = cli("keys", "create", "ops", "--role", "admin", "--database", url)
+    assert (result.returncode, "permission denied" in result.stderr) == (1, True)
