@@ -140,6 +140,9 @@ class _ProgramCheck:
         for name, count in found.items():
             if count != getattr(counts, name):
                 yield f"its count of {name} is {getattr(counts, name)}, but the rows give {count}"
+        states, due_ms = tables.states.c, self._state.due_ms
+        if not self._count(states, states.due_ms.is_not_distinct_from(due_ms)):
+            yield f"it is not marked as due at {due_ms}, when its next window ends"
         if self._count(log, log.sequence.between(1, found["decisions"])) != found["decisions"]:
             yield "its decisions are not numbered from 1 without a gap"
         self.decisions += of_queued
@@ -226,6 +229,8 @@ class _Replay:
                 yield f"the log lacks a decision: {made.candidate_id!r} was {made.verdict}"
             elif made is None:
                 yield f"decision {logged.sequence} does not follow from the assignments"
+            elif not made.resolved <= logged.visitors <= self._stored.assigned:
+                yield f"decision {logged.sequence} cannot have had {logged.visitors} visitors"
             else:
                 for each in _compare(asdict(logged), asdict(made), _TIMING):
                     yield f"decision {logged.sequence}: {each}"

@@ -39,6 +39,9 @@ TAMPERINGS = {
                   "candidate 'good0' is running, but the log has"),
     "early silence": ("UPDATE assignments SET deadline_ms = deadline_ms * 2", "was counted before"),
     "state": (f"UPDATE states SET progress = 'nonsense' WHERE {RATE}", "cannot be read"),
+    "visitors": ("UPDATE decisions SET visitors = 0", "cannot have had 0 visitors"),
+    "alarm": ("UPDATE states SET due_ms = NULL", "not marked as due"),
+    "table": ("ALTER TABLE runs RENAME TO gone", "no such table: runs"),
     "thresholds": (f"DELETE FROM policies WHERE {RATE}", "cannot be read"),
 }  # fmt: skip
 
@@ -49,7 +52,7 @@ def test_tampering_is_found(sqlite_url, tmp_path, cli, statement, words):
     assert sql(sqlite_url, statement)
     result = cli("verify", "--database", sqlite_url)
     assert result.returncode == 1
-    assert words in result.stdout
+    assert words in result.stdout + result.stderr
 
 
 def test_verify_passes_and_fails_on_both_databases(database_url, tmp_path, cli, monkeypatch):
