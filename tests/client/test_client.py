@@ -314,7 +314,8 @@ def test_mistakes_in_the_calling_code_raise(service, tmp_path):
                 client.assign("shop", visitor)
 
 
-def test_a_forked_worker_and_an_unclosed_client_deliver_without_heavy_imports(service):
+def test_a_forked_worker_and_an_unclosed_client_deliver_without_heavy_imports(service, monkeypatch):
+    monkeypatch.delenv("GRPC_ENABLE_FORK_SUPPORT")
     source = """
 import os, sys
 from allocator.client import Client

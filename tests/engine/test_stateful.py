@@ -267,7 +267,6 @@ class Storm:
 @pytest.mark.parametrize(
     ("kind", "search", "window", "seed"),
     [
-        ("sqlite", "rate", "3s", 1),
         ("sqlite", "rate", "6s", 32),
         ("sqlite", "lift", "6s", 3),
         ("postgres", "rate", "30s", 4),

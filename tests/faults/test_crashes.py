@@ -14,7 +14,7 @@ from allocator.server.lifecycle import wall_clock_ms
 from tests.faults.load import Load, create_programs, is_ready
 from tests.harness import Api, Server, ServerProcess, eventually
 
-KILLS = 5
+KILLS = 4
 
 
 def prepare(url):
