@@ -12,7 +12,7 @@ from allocator.rpc import decision_service, program_service, router_service
 from allocator.rpc.calls import Calls
 from allocator.service.core import Service
 
-_MODULES = (program_service, router_service, decision_service)
+_MODULES = (router_service, program_service, decision_service)
 _NAMES = [module.DESCRIPTOR.full_name for module in _MODULES]
 _HEALTH_SECONDS = 0.1
 _OPTIONS = (

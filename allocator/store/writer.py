@@ -8,6 +8,7 @@ commit, and only then reply.
 
 import asyncio
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -34,6 +35,11 @@ T = TypeVar("T")
 log = structlog.get_logger()
 
 _ITEMS_PER_BATCH = 5000
+# A transaction takes the interpreter from the event loop for as long as several calls do. So after
+# a batch of many calls the next is given time to fill. A lone caller never waits, nor a full batch.
+_GATHER_SECONDS_PER_CALL = 0.0004
+_LONGEST_GATHER_SECONDS = 0.01
+_ITEMS_WORTH_A_COMMIT = 100
 # An idle server writes a heartbeat more often than this, so a longer gap means that it was frozen.
 _OUTAGE_MS = 15_000
 
@@ -154,10 +160,14 @@ class Writer:
     # Everything below runs on the writer's thread.
 
     def _run(self) -> None:
+        calls = 0
         while not self._stopping or self._requests:
             self._wake.clear()
             if not self._requests and not self._stopping:
                 self._wake.wait()
+            if calls > 1 and self.waiting_items < _ITEMS_WORTH_A_COMMIT:
+                time.sleep(min(_GATHER_SECONDS_PER_CALL * (calls - 1), _LONGEST_GATHER_SECONDS))
+            calls = len(self._requests)
             for requests in self._take():
                 try:
                     job = requests[0].job

@@ -1,6 +1,6 @@
 """Measure the server beside an empty grpc.aio handler, and print Markdown tables.
 
-    python benchmarks/serving [throughput|postgres|latency|scale] [--optuna PYTHON]
+    python benchmarks/serving [throughput|postgres|latency|interference|scale] [--optuna PYTHON]
 
 Every commit is durable and every visitor is distinct. Client and servers share this machine, over
 loopback. A figure is the median of several rounds, in which the things compared take turns.
@@ -8,7 +8,6 @@ loopback. A figure is the median of several rounds, in which the things compared
 
 import argparse
 import asyncio
-import random
 import sqlite3
 import statistics
 import subprocess
@@ -20,7 +19,8 @@ from contextlib import AsyncExitStack, closing
 from pathlib import Path
 
 import uvloop
-from rig import DECIDING, PATIENT, Server, Speed, drive, in_batches, new_visitors
+from latencies import interference, latency
+from rig import PATIENT, Server, Speed, drive, head, in_batches, new_visitors, prepare, row
 
 from allocator.client import AsyncClient
 
@@ -30,21 +30,6 @@ BATCHED = 100_000
 EMPTY = "empty handler"
 
 Speeds = dict[str, Speed]
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def head(*cells: str) -> None:
-    print()
-    row(*cells)
-    row(*["---"] * len(cells))
-
-
-async def prepare(server: Server) -> None:
-    await server.create("patient", PATIENT, 32)
-    await server.create("deciding", DECIDING, 5000)
 
 
 async def singles(servers: list[Server]) -> Speeds:
@@ -121,57 +106,6 @@ async def postgres(folder: Path, _: object) -> None:
             await compare(f"PostgreSQL, {count} server(s)", database.get_uri(name), count)
 
 
-async def timed(call: Callable[[], Awaitable[None]], start: float) -> float:
-    await call()
-    return time.perf_counter() - start
-
-
-async def one_caller(server: Server) -> list[float]:
-    return [
-        await timed(lambda each=each: server.assign(each), time.perf_counter())
-        for each in new_visitors(1000)
-    ]
-
-
-async def arrivals(server: Server, per_second: float) -> list[float]:
-    """Poisson arrivals, timed from when each was due, so that a stall counts against them all."""
-    gaps, due, calls = random.Random(2), time.perf_counter(), []
-    for visitor_id in new_visitors(round(2 * per_second)):
-        due += gaps.expovariate(per_second)
-        while (early := due - time.perf_counter()) > 0:
-            await asyncio.sleep(max(early, 0.001))
-        calls.append(asyncio.create_task(timed(lambda v=visitor_id: server.assign(v), due)))
-    return await asyncio.gather(*calls)
-
-
-def bare_commits(folder: Path) -> list[float]:
-    with closing(sqlite3.connect(folder / "bare.db", isolation_level=None)) as connection:
-        connection.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
-        connection.execute("CREATE TABLE IF NOT EXISTS visits (number)")
-        seconds = []
-        for number in range(1000):
-            start = time.perf_counter()
-            connection.execute("INSERT INTO visits VALUES (?)", [number])
-            seconds.append(time.perf_counter() - start)
-    return seconds
-
-
-async def latency(folder: Path, _: object) -> None:
-    samples: dict[str, list[float]] = defaultdict(list)
-    async with Server(None) as empty, Server(f"sqlite:///{folder}/latency.db") as server:
-        await prepare(server)
-        half = (await drive([server], Server.assign, new_visitors(CALLS), 64, CALLS))[0] / 2
-        for _ in range(ROUNDS):
-            samples["a bare SQLite commit"] += bare_commits(folder)
-            for name, each in ((EMPTY, empty), ("`Assign`", server)):
-                samples[f"{name}, one caller"] += await one_caller(each)
-                samples[f"{name}, {half:,.0f} calls/s"] += await arrivals(each, half)
-    head("latency", "p50", "p99")
-    for name, seconds in samples.items():
-        cuts = statistics.quantiles(seconds, n=100)
-        row(name, f"{1000 * cuts[49]:.2f} ms", f"{1000 * cuts[98]:.2f} ms")
-
-
 async def scale(folder: Path, _: object) -> None:
     sizes = 500_000, 5_000_000
     figures: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
@@ -220,4 +154,4 @@ def main(parts: Sequence[Callable[[Path, str | None], Awaitable[None]]]) -> None
 
 
 if __name__ == "__main__":
-    main([throughput, postgres, latency, scale])
+    main([throughput, postgres, latency, interference, scale])

@@ -48,14 +48,14 @@ class Server:
         self.usage = psutil.Process(self._process.pid)
         assert self._process.stdout
         self.address = json.loads(self._process.stdout.readline())["grpc"]
-        self._channel = grpc.aio.insecure_channel(self.address)
-        self._router = RouterServiceStub(self._channel)
+        self.channel = grpc.aio.insecure_channel(self.address)
+        self._router = RouterServiceStub(self.channel)
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self._channel.close()
+        await self.channel.close()
         self._process.terminate()
         self._process.wait()
 
@@ -64,7 +64,7 @@ class Server:
         return float(sum(self.usage.cpu_times()[:2]))
 
     async def create(self, program_id: str, search: dict[str, Any], candidates: int) -> None:
-        stub = ProgramServiceStub(self._channel)
+        stub = ProgramServiceStub(self.channel)
         program = {"program_id": program_id, "search": search, "outcome_window": "86400s"}
         await stub.CreateProgram(ParseDict({"program": program}, program_pb.CreateProgramRequest()))
         payload = {"title": "A headline of about the usual length for the site"}
@@ -127,3 +127,18 @@ async def drive(
 
 def in_batches(visitor_ids: list[str], size: int) -> list[list[str]]:
     return [visitor_ids[start : start + size] for start in range(0, len(visitor_ids), size)]
+
+
+async def prepare(server: Server) -> None:
+    await server.create("patient", PATIENT, 32)
+    await server.create("deciding", DECIDING, 5000)
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def head(*cells: str) -> None:
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
