@@ -35,11 +35,8 @@ T = TypeVar("T")
 log = structlog.get_logger()
 
 _ITEMS_PER_BATCH = 5000
-# A transaction takes the interpreter from the event loop for as long as several calls do. So after
-# a batch of many calls the next is given time to fill. A lone caller never waits, nor a full batch.
-_GATHER_SECONDS_PER_CALL = 0.0004
-_LONGEST_GATHER_SECONDS = 0.01
 _ITEMS_WORTH_A_COMMIT = 100
+_LONGEST_REST_SECONDS = 0.01
 # An idle server writes a heartbeat more often than this, so a longer gap means that it was frozen.
 _OUTAGE_MS = 15_000
 
@@ -160,14 +157,14 @@ class Writer:
     # Everything below runs on the writer's thread.
 
     def _run(self) -> None:
-        calls = 0
+        rest_seconds = 0.0
         while not self._stopping or self._requests:
             self._wake.clear()
             if not self._requests and not self._stopping:
                 self._wake.wait()
-            if calls > 1 and self.waiting_items < _ITEMS_WORTH_A_COMMIT:
-                time.sleep(min(_GATHER_SECONDS_PER_CALL * (calls - 1), _LONGEST_GATHER_SECONDS))
-            calls = len(self._requests)
+            if rest_seconds > 0 and self.waiting_items < _ITEMS_WORTH_A_COMMIT:
+                time.sleep(rest_seconds)
+            calls, start = len(self._requests), time.thread_time()
             for requests in self._take():
                 try:
                     job = requests[0].job
@@ -176,6 +173,7 @@ class Writer:
                     results = error
                 committed, self._committed = self._committed, []
                 self._loop.call_soon_threadsafe(self._reply, requests, results, committed)
+            rest_seconds = _rest_after(calls, time.thread_time() - start)
 
     def _take(self) -> list[list[_Request]]:
         """What is waiting, grouped by transaction."""
@@ -250,3 +248,12 @@ class Writer:
             log.info("can write to the database again")
         self.can_write, self.last_commit_ms = True, now_ms
         return result
+
+
+def _rest_after(calls: int, cpu_seconds: float) -> float:
+    """How long to let the next batch fill. A lone caller never waits.
+
+    Under load the event loop is the bottleneck, and each transaction takes the interpreter from
+    it. So the busier it is, the smaller the writer's share: down to a quarter, at 25 calls.
+    """
+    return min(cpu_seconds * min((calls - 1) / 8, 3), _LONGEST_REST_SECONDS)

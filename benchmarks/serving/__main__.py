@@ -24,9 +24,9 @@ from rig import PATIENT, Server, Speed, drive, head, in_batches, new_visitors, p
 
 from allocator.client import AsyncClient
 
-ROUNDS = 5
-CALLS = 10_000
-BATCHED = 100_000
+ROUNDS = 9
+CALLS = 4000
+BATCHED = 40_000
 EMPTY = "empty handler"
 
 Speeds = dict[str, Speed]

@@ -8,11 +8,14 @@ import multiprocessing
 import socket
 import sys
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import optuna
 
 VISITORS = 400
+
+warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
 
 
 def serve(folder: str, port: int) -> None:
