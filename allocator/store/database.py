@@ -15,11 +15,13 @@ DEFAULT_URL = "sqlite:///allocator.db"
 _LOCK_WAIT_MS = 10_000
 _NO_PRIVILEGE = "42501"
 _SQLITE_WRITER = (
+    # In a large database each new visitor rewrites one page of the index, so pages are small.
+    "PRAGMA page_size = 2048",
     "PRAGMA synchronous = FULL",
     "PRAGMA foreign_keys = ON",
-    "PRAGMA cache_size = -65536",
+    "PRAGMA cache_size = -32768",
     # A page that is written many times between checkpoints is copied to the database once.
-    "PRAGMA wal_autocheckpoint = 10000",
+    "PRAGMA wal_autocheckpoint = 20000",
     "PRAGMA journal_size_limit = 67108864",
 )
 _POSTGRES_WRITER = (
