@@ -2,7 +2,7 @@
 
 import io
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -54,7 +54,8 @@ app = typer.Typer(
 for _title, _modules in _SECTIONS.items():
     for _module in _modules:
         _module.register(app)
-    for _entry in (*app.registered_commands, *app.registered_groups):
+    _entries: list[Any] = [*app.registered_commands, *app.registered_groups]
+    for _entry in _entries:
         if not isinstance(_entry.rich_help_panel, str):
             _entry.rich_help_panel = _title
 

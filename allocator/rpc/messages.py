@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from google.protobuf import json_format
 from google.protobuf.message import Message
+from google.protobuf.message_factory import GetMessageClass
 
 from allocator.errors import InvalidInput
 
@@ -13,10 +14,10 @@ M = TypeVar("M", bound=Message)
 E = TypeVar("E", bound=StrEnum)
 
 
-def fill(message: M, source: object, **overrides: object) -> M:
+def fill(message: M, source: object, **overrides: Any) -> M:
     """Set every field from the attribute of its name. One that is missing is a bug, and raises."""
     message.SetInParent()
-    for name, field, repeated in _fields(type(message)):
+    for name, field, repeated in _fields(message.DESCRIPTOR):
         value = overrides[name] if name in overrides else getattr(source, name)
         if field.message_type is None:
             if repeated:
@@ -44,12 +45,12 @@ def _fill_part(part: Any, value: Any) -> None:
 
 
 @cache
-def _fields(kind: type[Message]) -> list[tuple[str, Any, bool]]:
+def _fields(descriptor: Any) -> list[tuple[str, Any, bool]]:
     # The descriptor's own way of saying "repeated" differs between protobuf releases.
-    empty = kind()
+    empty = GetMessageClass(descriptor)()
     return [
         (field.name, field, hasattr(getattr(empty, field.name), "extend"))
-        for field in kind.DESCRIPTOR.fields
+        for field in descriptor.fields
     ]
 
 
