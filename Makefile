@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check
-INSTALL := $(PIP) install --quiet $(PIP_FLAGS) --constraint constraints.txt
+INSTALL := $(PIP) install --quiet --constraint constraints.txt
 
 .PHONY: demo serve test lint proto install install-all constraints
 
@@ -13,12 +13,12 @@ serve: install
 	$(BIN)/allocator serve $(ARGS)
 
 test: install-all
-	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest --quiet --numprocesses 3 --dist worksteal $(ARGS)
 
 lint: install-all .venv/generator/installed
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/buf lint proto
 	$(BIN)/hadolint Dockerfile
 	proto/check.sh .venv/generator

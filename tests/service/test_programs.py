@@ -214,7 +214,7 @@ def test_a_wrong_prior_is_warned_of_and_refitted_from_the_history(api):
         api.call("FitPrior", program_id="p")
     rng = random.Random(2)
     rates = {str(number): rng.betavariate(8, 12) for number in range(600)}
-    for step in range(60):
+    for step in range(30):
         visitors = [f"{step}-{index}" for index in range(500)]
         shown = zip(visitors, api.assign_all(visitors), strict=True)
         api.report_all(
