@@ -1,10 +1,12 @@
 """What happens around every call: its key, its place among the calls in flight, and its status."""
 
+import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import aclosing
 from types import ModuleType
 from typing import Any
+from weakref import WeakValueDictionary
 
 import grpc
 import structlog
@@ -24,38 +26,41 @@ log = structlog.get_logger()
 
 # About what gRPC and Python hold for a waiting call, whatever its size.
 _BYTES_PER_CALL = 32 * 1024
+# A request's size is unknown until it has arrived, so each connection sends only a few at a time.
+_READS_PER_CONNECTION = 8
 
 
 class Calls:
     def __init__(self, service: Service) -> None:
         self._service = service
         self._waiting_bytes = 0
+        self._reads: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
 
     def handlers(self, module: ModuleType) -> dict[str, "grpc.RpcMethodHandler[bytes, bytes]"]:
         """For each method of the module's gRPC service, its function of that name."""
         return {
             method.name: (
-                grpc.unary_stream_rpc_method_handler
+                grpc.stream_stream_rpc_method_handler
                 if method.server_streaming
-                else grpc.unary_unary_rpc_method_handler
+                else grpc.stream_unary_rpc_method_handler
             )(self._wrap(method, getattr(module, to_snake(method.name))))
             for method in module.DESCRIPTOR.methods
         }
 
-    def _wrap(self, method: Any, function: Any) -> Callable[[bytes, Context], Awaitable[Any]]:
-        """Requests come as bytes, so that nothing is parsed for a caller who may not ask."""
+    def _wrap(self, method: Any, function: Any) -> Callable[[object, Context], Awaitable[Any]]:
+        """The request is taken as a stream of one, so it is not read until the call is admitted."""
         service, action, streams = self._service, function.__name__, method.server_streaming
         parse = GetMessageClass(method.input_type).FromString
 
-        async def handle(data: bytes, context: Context) -> bytes | None:
+        async def handle(_: object, context: Context) -> bytes | None:
             start, code = time.perf_counter(), "CANCELLED"
-            size = len(data) + _BYTES_PER_CALL
-            self._waiting_bytes += size
+            size = 0
             try:
-                if self._waiting_bytes > limits.WAITING_BYTES:
-                    raise ResourceExhausted("the server is overloaded; retry after a pause")
+                size += self._reserve(_BYTES_PER_CALL)
                 caller = await self._authenticate(context) if service.gate.locked else ANONYMOUS
                 caller.require(action)
+                data = await self._read(context)
+                size += self._reserve(len(data))
                 try:
                     request = parse(data)
                 except DecodeError:
@@ -63,6 +68,7 @@ class Calls:
                         f"the request is not a valid {method.input_type.name}: it is damaged, "
                         "nested too deeply, or holds text that is not UTF-8"
                     ) from None
+                del data
                 reply: bytes | None = None
                 if streams:
                     async with aclosing(function(service, caller, request)) as messages:
@@ -86,6 +92,19 @@ class Calls:
                 service.metrics.count_call(action, code, seconds)
 
         return handle
+
+    def _reserve(self, size: int) -> int:
+        if self._waiting_bytes + size > limits.WAITING_BYTES:
+            raise ResourceExhausted("the server is overloaded; retry after a pause")
+        self._waiting_bytes += size
+        return size
+
+    async def _read(self, context: Context) -> bytes:
+        async with self._reads.setdefault(context.peer(), asyncio.Semaphore(_READS_PER_CONNECTION)):
+            data = await context.read()
+        if not isinstance(data, bytes):
+            raise InvalidInput("the request did not arrive")
+        return data
 
     def _authenticate(self, context: Context) -> Awaitable[Caller]:
         metadata: Any = context.invocation_metadata() or ()

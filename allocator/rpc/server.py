@@ -19,7 +19,10 @@ _OPTIONS = (
     # Otherwise a second server would share the port in silence.
     ("grpc.so_reuseport", 0),
     ("grpc.max_receive_message_length", limits.REQUEST_BYTES),
-    ("grpc.max_concurrent_streams", 1024),
+    # Past this many calls on one connection, gRPC itself refuses them, as UNAVAILABLE.
+    ("grpc.max_concurrent_streams", 10_000),
+    # Otherwise the flow-control window grows, and with it what a call sends before it is admitted.
+    ("grpc.http2.bdp_probe", 0),
     # Past these, gRPC sheds a burst as CANCELLED before `Calls` can say RESOURCE_EXHAUSTED.
     ("grpc.server.max_pending_requests", 20_000),
     ("grpc.server.max_pending_requests_hard_limit", 30_000),

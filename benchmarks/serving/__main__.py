@@ -1,6 +1,6 @@
 """Measure the server beside an empty grpc.aio handler, and print Markdown tables.
 
-    python benchmarks/serving [throughput|postgres|latency|interference|scale] [--optuna PYTHON]
+    python benchmarks/serving [PART] [--optuna PYTHON]
 
 Every commit is durable and every visitor is distinct. Client and servers share this machine, over
 loopback. A figure is the median of several rounds, in which the things compared take turns.
@@ -13,7 +13,7 @@ import statistics
 import subprocess
 import tempfile
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, closing
 from pathlib import Path
@@ -23,6 +23,7 @@ from latencies import interference, latency
 from rig import PATIENT, Server, Speed, drive, head, in_batches, new_visitors, prepare, row
 
 from allocator.client import AsyncClient
+from allocator.v1.router_service_pb2 import BatchAssignRequest
 
 ROUNDS = 9
 CALLS = 4000
@@ -135,6 +136,31 @@ async def scale(folder: Path, _: object) -> None:
         row(name, f"{small:,.0f}", f"{large:,.0f}", f"{large / small:.2f}")
 
 
+async def overload(folder: Path, _: object) -> None:
+    floods = {
+        "2,000 batches of 2,000 visitors": (2000, new_visitors(2000)),
+        "100 requests of 14 MB": (100, ["x" * 7000] * 2000),
+        "250 requests of 14 MB": (250, ["x" * 7000] * 2000),
+    }
+    head("sent at once", "replies", "the server's peak memory")
+    for name, (count, visitor_ids) in floods.items():
+        async with Server(f"sqlite:///{folder}/{count}.db") as server:
+            await server.create("patient", PATIENT, 32)
+            data = BatchAssignRequest(program_id="patient", visitor_ids=visitor_ids)
+            send = server.channel.unary_unary("/allocator.v1.RouterService/BatchAssign")
+            calls = list(map(send, [data.SerializeToString()] * count))
+            replies, peak = asyncio.gather(*(call.code() for call in calls)), 0
+            while not replies.done():
+                peak = max(peak, server.usage.memory_info().rss)
+                await asyncio.sleep(0.01)
+            codes = Counter(code.name for code in replies.result())
+            row(
+                name,
+                ", ".join(f"{n:,} `{code}`" for code, n in codes.items()),
+                f"{peak / 1e6:.0f} MB",
+            )
+
+
 def durable_copy(source: Path, target: Path) -> None:
     target.unlink(missing_ok=True)
     with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
@@ -154,4 +180,4 @@ def main(parts: Sequence[Callable[[Path, str | None], Awaitable[None]]]) -> None
 
 
 if __name__ == "__main__":
-    main([throughput, postgres, latency, interference, scale])
+    main([throughput, postgres, latency, interference, overload, scale])

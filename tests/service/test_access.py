@@ -1,5 +1,6 @@
 """Keys, roles and TLS over gRPC."""
 
+import queue
 import ssl
 from contextlib import closing
 
@@ -55,6 +56,15 @@ def test_every_method_is_denied_unless_the_role_is_listed(server, monkeypatch):
         assert allowed(codes(server, secrets[role])) == methods
     monkeypatch.setattr(access, "PERMISSIONS", {})
     assert allowed(codes(server, secrets["admin"])) == set()
+
+
+def test_a_stranger_is_refused_before_their_request_is_read(server):
+    server.create_key("admin", "admin")
+    unsent = queue.SimpleQueue()
+    assign = server.channel.stream_unary("/allocator.v1.RouterService/Assign")
+    with refused("UNAUTHENTICATED"):
+        assign(iter(unsent.get, None), timeout=10)
+    unsent.put(None)
 
 
 def test_a_key_can_be_limited_to_programs(server):
