@@ -59,7 +59,10 @@ class Remote:
     ) -> None:
         from allocator.client.connection import Tls, key_metadata, open_channel
 
-        if not address.strip() or address.startswith(("http://", "https://", "grpc://")):
+        # gRPC would take a host alone to mean port 443, which is plausible only with TLS.
+        lacks_port = ":" not in address and not (use_tls or tls_ca or client_cert)
+        is_url = address.startswith(("http://", "https://", "grpc://"))
+        if not address.strip() or lacks_port or is_url:
             raise InvalidInput(f"--server is {address!r}, but must be the gRPC side's HOST:PORT")
         if timeout_seconds is not None and not 0 < timeout_seconds <= 86_400:
             raise InvalidInput(f"--timeout is {timeout_seconds:g}, but must be in (0, 86400]")
@@ -131,6 +134,11 @@ class Remote:
                 return AllocatorError(f"{server} lacks this method; is it an older allocator?")
             case _ if error.code() in REFUSALS:
                 return AllocatorError(details)
+            case "UNAVAILABLE" if "Connection refused" in (details or ""):
+                return Unavailable(
+                    f"{server} is unavailable: nothing listens there; start it with "
+                    "`allocator serve`, or name another with --server"
+                )
             case "UNAVAILABLE" if not self._has_answered:
                 tls = "over TLS" if self._tls else "without TLS"
                 return Unavailable(f"{server} is unavailable {tls}: {details}")

@@ -396,7 +396,9 @@ def test_a_server_that_is_down_exits_1(refused, service):
     service.stop()
     for command in (("health",), ("programs", "list"), ("decisions", "watch", "titles")):
         assert f"the server at {service.address} is unavailable" in refused(*command, status=1)
-    assert "HOST:PORT" in refused("health", "--server", f"http://{service.address}")
+    assert "`allocator serve`" in refused("health", status=1)
+    for address in (f"http://{service.address}", *service.address.split(":")):
+        assert "HOST:PORT" in refused("health", "--server", address)
 
 
 def test_a_numeric_import_needs_its_values_named(server, cli, tmp_path):
