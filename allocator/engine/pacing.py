@@ -12,6 +12,7 @@ from allocator import stats
 from allocator.engine.policy import Conditions, SolvedPolicy
 from allocator.engine.search_settings import Search, Supply
 from allocator.engine.settings import Program
+from allocator.errors import InvalidInput
 
 HOUR_MS = 3_600_000
 WEEK_MS = 168 * HOUR_MS
@@ -125,6 +126,21 @@ def is_stale(policy: SolvedPolicy, now: Conditions) -> bool:
 
 def solve(search: Search, conditions: Conditions) -> stats.Solution:
     """The search's thresholds. This can take seconds, so a server calls it on another thread."""
+    try:
+        return _solve(search, conditions)
+    except InvalidInput as error:
+        prior = search.prior
+        on_shares = search.controlled and (prior.beta or prior.beta_mixture)
+        if error.field != "threshold" or not on_shares:
+            raise
+        raise InvalidInput(
+            f"{error}. With a lift target, a Beta prior and the threshold are shares of the "
+            "conversions, where 0.5 is no lift; if this prior is on rates, use prior.lift instead",
+            field=error.field,
+        ) from None
+
+
+def _solve(search: Search, conditions: Conditions) -> stats.Solution:
     problem, horizon = search.problem, search.horizon
     if not is_paced(search):
         cost = search.candidate_cost

@@ -4,6 +4,7 @@ from allocator.engine import pacing
 from allocator.engine.pacing import HOUR_MS, WEEK_MS, Meter
 from allocator.engine.policy import Conditions, SolvedPolicy
 from allocator.engine.settings import Program
+from allocator.errors import InvalidInput
 
 RATE = {
     "prior": {"rate": {"typical": 0.3, "spread": 0.04}},
@@ -112,3 +113,9 @@ def test_a_stated_cost_is_used_exactly_whatever_the_conditions():
     policy = solved(RATE | {"candidate_cost": 0}, Conditions(500, 1000))
     assert policy.solution.candidate_cost == 0
     assert not pacing.is_stale(policy, Conditions())
+
+
+def test_a_prior_on_rates_under_a_lift_target_is_explained():
+    program = program_of({"prior": {"beta": {"a": 57, "b": 168}}, "target": {"lift": 0.05}})
+    with pytest.raises(InvalidInput, match=r"0\.5 is no lift.*use prior\.lift"):
+        pacing.solve(program.search, pacing.measure(program, Meter(0, 0), 0))
