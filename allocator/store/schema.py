@@ -26,11 +26,14 @@ def open_database(url: str, *, create: bool = True) -> Database:
     try:
         if database.is_sqlite and not create and not database.path.exists():
             raise NotFound(f"there is no database at {database}")
+        if database.is_sqlite and not database.path.parent.is_dir():
+            raise NotFound(f"there is no folder {database.path.parent} for the database")
         _migrate(database, create)
     except BaseException as error:
         database.close()
         if isinstance(error, DatabaseUnavailable):
-            raise Unavailable(f"cannot open the database {database}: {error.cause}") from None
+            kind = FailedPrecondition if "not a database" in error.cause else Unavailable
+            raise kind(f"cannot open the database {database}: {error.cause}") from None
         raise
     return database
 

@@ -14,3 +14,11 @@ def test_help_imports_nothing_slow():
 
 def test_version(cli):
     assert cli("--version").stdout.strip() == __version__
+
+
+def test_a_path_that_can_hold_no_database_is_bad_input(cli, tmp_path):
+    (tmp_path / "notes.txt").write_text("Something else entirely. " * 10)
+    for path, cause in (("absent/a.db", "no folder"), ("notes.txt", "not a database")):
+        url = f"sqlite:///{tmp_path / path}"
+        result = cli("keys", "create", "admin", "--role", "admin", "--database", url)
+        assert (result.returncode, cause in result.stderr) == (2, True)
