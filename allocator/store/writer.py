@@ -36,7 +36,7 @@ log = structlog.get_logger()
 
 _ITEMS_PER_BATCH = 5000
 _ITEMS_WORTH_A_COMMIT = 100
-_LONGEST_REST_SECONDS = 0.015
+_LONGEST_REST_SECONDS = 0.01
 # An idle server writes a heartbeat more often than this, so a longer gap means that it was frozen.
 _OUTAGE_MS = 15_000
 
@@ -254,6 +254,6 @@ def _rest_after(calls: int, cpu_seconds: float) -> float:
     """How long to let the next batch fill. A lone caller never waits.
 
     Under load the event loop is the bottleneck, and each transaction takes the interpreter from
-    it. So the busier it is, the smaller the writer's share: down to a sixth, at 31 calls.
+    it. So the busier it is, the smaller the writer's share: down to a quarter, at 25 calls.
     """
-    return min(cpu_seconds * min((calls - 1) / 6, 5), _LONGEST_REST_SECONDS)
+    return min(cpu_seconds * min((calls - 1) / 8, 3), _LONGEST_REST_SECONDS)
