@@ -1,6 +1,5 @@
 """A server's settings, from flags or from the environment."""
 
-import ipaddress
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -9,6 +8,7 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from allocator import limits
 from allocator.errors import InvalidInput
+from allocator.service.access import is_loopback_ip
 from allocator.store.database import DEFAULT_URL
 
 
@@ -26,10 +26,7 @@ class Address(NamedTuple):
 
     @property
     def is_loopback(self) -> bool:
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return False
+        return is_loopback_ip(self.host)
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

@@ -1,6 +1,7 @@
 """Who may do what. An action that is not listed here is denied to everyone."""
 
 import asyncio
+import ipaddress
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
@@ -113,6 +114,13 @@ class Gate:
         """For a call that may outlast its key."""
         if self.locked and caller not in self._callers.values():
             raise Unauthenticated("this call's access has been revoked")
+
+
+def is_loopback_ip(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
 
 
 def bearer_secret(header: str) -> str:

@@ -1,11 +1,11 @@
 """What keeps other sites from using a person's browser against the server."""
 
-import ipaddress
 import re
 
 from starlette.requests import Request
 
 from allocator.errors import PermissionDenied
+from allocator.service.access import is_loopback_ip
 
 HEADERS = {
     "content-security-policy": (
@@ -60,10 +60,7 @@ def _is_own_origin(request: Request) -> bool:
 
 
 def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
+    return is_loopback_ip(host) or host.lower() == "localhost"
 
 
 def _cross_site() -> PermissionDenied:
