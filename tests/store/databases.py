@@ -3,28 +3,40 @@
 import gzip
 import json
 from contextlib import closing
+from importlib.resources import files
 from pathlib import Path
 
+import psycopg
 from sqlalchemy import select, text
 
-from allocator.store.copying import copy_to_postgres
 from allocator.store.database import Database
 from allocator.store.schema import open_database
 from allocator.store.tables import Table
 from allocator.store.verification import verify
 
 RELEASES = Path(__file__).with_name("releases")
-SCHEMAS = sorted(file.name.removesuffix(".db.gz") for file in RELEASES.glob("*.db.gz"))
+VERSIONS = sorted(folder.name for folder in RELEASES.iterdir())
+SCHEMAS = sorted(file.name[:4] for file in files("allocator").rglob("migrations/versions/*.py"))
 
 
-def unpack(url, folder, schema="0001"):
-    """Fill an empty database with a release's history, and give the facts kept with it."""
-    is_sqlite = url.startswith("sqlite")
-    file = Path(url.removeprefix("sqlite:///")) if is_sqlite else folder / "unpacked.db"
-    file.write_bytes(gzip.decompress((RELEASES / f"{schema}.db.gz").read_bytes()))
-    if not is_sqlite:
-        copy_to_postgres(f"sqlite:///{file}", url)
-    return json.loads(gzip.decompress((RELEASES / f"{schema}.json.gz").read_bytes()))
+def restore(url, version):
+    """Fill an empty database as a release left it, and give the facts kept with it."""
+
+    def read(name):
+        return gzip.decompress((RELEASES / version / f"{name}.gz").read_bytes())
+
+    if url.startswith("sqlite"):
+        Path(url.removeprefix("sqlite:///")).write_bytes(read("sqlite.db"))
+    else:
+        with psycopg.connect(url) as connection:
+            connection.execute(read("postgres.sql"))
+    return json.loads(read("facts.json"))
+
+
+def unpack(url):
+    """Fill an empty database with the first release's history, in today's schema."""
+    restore(url, VERSIONS[0])
+    open_database(url).close()
 
 
 def sql(url, statement, **values):

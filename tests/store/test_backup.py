@@ -32,7 +32,7 @@ def test_a_backup_of_a_running_server_restores_and_serves(server, tmp_path, cli)
 
 @pytest.mark.parametrize("name", ["taken.db", "taken.db-wal"])
 def test_no_file_is_overwritten_nor_a_stale_log_adopted(sqlite_url, tmp_path, cli, name):
-    unpack(sqlite_url, tmp_path)
+    unpack(sqlite_url)
     (tmp_path / name).write_text("precious")
     target = tmp_path / "taken.db"
     for result in (
@@ -54,7 +54,7 @@ def test_no_file_is_overwritten_nor_a_stale_log_adopted(sqlite_url, tmp_path, cl
     ids=["empty", "text", "cut short", "a bad page"],
 )
 def test_a_damaged_backup_restores_nothing(sqlite_url, tmp_path, cli, damage):
-    unpack(sqlite_url, tmp_path)
+    unpack(sqlite_url)
     file, folder = tmp_path / "allocator.db", tmp_path / "new"
     file.write_bytes(damage(file.read_bytes()))
     folder.mkdir()
@@ -74,8 +74,8 @@ def test_the_wrong_kind_of_database_is_refused(sqlite_url, postgres_url, tmp_pat
         assert (result.returncode, word in result.stderr) == (2, True)
 
 
-def test_a_copy_is_exact_and_is_made_once(sqlite_url, postgres_url, tmp_path, cli):
-    unpack(sqlite_url, tmp_path)
+def test_a_copy_is_exact_and_is_made_once(sqlite_url, postgres_url, cli):
+    unpack(sqlite_url)
     sql(sqlite_url, "UPDATE candidates SET description = :odd", odd="\\N\t\r\n\\.\n'訪問😀\"%s")
     source = contents(sqlite_url)
     result = cli("copy", postgres_url, "--database", sqlite_url, "--json")
@@ -87,8 +87,8 @@ def test_a_copy_is_exact_and_is_made_once(sqlite_url, postgres_url, tmp_path, cl
         assert set(rows) == set(source[name])
 
 
-def test_a_copy_that_fails_leaves_nothing(sqlite_url, postgres_url, tmp_path, cli):
-    unpack(sqlite_url, tmp_path)
+def test_a_copy_that_fails_leaves_nothing(sqlite_url, postgres_url, cli):
+    unpack(sqlite_url)
     sql(sqlite_url, "UPDATE states SET due_ms = 'soon' WHERE program = 5")
     result = cli("copy", postgres_url, "--database", sqlite_url)
     assert (result.returncode, "states" in result.stderr) == (2, True)

@@ -89,8 +89,8 @@ def test_a_pruned_discovery_can_be_promoted_but_not_confirmed(pruning):
     assert pruning.assign("v0")["payload"] == {"text": "found"}
 
 
-def test_pruning_goes_in_small_steps_and_may_be_cut_off(database_url, tmp_path, monkeypatch):
-    unpack(database_url, tmp_path)
+def test_pruning_goes_in_small_steps_and_may_be_cut_off(database_url, monkeypatch):
+    unpack(database_url)
     before = contents(database_url)
     monkeypatch.setattr(retention, "_ROWS_PER_TRANSACTION", 100)
     monkeypatch.setattr(retention, "_RUNS_PER_TRANSACTION", 9)

@@ -33,8 +33,8 @@ def test_the_migration_makes_the_tables_that_the_models_state(database_url):
                 assert checks == {each.name: str(each.sqltext) for each in stated}
 
 
-def test_constraints_refuse_the_rows_that_sqlmodel_lets_through(database_url, tmp_path):
-    unpack(database_url, tmp_path)
+def test_constraints_refuse_the_rows_that_sqlmodel_lets_through(database_url):
+    unpack(database_url)
     before = contents(database_url)
     assignment = next(row for row in before["assignments"] if not row.replaced_ms)._asdict()
     decision, candidate, run, key = (
@@ -63,7 +63,7 @@ def test_constraints_refuse_the_rows_that_sqlmodel_lets_through(database_url, tm
 
 
 def test_a_database_from_a_newer_release_is_refused_untouched(database_url, tmp_path, cli):
-    unpack(database_url, tmp_path)
+    unpack(database_url)
     sql(database_url, "UPDATE allocator_version SET version_num = '9999'")
 
     def everything():

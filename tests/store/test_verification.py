@@ -47,16 +47,16 @@ TAMPERINGS = {
 
 
 @pytest.mark.parametrize(("statement", "words"), TAMPERINGS.values(), ids=TAMPERINGS)
-def test_tampering_is_found(sqlite_url, tmp_path, cli, statement, words):
-    unpack(sqlite_url, tmp_path)
+def test_tampering_is_found(sqlite_url, cli, statement, words):
+    unpack(sqlite_url)
     assert sql(sqlite_url, statement)
     result = cli("verify", "--database", sqlite_url)
     assert result.returncode == 1
     assert words in result.stdout + result.stderr
 
 
-def test_verify_passes_and_fails_on_both_databases(database_url, tmp_path, cli, monkeypatch):
-    unpack(database_url, tmp_path)
+def test_verify_passes_and_fails_on_both_databases(database_url, cli, monkeypatch):
+    unpack(database_url)
     monkeypatch.setenv("ALLOCATOR_DATABASE", database_url)
     result = cli("verify", "--json")
     report = json.loads(result.stdout)
@@ -70,8 +70,8 @@ def test_verify_passes_and_fails_on_both_databases(database_url, tmp_path, cli, 
     assert json.loads(result.stdout)["differences"][0].startswith("program rate: run 1: ")
 
 
-def test_the_size_of_a_page_changes_nothing(sqlite_url, tmp_path, monkeypatch):
-    unpack(sqlite_url, tmp_path)
+def test_the_size_of_a_page_changes_nothing(sqlite_url, monkeypatch):
+    unpack(sqlite_url)
     whole = verified(sqlite_url)
     monkeypatch.setattr("allocator.store.verification._RUNS_PER_PAGE", 2)
     monkeypatch.setattr("allocator.store.verification._ASSIGNMENTS_PER_PAGE", 7)
