@@ -20,6 +20,7 @@ lint: install-all .venv/generator/installed
 	$(BIN)/ruff format --check
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/buf lint proto
+	$(BIN)/buf breaking proto --against proto/release.binpb
 	$(BIN)/hadolint Dockerfile
 	proto/check.sh .venv/generator
 	$(BIN)/mypy

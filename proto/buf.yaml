@@ -7,6 +7,8 @@ lint:
     # Google's API guidelines have the standard methods return the resource itself.
     - RPC_REQUEST_RESPONSE_UNIQUE
     - RPC_RESPONSE_STANDARD_NAME
+# `make lint` compares with the latest release. When a version is released, run:
+#     buf build proto --exclude-source-info -o proto/release.binpb
 breaking:
   use:
     - FILE
