@@ -10,8 +10,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from allocator.engine.ab_monitor import Monitor
-from allocator.engine.ab_settings import AbTest, Design
+from allocator.engine.ab.monitor import Monitor
+from allocator.engine.ab.settings import AbTest, Design
 from allocator.stats.ab.corrections import Correction
 from allocator.stats.ab.fixed_horizon import z_p_value
 from allocator.stats.ab.looks import Moments, two_sample_look

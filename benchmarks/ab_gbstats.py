@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from allocator.analysis.ab_records import read_summaries
 from allocator.files import read_table
-from allocator.simulation.ab_records import read_summaries
 from allocator.stats.ab.looks import two_sample_look
 from allocator.stats.ab.msprt import half_width
 

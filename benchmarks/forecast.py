@@ -13,8 +13,9 @@ import gc
 import numpy as np
 from live_traffic import header, mean_and_error, open_site, row
 
-from allocator.simulation.planning import Questions, plan
-from allocator.simulation.throughput import WEEKS_PER_QUARTER
+from allocator.planning.plans import plan
+from allocator.planning.questions import Questions
+from allocator.planning.throughput import WEEKS_PER_QUARTER
 from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import from_prior
 

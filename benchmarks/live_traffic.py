@@ -19,11 +19,11 @@ from typing import Any
 import numpy as np
 
 from allocator import stats
-from allocator.engine.pacing import HOUR_MS
+from allocator.engine.search.pacing import HOUR_MS
 from allocator.engine.settings import Program
 from allocator.files import read_results, read_table
-from allocator.simulation.backend import MemoryBackend
 from allocator.simulation.estimates import estimate
+from allocator.simulation.memory_backend import MemoryBackend
 from allocator.simulation.site import Ruling, Site
 from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import Truth, from_prior, shuffled

@@ -18,8 +18,8 @@ from live_traffic import header, row
 from scipy.stats import binom
 
 from allocator import stats
+from allocator.analysis.comparison import compare, contestants, moment_prior
 from allocator.files import read_results, read_table
-from allocator.simulation.comparison import compare, contestants, moment_prior
 
 HORIZON = 5000
 PUBLISHED_NAMES = {

@@ -13,9 +13,9 @@ from allocator.cli.output import JsonFlag, note, print_json, print_line, print_t
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
-    from allocator.engine.ab_results import Comparison
-    from allocator.simulation.ab_analysis import Analysis, Replay
-    from allocator.simulation.ab_records import Flaw
+    from allocator.analysis.ab_records import Flaw
+    from allocator.analysis.ab_tests import Analysis, Replay
+    from allocator.engine.ab.results import Comparison
 
 _HEADERS = ("Variant", "Goal", "Visitors", "Control", "Mean", "Lift", "Interval", "q", "Result")
 
@@ -53,8 +53,8 @@ def analyze(
     as_json: JsonFlag = False,
 ) -> None:
     """Analyse A/B tests from a row for each visitor, or from cumulative summaries."""
+    from allocator.analysis import ab_records, ab_tests
     from allocator.files import read_table
-    from allocator.simulation import ab_analysis, ab_records
 
     if plot:
         from allocator.plots.figure import check_destination
@@ -63,14 +63,14 @@ def analyze(
     ab_test = _read_settings(program, alpha, correction)
     if goal and "goals" in ab_test:
         raise InvalidInput(f"{program} lists the goals already; leave out --goal")
-    request = ab_analysis.Request(ab_test, test, goal or (), arm, control)
+    request = ab_tests.Request(ab_test, test, goal or (), arm, control)
     columns = (*ab_records.KNOWN_COLUMNS, arm, *request.goal_ids)
     table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, columns=columns)
     try:
         if baseline is None:
-            analysis = ab_analysis.analyze(table, request)
+            analysis = ab_tests.analyze(table, request)
         else:
-            analysis = ab_analysis.analyze_one_sample(table, request, baseline)
+            analysis = ab_tests.analyze_one_sample(table, request, baseline)
     finally:
         print_notes(table)
     if plot:
@@ -90,9 +90,9 @@ def fit_mixing(
     as_json: JsonFlag = False,
 ) -> None:
     """Fit each goal's mixing_sd, which tunes the mSPRT, to summaries of past A/B tests."""
+    from allocator.analysis.ab_records import KNOWN_COLUMNS
+    from allocator.analysis.ab_tests import fit_mixing_by_goal
     from allocator.files import read_table
-    from allocator.simulation.ab_analysis import fit_mixing_by_goal
-    from allocator.simulation.ab_records import KNOWN_COLUMNS
 
     table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, columns=KNOWN_COLUMNS)
     try:

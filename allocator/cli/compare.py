@@ -13,8 +13,8 @@ from allocator.cli.quantities import number_option, parse_number
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
+    from allocator.analysis.comparison import Entry
     from allocator.files import Results
-    from allocator.simulation.comparison import Entry
     from allocator.stats import Prior
 
 _MOST_TARGETS = 50
@@ -61,8 +61,8 @@ def compare(
 ) -> None:
     """Compare all six search policies, taking each row's rate as a candidate's truth."""
     from allocator import stats
-    from allocator.engine import search_settings
-    from allocator.simulation import comparison
+    from allocator.analysis import comparison
+    from allocator.engine.search import settings as search_settings
     from allocator.stats.checks import check_within
 
     if above and below:
@@ -124,7 +124,7 @@ def compare(
 
 
 def _fit(results: "Results", mixture: bool, observation_sd: float | None) -> "Prior":
-    from allocator.simulation.comparison import moment_prior
+    from allocator.analysis.comparison import moment_prior
     from allocator.stats.fitting import fit_rates
 
     truths = results.rates

@@ -78,7 +78,7 @@ def fit_prior(
     as_json: JsonFlag = False,
 ) -> None:
     """Fit a prior to past results. Include the losers, or it will be too hopeful."""
-    from allocator.engine import search_settings
+    from allocator.engine.search import settings as search_settings
     from allocator.files import read_results, read_table
     from allocator.files.history import read_summaries
 

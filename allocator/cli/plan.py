@@ -14,7 +14,7 @@ from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
     from allocator.engine.settings import Program
-    from allocator.simulation.planning import Plan
+    from allocator.planning.plans import Plan
 
 _METRIC = "Questions, in place of a program file"
 _SITE = "The site, with questions or to override a program file"
@@ -69,11 +69,10 @@ def plan(
     --candidates-per-week 20
     """
     given = locals()
-    from allocator.simulation import planning
+    from allocator.planning import plans
+    from allocator.planning.questions import Questions
 
-    answers = {
-        name: given[name] for name in planning.Questions.model_fields if given[name] is not None
-    }
+    answers = {name: given[name] for name in Questions.model_fields if given[name] is not None}
     program = _from_file(file, answers) if file else _from_questions(answers)
     if write:
         _check_new(write)
@@ -82,7 +81,7 @@ def plan(
 
         check_destination(plot)
     with progress("Solving"):
-        found = planning.plan(program)
+        found = plans.plan(program)
 
     if plot:
         if found.forecast is None:
@@ -106,7 +105,7 @@ def _flag(name: str) -> str:
 
 
 def _from_questions(answers: dict[str, Any]) -> "Program":
-    from allocator.simulation.planning import Questions
+    from allocator.planning.questions import Questions
 
     fields = Questions.model_fields
     missing = [_flag(name) for name in fields if fields[name].is_required() and name not in answers]
@@ -183,7 +182,7 @@ def _document(found: "Plan") -> dict[str, Any]:
 
 
 def _show(found: "Plan", program: "Program") -> None:
-    from allocator.simulation.forecast import in_words, rounded
+    from allocator.planning.forecast import in_words, rounded
 
     search, forecast, unit = program.search, found.forecast, found.unit
     assert search

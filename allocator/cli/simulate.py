@@ -16,8 +16,8 @@ def simulate(options: SiteOptions) -> None:
 
     The answer is exact unless there is a delay, a limit on candidates or drift.
     """
-    from allocator.simulation.backend import MemoryBackend
     from allocator.simulation.estimates import evaluate_exactly
+    from allocator.simulation.memory_backend import MemoryBackend
     from allocator.simulation.site import Site
     from allocator.simulation.truths import shuffled
 

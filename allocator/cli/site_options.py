@@ -16,7 +16,7 @@ from allocator.cli.quantities import number_option
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
-    from allocator.engine.search_settings import Search
+    from allocator.engine.search.settings import Search
     from allocator.engine.settings import Program
     from allocator.files import Table
     from allocator.simulation.traffic import Traffic

@@ -17,8 +17,8 @@ from allocator.cli.output import JsonFlag, note, progress
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
-    from allocator.engine.policy import SolvedPolicy
-    from allocator.engine.search_settings import Search
+    from allocator.engine.search.policy import SolvedPolicy
+    from allocator.engine.search.settings import Search
     from allocator.stats import Thresholds
 
 _CHUNK_ROWS = 50_000
@@ -39,8 +39,8 @@ def thresholds(
 
     After n observations, accept if total >= accept_at, and reject if total < reject_below.
     """
-    from allocator.engine.policy import Conditions, SolvedPolicy
-    from allocator.simulation.planning import first_solution
+    from allocator.engine.search.policy import Conditions, SolvedPolicy
+    from allocator.planning.plans import first_solution
 
     if plot:
         from allocator.plots.figure import check_destination
@@ -105,7 +105,7 @@ def _stream(chunks: Iterable[str]) -> None:
 
 def _draw(policy: "SolvedPolicy", path: Path) -> None:
     from allocator import stats
-    from allocator.engine.search_settings import POLICIES
+    from allocator.engine.search.settings import POLICIES
     from allocator.plots.figure import save
     from allocator.plots.thresholds import plot_thresholds
 

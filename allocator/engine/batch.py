@@ -3,7 +3,7 @@
 from allocator.engine.assignments import Content, Reason
 from allocator.engine.decisions import Decision, Verdict
 from allocator.engine.runs import Run
-from allocator.engine.search_run import SearchRun
+from allocator.engine.search.run import SearchRun
 from allocator.engine.state import Changes, Checkpoint, Ledger, State
 
 

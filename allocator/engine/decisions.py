@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum, auto
 
-from allocator.engine.ab_results import Comparison
+from allocator.engine.ab.results import Comparison
 from allocator.engine.causes import Cause as Cause
-from allocator.engine.policy import PolicySummary, Posterior
+from allocator.engine.search.policy import PolicySummary, Posterior
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 

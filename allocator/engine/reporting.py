@@ -14,7 +14,7 @@ from allocator.engine.assignments import Assignment, Outcome, Receipt, Result, l
 from allocator.engine.batch import Batch
 from allocator.engine.decisions import Verdict
 from allocator.engine.runs import Run
-from allocator.engine.search_run import SearchRun
+from allocator.engine.search.run import SearchRun
 from allocator.engine.state import State
 
 Place = tuple[int, int]

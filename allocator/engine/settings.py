@@ -10,8 +10,8 @@ from pydantic import Field, field_validator, model_validator
 from pydantic.alias_generators import to_snake
 
 from allocator import limits
-from allocator.engine.ab_settings import AbTest
-from allocator.engine.search_settings import Search
+from allocator.engine.ab.settings import AbTest
+from allocator.engine.search.settings import Search
 from allocator.engine.validation import Duration, Id, Payload, Settings, Text, payload_text
 
 # Program ids go in URLs, metric labels and shell commands as they are.

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Protocol
 
 from allocator.engine.assignments import Assignment
 from allocator.engine.decisions import Decision
-from allocator.engine.pacing import Meter
-from allocator.engine.policy import SolvedPolicy
 from allocator.engine.runs import Run
 from allocator.engine.sample_ratio import Split
+from allocator.engine.search.pacing import Meter
+from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.settings import Program
 
 

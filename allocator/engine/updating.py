@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from allocator.engine.search_settings import POLICIES, Prior, Target
+from allocator.engine.search.settings import POLICIES, Prior, Target
 from allocator.engine.settings import Program
 from allocator.errors import FailedPrecondition, InvalidInput
 

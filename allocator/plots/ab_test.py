@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from allocator.analysis.ab_tests import Replay
 from allocator.plots.figure import GREY, literal, new_figure
-from allocator.simulation.ab_analysis import Replay
 
 
 def plot_ab_test(replay: Replay, time_unit: str) -> Figure:

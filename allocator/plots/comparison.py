@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from allocator.analysis.comparison import Entry
 from allocator.plots.figure import GREY, count_axis, new_figure
 from allocator.plots.prior import draw_densities
-from allocator.simulation.comparison import Entry
 from allocator.stats.priors import Floats, Prior
 
 _MARKERS = "osD^vP"

@@ -2,9 +2,9 @@
 
 from matplotlib.figure import Figure
 
+from allocator.planning.forecast import rounded
+from allocator.planning.plans import Plan
 from allocator.plots.figure import BLUE, RED, count_axis, new_figure
-from allocator.simulation.forecast import rounded
-from allocator.simulation.planning import Plan
 
 
 def plot_plan(plan: Plan) -> Figure:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 from numpy.typing import NDArray
 
-from allocator.engine.search_settings import Search
+from allocator.engine.search.settings import Search
 from allocator.plots.figure import BLUE, GREEN, GREY, RED, count_axis, new_figure
 from allocator.stats import Thresholds
 from allocator.stats.priors import Floats

@@ -5,12 +5,12 @@ from typing import Any
 from google.protobuf.field_mask_pb2 import FieldMask
 
 from allocator import limits
-from allocator.engine.control import ConfirmationSettings
+from allocator.engine.actions import ConfirmationSettings
 from allocator.engine.settings import Program
 from allocator.engine.state import Phase
 from allocator.errors import InvalidInput
 from allocator.rpc.messages import fill, read_enum, to_dict
-from allocator.service import analysis, candidates, discoveries, programs
+from allocator.service import candidates, discoveries, programs, statistics
 from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.routing import require_size
@@ -97,7 +97,7 @@ async def archive_program(
 async def get_thresholds(
     service: Service, caller: Caller, request: pb.GetThresholdsRequest
 ) -> pb.GetThresholdsResponse:
-    page = await analysis.get_thresholds(
+    page = await statistics.get_thresholds(
         service,
         caller,
         request.program_id,
@@ -111,7 +111,7 @@ async def get_thresholds(
 async def get_ab_test_results(
     service: Service, caller: Caller, request: pb.GetAbTestResultsRequest
 ) -> AbTestResults:
-    results = await analysis.get_ab_test_results(
+    results = await statistics.get_ab_test_results(
         service, caller, request.program_id, request.candidate_id
     )
     return fill(AbTestResults(), results)
@@ -119,13 +119,13 @@ async def get_ab_test_results(
 
 async def plan_program(service: Service, caller: Caller, request: pb.PlanProgramRequest) -> Plan:
     settings = await _settings(service, request.program)
-    return fill(Plan(), await analysis.plan_program(service, caller, settings))
+    return fill(Plan(), await statistics.plan_program(service, caller, settings))
 
 
 async def fit_prior(
     service: Service, caller: Caller, request: pb.FitPriorRequest
 ) -> pb.FitPriorResponse:
-    fitted = await analysis.fit_prior(service, caller, request.program_id)
+    fitted = await statistics.fit_prior(service, caller, request.program_id)
     return fill(pb.FitPriorResponse(), fitted)
 
 

@@ -11,10 +11,10 @@ from pydantic import JsonValue
 from sqlalchemy import Connection
 
 from allocator import limits
-from allocator.engine import control
+from allocator.engine import actions
 from allocator.engine.decisions import Decision, to_time
-from allocator.engine.policy import PolicySummary, Posterior
-from allocator.engine.search_run import SearchRun
+from allocator.engine.search.policy import PolicySummary, Posterior
+from allocator.engine.search.run import SearchRun
 from allocator.engine.settings import Priority, Submission
 from allocator.engine.validation import Settings, encode_id, payload_text
 from allocator.errors import AlreadyExists, FailedPrecondition
@@ -83,13 +83,13 @@ async def submit_candidates(
     def enqueue(transaction: Transaction) -> int:
         connection, key = transaction.connection, transaction.key
         first_number = transaction.state.counts.submitted + 1
-        control.require_search(transaction.state)
+        actions.require_search(transaction.state)
         known = candidates.payloads(connection, key, list(rows))
         for candidate_id, payload in known.items():
             if payload != rows[candidate_id]["payload"]:
                 raise _id_taken(candidate_id)
         new = [row for candidate_id, row in rows.items() if candidate_id not in known]
-        control.enqueue(transaction.batch, len(new))
+        actions.enqueue(transaction.batch, len(new))
         if new:
             now_ms = transaction.batch.now_ms
             candidates.add(connection, key, new, CandidateState.QUEUED, first_number, now_ms)
@@ -181,9 +181,9 @@ async def withdraw_candidate(
 ) -> CandidateView:
     def withdraw(transaction: Transaction, row: Candidate) -> bool:
         if row.state == CandidateState.QUEUED:
-            control.withdraw_queued(transaction.batch, candidate_id)
+            actions.withdraw_queued(transaction.batch, candidate_id)
             return True
-        if control.withdraw_running(transaction.batch, candidate_id):
+        if actions.withdraw_running(transaction.batch, candidate_id):
             return True
         unconfirmed = row.confirmation == ConfirmationState.NOT_CONFIRMED
         if row.state != CandidateState.WITHDRAWN and not unconfirmed:
@@ -208,7 +208,7 @@ async def change_candidate(
     encode_id(candidate_id, "candidate_id")
 
     def change(transaction: Transaction) -> None:
-        control.require_open(transaction.state)
+        actions.require_open(transaction.state)
         if work(transaction, candidates.get(transaction.connection, transaction.key, candidate_id)):
             transaction.audit(caller.name, action, candidate_id)
 

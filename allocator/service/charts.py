@@ -8,16 +8,16 @@ from datetime import datetime
 from pydantic import JsonValue
 from sqlalchemy import Connection
 
-from allocator.engine.ab_results import AbTestResults, Comparison
-from allocator.engine.ab_settings import AbTest, Goal
+from allocator.engine.ab.results import AbTestResults, Comparison
+from allocator.engine.ab.settings import AbTest, Goal
 from allocator.engine.decisions import to_time
-from allocator.engine.policy import Posterior, SolvedPolicy
-from allocator.engine.search_run import SearchRun
+from allocator.engine.search.policy import Posterior, SolvedPolicy
+from allocator.engine.search.run import SearchRun
 from allocator.engine.validation import encode_id
 from allocator.errors import NotFound
 from allocator.service.access import Caller
-from allocator.service.analysis import load_test
 from allocator.service.core import Service
+from allocator.service.statistics import load_test
 from allocator.store import candidates, decisions
 from allocator.store.programs import StoredProgram, key_of, load_run
 

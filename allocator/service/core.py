@@ -12,7 +12,7 @@ from sqlalchemy import Connection
 from allocator import limits
 from allocator.errors import Unavailable
 from allocator.service.access import Gate
-from allocator.service.metrics import Metrics
+from allocator.service.telemetry import Metrics
 from allocator.service.warnings import PriorChecks
 from allocator.service.workers import Workers
 from allocator.store import keys

@@ -2,8 +2,8 @@
 
 import json
 
-from allocator.engine import control
-from allocator.engine.control import ConfirmationSettings
+from allocator.engine import actions
+from allocator.engine.actions import ConfirmationSettings
 from allocator.engine.settings import Program
 from allocator.errors import FailedPrecondition
 from allocator.service.access import Caller
@@ -24,7 +24,7 @@ async def confirm_candidate(
     wanted: ConfirmationSettings,
 ) -> CandidateView:
     def confirm(transaction: Transaction, row: Candidate) -> bool:
-        control.require_search(transaction.state)
+        actions.require_search(transaction.state)
         _require_discovery(row)
         if row.confirmation:
             return False
@@ -34,7 +34,7 @@ async def confirm_candidate(
                 f"the assignments that discovered {candidate_id!r} have been pruned, so its "
                 "visitors cannot be told from fresh ones; test it in an A/B program instead"
             )
-        control.confirm(transaction.batch, found[candidate_id], row.payload, wanted)
+        actions.confirm(transaction.batch, found[candidate_id], row.payload, wanted)
         return True
 
     await change_candidate(service, caller, "confirm_candidate", program_id, candidate_id, confirm)

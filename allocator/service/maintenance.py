@@ -9,8 +9,8 @@ from functools import partial
 import structlog
 from sqlalchemy import Connection
 
-from allocator.engine import pacing
 from allocator.engine.reporting import count_silence
+from allocator.engine.search import pacing
 from allocator.engine.state import Phase
 from allocator.errors import InvalidInput, ResourceExhausted, Unavailable
 from allocator.service.core import Service

@@ -8,8 +8,9 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from allocator.engine import control, pacing
-from allocator.engine.ab_settings import Design, design_test
+from allocator.engine import actions
+from allocator.engine.ab.settings import Design, design_test
+from allocator.engine.search import pacing
 from allocator.engine.settings import Program
 from allocator.engine.state import Phase, State
 from allocator.engine.updating import changed_fields, needs_new_thresholds, updated
@@ -72,7 +73,7 @@ def _insert(
         ]
         candidates.add(connection, program.key, variants, CandidateState.RUNNING, 1, now_ms)
         state.counts.submitted = len(variants)
-        control.start_test(transaction.batch, settings.ab_test, rule)
+        actions.start_test(transaction.batch, settings.ab_test, rule)
     transaction.audit(caller.name, "create_program")
     transaction.write()
 
@@ -122,7 +123,7 @@ async def update_program(
     for _ in range(_UPDATE_ATTEMPTS):
         before = await service.view(program_id, lambda _, program: program)
         state = before.state
-        control.require_open(state)
+        actions.require_open(state)
         settings = updated(state.settings, given, paths)
         solved = None
         if settings.search and needs_new_thresholds(state.settings, settings):
@@ -143,7 +144,7 @@ def _store_update(
 ) -> bool:
     if transaction.program.revision != revision:
         return False
-    control.require_open(transaction.state)
+    actions.require_open(transaction.state)
     if fields := changed_fields(transaction.state.settings, settings):
         programs.update_settings(transaction.connection, transaction.program, settings)
         if "default_payload" in fields:
@@ -161,7 +162,7 @@ async def set_phase(service: Service, caller: Caller, program_id: str, phase: Ph
 
     def change(transaction: Transaction) -> None:
         if transaction.state.phase is not phase:
-            control.set_phase(transaction.batch, phase)
+            actions.set_phase(transaction.batch, phase)
             transaction.audit(caller.name, action)
 
     await service.writer.change(program_id, change)

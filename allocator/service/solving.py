@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from allocator import stats
-from allocator.engine import pacing
-from allocator.engine.policy import Conditions, SolvedPolicy
-from allocator.engine.search_settings import Search
+from allocator.engine.search import pacing
+from allocator.engine.search.policy import Conditions, SolvedPolicy
+from allocator.engine.search.settings import Search
 from allocator.service.core import Service
 from allocator.store.programs import insert_policy
 from allocator.store.transaction import Transaction

@@ -5,9 +5,9 @@ from datetime import datetime
 
 from sqlalchemy import Connection
 
-from allocator.engine.control import running_arms
+from allocator.engine.actions import running_arms
 from allocator.engine.decisions import to_time
-from allocator.engine.policy import PolicySummary
+from allocator.engine.search.policy import PolicySummary
 from allocator.engine.settings import Program
 from allocator.engine.state import Phase
 from allocator.service.core import Service

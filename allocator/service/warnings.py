@@ -6,9 +6,9 @@ from enum import StrEnum, auto
 
 from sqlalchemy import Connection
 
-from allocator.engine import pacing
-from allocator.engine.ab_run import AbRun
-from allocator.engine.search_run import CANDIDATE_ARM, SearchRun
+from allocator.engine.ab.run import AbRun
+from allocator.engine.search import pacing
+from allocator.engine.search.run import CANDIDATE_ARM, SearchRun
 from allocator.engine.state import Phase, State
 from allocator.stats.prior_check import Misfit, check_prior
 from allocator.store import decisions

@@ -1,1 +1,1 @@
-"""Replays of the engine on recorded or simulated traffic."""
+"""Synthetic sites, which drive the engine in memory or a real server."""

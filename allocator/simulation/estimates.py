@@ -9,7 +9,7 @@ import numpy as np
 
 from allocator import stats
 from allocator.engine.settings import Program
-from allocator.simulation.planning import first_solution
+from allocator.planning.plans import first_solution
 from allocator.simulation.site import Site
 from allocator.simulation.truths import Truth
 

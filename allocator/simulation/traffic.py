@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from allocator.engine.pacing import WEEK_MS, is_paced
+from allocator.engine.search.pacing import WEEK_MS, is_paced
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
-from allocator.simulation.planning import first_solution
+from allocator.planning.plans import first_solution
 
 USUAL_VISITORS_PER_WEEK = 100_000
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from allocator.engine.search_settings import Search
+from allocator.engine.search.settings import Search
 from allocator.errors import InvalidInput
 
 _DRAWS = 1024

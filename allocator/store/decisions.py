@@ -9,10 +9,10 @@ from typing import Any
 from pydantic import TypeAdapter
 from sqlalchemy import Connection, Row, bindparam, func, select
 
-from allocator.engine.ab_results import Comparison
+from allocator.engine.ab.results import Comparison
 from allocator.engine.decisions import Cause, Decision, Verdict
-from allocator.engine.policy import PolicySummary, Posterior
 from allocator.engine.runs import Run
+from allocator.engine.search.policy import PolicySummary, Posterior
 from allocator.engine.state import Checkpoint
 from allocator.store.tables import checkpoints, decisions
 

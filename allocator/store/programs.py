@@ -11,13 +11,13 @@ from sqlalchemy import Connection, and_, insert, select, update
 from sqlalchemy.dialects import postgresql, sqlite
 
 from allocator import stats
-from allocator.engine.ab_run import AbRun, Confirmation
-from allocator.engine.ab_settings import AbTest, Design
-from allocator.engine.pacing import Meter
-from allocator.engine.policy import Conditions, SolvedPolicy
+from allocator.engine.ab.run import AbRun, Confirmation
+from allocator.engine.ab.settings import AbTest, Design
 from allocator.engine.runs import Progress, Run
-from allocator.engine.search_run import SearchRun
-from allocator.engine.search_settings import Search
+from allocator.engine.search.pacing import Meter
+from allocator.engine.search.policy import Conditions, SolvedPolicy
+from allocator.engine.search.run import SearchRun
+from allocator.engine.search.settings import Search
 from allocator.engine.settings import Program
 from allocator.engine.state import Clock, Counts, Phase, State
 from allocator.errors import NotFound

@@ -5,10 +5,10 @@ from collections import defaultdict
 
 from sqlalchemy import Connection, bindparam, insert, update
 
-from allocator.engine.ab_run import AbRun
+from allocator.engine.ab.run import AbRun
 from allocator.engine.batch import Batch
 from allocator.engine.decisions import Verdict
-from allocator.engine.search_run import SearchRun
+from allocator.engine.search.run import SearchRun
 from allocator.store import audit, candidates, decisions, tables
 from allocator.store.candidates import CandidateState, ConfirmationState
 from allocator.store.ledger import Sql, StoredLedger, write_state

@@ -19,8 +19,8 @@ import structlog
 from sqlalchemy import Connection, update
 
 from allocator import limits
-from allocator.engine.assigning import assign
 from allocator.engine.assignments import Answer, Outcome, Receipt
+from allocator.engine.enrolment import assign
 from allocator.engine.reporting import report
 from allocator.engine.state import Changes, State
 from allocator.errors import ResourceExhausted, Unavailable

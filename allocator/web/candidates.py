@@ -7,7 +7,7 @@ from typing import Any
 from starlette.responses import Response
 
 from allocator import files
-from allocator.engine.control import ConfirmationSettings
+from allocator.engine.actions import ConfirmationSettings
 from allocator.errors import AlreadyExists, FailedPrecondition, InvalidInput
 from allocator.service import candidates, charts, discoveries, programs
 from allocator.store.candidates import CandidateState

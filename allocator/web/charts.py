@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
-from allocator.engine.ab_results import Comparison
+from allocator.engine.ab.results import Comparison
 from allocator.service.charts import Path
 from allocator.web.wording import figure
 

@@ -12,7 +12,7 @@ from starlette.responses import HTMLResponse, RedirectResponse, Response
 
 from allocator import limits
 from allocator.errors import NotFound
-from allocator.simulation.forecast import in_words, rounded
+from allocator.planning.forecast import in_words, rounded
 from allocator.web import charts, wording
 from allocator.web.call import Call, program_url, with_query
 from allocator.web.guards import local_path

@@ -8,8 +8,8 @@ from starlette.responses import Response
 from allocator.engine.settings import Program
 from allocator.errors import AlreadyExists, InvalidInput
 from allocator.files import candidate_from_fields
-from allocator.service import analysis, programs
-from allocator.simulation.planning import Questions
+from allocator.planning.questions import Questions
+from allocator.service import programs, statistics
 from allocator.web.call import Call, program_url
 from allocator.web.forms import Form, read_form
 from allocator.web.pages import page, redirect
@@ -29,7 +29,7 @@ async def forecast(call: Call) -> Response:
     form = await read_form(call)
     try:
         settings = await call.service.queries.run(partial(_program, form))
-        plan = await analysis.plan_program(call.service, call.caller, settings)
+        plan = await statistics.plan_program(call.service, call.caller, settings)
     except InvalidInput as error:
         return await _refuse(call, form, error)
     return await _planner(call, form, settings=settings, plan=plan)

@@ -16,7 +16,7 @@ from allocator.web import (
     pages,
     planner,
     programs,
-    routers,
+    router_api,
     sign_in,
 )
 from allocator.web.call import Call
@@ -39,9 +39,11 @@ _FLAGS = "/ofrep/v1/evaluate/flags"
 
 ROUTES = (
     # Routes are tried in order, so those that come with every page view are first.
-    Route("POST", _FLAGS + "/{program_id}", "assign", routers.evaluate_flag),
-    Route("POST", f"/v1{_PROGRAM}/outcomes", "report_outcome", routers.report_outcomes, 2 * 2**20),
-    Route("POST", _FLAGS, "assign", routers.evaluate_flags),
+    Route("POST", _FLAGS + "/{program_id}", "assign", router_api.evaluate_flag),
+    Route(
+        "POST", f"/v1{_PROGRAM}/outcomes", "report_outcome", router_api.report_outcomes, 2 * 2**20
+    ),
+    Route("POST", _FLAGS, "assign", router_api.evaluate_flags),
     Route("GET", "/metrics", "read_metrics", operators.metrics),
     Route("GET", "/readyz", PUBLIC, operators.ready),
     Route("GET", "/static/{name}", PUBLIC, pages.asset),
@@ -72,8 +74,8 @@ ROUTES = (
 )
 
 _EXPLAINERS = {
-    "ofrep": routers.ofrep_failure,
-    "v1": routers.json_failure,
+    "ofrep": router_api.ofrep_failure,
+    "v1": router_api.json_failure,
     "metrics": operators.text_failure,
     "readyz": operators.text_failure,
 }

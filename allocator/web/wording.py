@@ -8,8 +8,8 @@ from typing import Any
 from pydantic import JsonValue
 
 from allocator.engine.decisions import Decision, Verdict
-from allocator.engine.policy import Posterior
-from allocator.engine.search_settings import Search
+from allocator.engine.search.policy import Posterior
+from allocator.engine.search.settings import Search
 
 _UNKNOWN = "\u2013"
 _LABEL_CHARACTERS = 140

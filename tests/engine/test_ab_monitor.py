@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from allocator.engine.ab_monitor import Monitor
-from allocator.engine.ab_settings import AbTest, Design, design_test
+from allocator.engine.ab.monitor import Monitor
+from allocator.engine.ab.settings import AbTest, Design, design_test
 from allocator.errors import FailedPrecondition, InvalidInput
 
 RULES = [

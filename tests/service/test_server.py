@@ -18,7 +18,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 from prometheus_client.parser import text_string_to_metric_families
 
 from allocator import limits
-from allocator.engine import pacing
+from allocator.engine.search import pacing
 from allocator.errors import InvalidInput, Unavailable
 from allocator.server import ServerSettings, background_server
 from allocator.store import decisions

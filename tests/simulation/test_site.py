@@ -9,8 +9,8 @@ import pytest
 from allocator import stats
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
-from allocator.simulation.backend import MemoryBackend
 from allocator.simulation.estimates import estimate, evaluate_exactly
+from allocator.simulation.memory_backend import MemoryBackend
 from allocator.simulation.site import Site
 from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import Truth, from_prior, shuffled

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from allocator.engine.ab_monitor import Monitor
-from allocator.engine.ab_settings import AbTest, Design
+from allocator.engine.ab.monitor import Monitor
+from allocator.engine.ab.settings import AbTest, Design
 from benchmarks import ab_error_rates
 from benchmarks.ab_twin import OUTCOMES, draw_test, look_after_every_visitor
 

@@ -6,13 +6,13 @@ from typing import Annotated
 from pydantic import Field
 
 from allocator import limits
-from allocator.engine.ab_run import AbRun, Confirmation
-from allocator.engine.ab_settings import AbTest, Design, design_test
+from allocator.engine.ab.run import AbRun, Confirmation
+from allocator.engine.ab.settings import AbTest, Design, design_test
 from allocator.engine.assignments import CONTROL_ARM
 from allocator.engine.batch import Batch
 from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.runs import Run
-from allocator.engine.search_settings import Search
+from allocator.engine.search.settings import Search
 from allocator.engine.state import Phase, State
 from allocator.engine.validation import Settings
 from allocator.errors import FailedPrecondition

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 
-from allocator.engine import control, pacing
-from allocator.engine.assigning import assign
+from allocator.engine import actions
 from allocator.engine.assignments import Outcome
 from allocator.engine.batch import Batch
 from allocator.engine.decisions import Decision
-from allocator.engine.policy import Conditions, SolvedPolicy
+from allocator.engine.enrolment import assign
 from allocator.engine.reporting import count_silence, report
+from allocator.engine.search import pacing
+from allocator.engine.search.policy import Conditions, SolvedPolicy
 from allocator.engine.settings import Program
 from allocator.engine.state import Queued, State
-from allocator.simulation.ledger import MemoryLedger
+from allocator.simulation.memory_ledger import MemoryLedger
 from allocator.simulation.site import Ruling
 
 _PACING_INTERVAL_MS = 60_000
@@ -22,7 +23,7 @@ class MemoryBackend:
 
     def __init__(self, program: Program, seed: int) -> None:
         self.state = State.new(program, seed.to_bytes(16), 0)
-        self._search = control.require_search(self.state)
+        self._search = actions.require_search(self.state)
         self.policies: list[SolvedPolicy] = []
         self._ledger = MemoryLedger()
         self._unread: list[Decision] = []
@@ -41,7 +42,7 @@ class MemoryBackend:
                 self._solve(conditions)
 
     def submit(self, labels: dict[str, str]) -> None:
-        control.enqueue(self._begin(), len(labels))
+        actions.enqueue(self._begin(), len(labels))
         self._ledger.queued.extend(Queued(candidate_id, "null") for candidate_id in labels)
 
     def assign(self, visitor_ids: Sequence[str]) -> list[tuple[str, str, bool]]:

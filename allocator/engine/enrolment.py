@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
-from allocator.engine.ab_run import AbRun
+from allocator.engine.ab.run import AbRun
 from allocator.engine.assignments import Answer, Assignment, Reason, draw, visitor_key
 from allocator.engine.batch import Batch
-from allocator.engine.routing import Loads
 from allocator.engine.runs import Run
-from allocator.engine.search_run import SearchRun
+from allocator.engine.search.loads import Loads
+from allocator.engine.search.run import SearchRun
 from allocator.engine.state import Phase, Queued
 
 # Purposes of a visitor's draws: a run's number picks the arm, and its negative the entry to it.

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from allocator.engine.ab_results import (
+from allocator.engine.ab.results import (
     AbTestResults,
     ArmResults,
     Comparison,
@@ -16,8 +16,8 @@ from allocator.engine.ab_results import (
     GoalSummary,
     Inference,
 )
-from allocator.engine.ab_settings import AbTest, Design, MsprtRule
-from allocator.engine.ab_variant import VariantTrack
+from allocator.engine.ab.settings import AbTest, Design, MsprtRule
+from allocator.engine.ab.variant import VariantTrack
 from allocator.engine.causes import Cause
 from allocator.errors import FailedPrecondition, InvalidInput
 from allocator.stats.ab.corrections import interval_levels, q_values

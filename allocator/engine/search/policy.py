@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from allocator import stats
-from allocator.engine.search_settings import Search, Target
+from allocator.engine.search.settings import Search, Target
 
 
 @dataclass(frozen=True, slots=True)

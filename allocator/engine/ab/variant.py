@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from allocator.engine.ab_results import Inference
-from allocator.engine.ab_settings import AbTest, Design, MsprtRule
+from allocator.engine.ab.results import Inference
+from allocator.engine.ab.settings import AbTest, Design, MsprtRule
 from allocator.engine.causes import Cause
 from allocator.stats.ab.fixed_horizon import z_interval, z_p_value
 from allocator.stats.ab.looks import Moments, two_sample_look

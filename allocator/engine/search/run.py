@@ -5,8 +5,8 @@ from typing import Any
 
 from allocator.engine.assignments import CONTROL_ARM, Assignment, Content, Reason, draw
 from allocator.engine.decisions import Cause, Decision, Verdict
-from allocator.engine.policy import SolvedPolicy
 from allocator.engine.runs import Progress, Run
+from allocator.engine.search.policy import SolvedPolicy
 
 CANDIDATE_ARM = 1
 

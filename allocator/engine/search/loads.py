@@ -9,7 +9,7 @@ outcomes one runs at a time, as in the paper.
 from collections.abc import Iterable
 from heapq import heapify, heappop, heappush, heapreplace
 
-from allocator.engine.search_run import SearchRun
+from allocator.engine.search.run import SearchRun
 
 
 class Loads:

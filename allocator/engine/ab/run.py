@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from allocator.engine.ab_monitor import Monitor
-from allocator.engine.ab_results import Conclusion
-from allocator.engine.ab_settings import CONTROL_ID, AbTest, Design
+from allocator.engine.ab.monitor import Monitor
+from allocator.engine.ab.results import Conclusion
+from allocator.engine.ab.settings import CONTROL_ID, AbTest, Design
 from allocator.engine.assignments import Content, Reason, draw
 from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.runs import Progress, Run

@@ -5,9 +5,10 @@ import pytest
 
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
-from allocator.simulation.backend import MemoryBackend
-from allocator.simulation.forecast import in_words
-from allocator.simulation.planning import Bottleneck, Forecast, Plan, Questions, TradeOff, plan
+from allocator.planning.forecast import Bottleneck, TradeOff, in_words
+from allocator.planning.plans import Forecast, Plan, plan
+from allocator.planning.questions import Questions
+from allocator.simulation.memory_backend import MemoryBackend
 from allocator.simulation.site import Site
 from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import from_prior

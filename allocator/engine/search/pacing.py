@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass
 
 from allocator import stats
-from allocator.engine.policy import Conditions, SolvedPolicy
-from allocator.engine.search_settings import Search, Supply
+from allocator.engine.search.policy import Conditions, SolvedPolicy
+from allocator.engine.search.settings import Search, Supply
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
 

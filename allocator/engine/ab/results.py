@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from allocator.engine.ab_settings import Design
+from allocator.engine.ab.settings import Design
 from allocator.engine.causes import Cause
 from allocator.stats.ab.looks import Moments
 

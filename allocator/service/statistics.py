@@ -5,19 +5,19 @@ from functools import partial
 
 from sqlalchemy import Connection
 
-from allocator.engine.ab_results import AbTestResults
-from allocator.engine.ab_run import AbRun
-from allocator.engine.control import require_search
-from allocator.engine.policy import PolicySummary
-from allocator.engine.search_settings import Prior, Search
+from allocator.engine.ab.results import AbTestResults
+from allocator.engine.ab.run import AbRun
+from allocator.engine.actions import require_search
+from allocator.engine.search.policy import PolicySummary
+from allocator.engine.search.settings import Prior, Search
 from allocator.engine.settings import Program
 from allocator.engine.validation import encode_id
 from allocator.errors import FailedPrecondition
+from allocator.planning.plans import Plan, plan
 from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.paging import Pager
 from allocator.service.warnings import results_so_far
-from allocator.simulation.planning import Plan, plan
 from allocator.stats.fitting import NotEnoughData, fit_counts, fit_normal
 from allocator.store import candidates
 from allocator.store.programs import StoredProgram, load_policy, load_run

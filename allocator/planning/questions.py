@@ -1,42 +1,18 @@
-"""What a search should cost and yield, before it is run.
-
-The costs of a discovery are exact under the prior. The forecast adds time, by the approximation in
-`throughput.py`.
-"""
+"""Plain questions about a site, and the search that their answers describe."""
 
 import math
-from dataclasses import dataclass
 from datetime import timedelta
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from allocator import limits, stats
-from allocator.engine import pacing
-from allocator.engine.search_settings import POLICIES, Bounded, Lift, Positive, Search
+from allocator import limits
+from allocator.engine.search.settings import Bounded, Lift, Positive
 from allocator.engine.settings import Program
 from allocator.engine.validation import Duration, Settings
 from allocator.errors import InvalidInput
-from allocator.simulation.forecast import Bottleneck, Forecast, Forecaster, TradeOff
-from allocator.simulation.throughput import Capacity, Effort, Frontier
-
-__all__ = ["Bottleneck", "Forecast", "Plan", "Questions", "TradeOff", "first_solution", "plan"]
 
 _FEWEST_WINNERS = 1e-5
-
-
-@dataclass(frozen=True, slots=True)
-class Plan:
-    expected_cost: float
-    visitors_per_discovery: float
-    candidates_per_discovery: float
-    visitors_per_candidate: float
-    false_discovery_proportion: float
-    power: float
-    horizon: int
-    candidate_cost: float
-    unit: str
-    forecast: Forecast | None
 
 
 class Questions(Settings):
@@ -146,61 +122,3 @@ class Questions(Settings):
                 f"as a rate, such as {min(rate, 1 - rate) / 4:.2g}",
                 field="spread",
             )
-
-
-def first_solution(program: Program) -> stats.Solution:
-    """The thresholds that the service gives this program when it is created."""
-    return pacing.solve(_search_of(program), pacing.measure(program, pacing.Meter(0, 0), 0))
-
-
-def plan(program: Program) -> Plan:
-    """With a supply, this describes the thresholds on which the service's pacing would settle."""
-    search = _search_of(program)
-    in_conversions = search.counts_conversions and search.baseline is None
-    supply = pacing.supply_of(program, pacing.Meter(0, 0))
-    if supply is None or in_conversions:
-        solution, forecast = first_solution(program), None
-    else:
-        window_weeks = program.window_ms / pacing.WEEK_MS
-        capacity = Capacity(
-            supply.candidates_per_week, supply.visitors_per_week, window_weeks, search.max_running
-        )
-        solution, forecast = _look_ahead(search, capacity)
-
-    effort, performance = Effort.of(search, solution), solution.performance
-    return Plan(
-        expected_cost=solution.expected_cost * search.visitors_per_observation,
-        visitors_per_discovery=effort.observed * performance.candidates_per_discovery,
-        candidates_per_discovery=performance.candidates_per_discovery,
-        visitors_per_candidate=effort.observed,
-        false_discovery_proportion=performance.false_discovery_proportion,
-        power=performance.power or 0.0,
-        horizon=solution.thresholds.horizon,
-        candidate_cost=effort.cost,
-        unit="conversions" if in_conversions else "visitors",
-        forecast=forecast,
-    )
-
-
-def _search_of(program: Program) -> Search:
-    if program.search is None:
-        raise InvalidInput(
-            "this program is an A/B test, not a search; size a test with `allocator design`",
-            field="search",
-        )
-    return program.search
-
-
-def _look_ahead(search: Search, capacity: Capacity) -> tuple[stats.Solution, Forecast]:
-    optimal = search.model_dump(exclude={"candidate_cost", *POLICIES})
-    # How many visitors are stranded depends on the thresholds, and the thresholds on that. The
-    # most that can be stranded gives a solution near enough to find the balance from.
-    solution = pacing.solve(Search.parse(optimal), capacity.conditions(search, observed=0))
-    frontier = Frontier(search, solution)
-    settled, paced = frontier.paced(capacity), pacing.is_paced(search)
-    near, horizon = Effort.of(search, solution).observed, solution.thresholds.horizon
-    if not paced or not math.isclose(near, settled.observed, rel_tol=0.01):
-        solution = pacing.solve(search, capacity.conditions(search, settled.observed))
-    if paced and solution.thresholds.horizon != horizon:
-        frontier = Frontier(search, solution)
-    return solution, Forecaster(capacity, Effort.of(search, solution), frontier, paced).forecast()

@@ -12,8 +12,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from allocator import stats
-from allocator.engine.policy import Conditions
-from allocator.engine.search_settings import Search
+from allocator.engine.search.policy import Conditions
+from allocator.engine.search.settings import Search
 from allocator.stats.model import model_of
 from allocator.stats.optimal import Sweep
 

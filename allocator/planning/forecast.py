@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 
 from allocator import limits
-from allocator.simulation.throughput import WEEKS_PER_QUARTER, Capacity, Effort, Frontier
+from allocator.planning.throughput import WEEKS_PER_QUARTER, Capacity, Effort, Frontier
 
 # A change is advised if it adds this much, and is harmless if it keeps this much.
 _WORTHWHILE = 1.1

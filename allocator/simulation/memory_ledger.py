@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 
 from allocator.engine.assignments import Assignment
-from allocator.engine.search_run import SearchRun
+from allocator.engine.search.run import SearchRun
 from allocator.engine.state import Changes, Queued
 
 

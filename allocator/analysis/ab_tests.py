@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from allocator import limits
-from allocator.engine.ab_monitor import Monitor
-from allocator.engine.ab_results import AbTestResults, Comparison, Conclusion, Inference
-from allocator.engine.ab_settings import CONTROL_ID, AbTest, Design, Goal, MsprtRule, design_test
+from allocator.analysis import ab_records
+from allocator.analysis.ab_records import Flaw
+from allocator.engine.ab.monitor import Monitor
+from allocator.engine.ab.results import AbTestResults, Comparison, Conclusion, Inference
+from allocator.engine.ab.settings import CONTROL_ID, AbTest, Design, Goal, MsprtRule, design_test
 from allocator.engine.causes import Cause
 from allocator.errors import InvalidInput
 from allocator.files import Table
 from allocator.files.cells import shown
-from allocator.simulation import ab_records
-from allocator.simulation.ab_records import Flaw
 from allocator.stats.ab.looks import Moments, one_sample_look, two_sample_look
 from allocator.stats.ab.mixing import MixingFit, fit_mixing
 from allocator.stats.ab.msprt import Msprt

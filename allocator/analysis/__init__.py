@@ -1,0 +1,1 @@
+"""Analyses of results that were recorded elsewhere and read from a file."""

@@ -1,0 +1,1 @@
+"""Searches: which of many candidates are winners, found with the fewest visitors?"""
