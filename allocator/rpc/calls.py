@@ -14,9 +14,8 @@ from google.protobuf.message import DecodeError
 from google.protobuf.message_factory import GetMessageClass
 from pydantic.alias_generators import to_snake
 
-from allocator import limits
-from allocator.errors import InvalidInput, ResourceExhausted
-from allocator.rpc.statuses import status_of
+from allocator.errors import InvalidInput
+from allocator.rpc.error_details import status_of
 from allocator.service.access import ANONYMOUS, Caller, bearer_secret
 from allocator.service.core import Service
 
@@ -33,7 +32,6 @@ _READS_PER_CONNECTION = 8
 class Calls:
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._waiting_bytes = 0
         self._reads: WeakValueDictionary[str, asyncio.Semaphore] = WeakValueDictionary()
 
     def handlers(self, module: ModuleType) -> dict[str, "grpc.RpcMethodHandler[bytes, bytes]"]:
@@ -56,11 +54,11 @@ class Calls:
             start, code = time.perf_counter(), "CANCELLED"
             size = 0
             try:
-                size += self._reserve(_BYTES_PER_CALL)
+                size += service.in_flight.reserve(_BYTES_PER_CALL)
                 caller = await self._authenticate(context) if service.gate.locked else ANONYMOUS
                 caller.require(action)
                 data = await self._read(context)
-                size += self._reserve(len(data))
+                size += service.in_flight.reserve(len(data))
                 try:
                     request = parse(data)
                 except DecodeError:
@@ -87,17 +85,11 @@ class Calls:
                     log.exception("a call failed", method=action)
                 await context.abort(status.code, status.details, status.trailing_metadata)
             finally:
-                self._waiting_bytes -= size
+                service.in_flight.release(size)
                 seconds = None if streams else time.perf_counter() - start
                 service.metrics.count_call(action, code, seconds)
 
         return handle
-
-    def _reserve(self, size: int) -> int:
-        if self._waiting_bytes + size > limits.WAITING_BYTES:
-            raise ResourceExhausted("the server is overloaded; retry after a pause")
-        self._waiting_bytes += size
-        return size
 
     async def _read(self, context: Context) -> bytes:
         async with self._reads.setdefault(context.peer(), asyncio.Semaphore(_READS_PER_CONNECTION)):

@@ -12,6 +12,7 @@ from sqlalchemy import Connection
 from allocator import limits
 from allocator.errors import Unavailable
 from allocator.service.access import Gate
+from allocator.service.in_flight import BytesInFlight
 from allocator.service.telemetry import Metrics
 from allocator.service.warnings import PriorChecks
 from allocator.service.workers import Workers
@@ -37,6 +38,7 @@ class Service:
         self.queries = Workers("queries", _QUERY_THREADS, limits.WAITING_QUERIES)
         self.solves = Workers("solves", limits.CONCURRENT_SOLVES, limits.WAITING_SOLVES)
         self.gate = Gate(lambda: self.read_at_once(keys.every))
+        self.in_flight = BytesInFlight()
         self.prior_checks = PriorChecks()
         self.watchers: dict[asyncio.Event, str] = {}
         """What wakes each watcher, and its program."""

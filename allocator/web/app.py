@@ -11,14 +11,13 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 
-from allocator import limits
-from allocator.errors import InvalidInput, NotFound, ResourceExhausted
+from allocator.errors import InvalidInput, NotFound
 from allocator.service.access import bearer_secret
 from allocator.service.core import Service
+from allocator.service.statuses import INTERNAL, Failure, TooLarge, WrongMethod
 from allocator.web import guards, sign_in
 from allocator.web.call import Call
 from allocator.web.routes import PUBLIC, ROUTES, Route, explainer
-from allocator.web.statuses import INTERNAL, Failure, TooLarge, WrongMethod
 
 log = structlog.get_logger()
 
@@ -49,7 +48,6 @@ class _Calls:
     def __init__(self, service: Service, loopback: bool) -> None:
         self._service = service
         self._loopback = loopback
-        self._waiting_bytes = 0
 
     async def answer(self, route: Route, request: Request) -> Response:
         start, call = time.perf_counter(), Call(self._service, request)
@@ -65,7 +63,7 @@ class _Calls:
                 log.exception("a call failed", method=method)
             response = explainer(request.scope["path"])(call, call.failure)
         finally:
-            self._waiting_bytes -= len(call.body)
+            self._service.in_flight.release(len(call.body))
         code = call.failure.status.code if call.failure else "OK"
         self._service.metrics.count_call(method, code, time.perf_counter() - start)
         for name, value in (guards.HEADERS | _STATUS_HEADERS.get(response.status_code, {})).items():
@@ -107,12 +105,10 @@ class _Calls:
         try:
             async with asyncio.timeout(_BODY_SECONDS):
                 async for chunk in request.stream():
-                    body += chunk
-                    self._waiting_bytes += len(chunk)
-                    if len(body) > route.body_bytes:
+                    if len(body) + len(chunk) > route.body_bytes:
                         raise too_large
-                    if self._waiting_bytes > limits.WAITING_BYTES:
-                        raise ResourceExhausted("the server is overloaded; retry after a pause")
+                    self._service.in_flight.reserve(len(chunk))
+                    body += chunk
         except (TimeoutError, ClientDisconnect):
             raise InvalidInput("the request's body did not arrive", field="body") from None
         finally:

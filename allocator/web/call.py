@@ -10,7 +10,7 @@ from starlette.requests import Request
 from allocator.errors import InvalidInput
 from allocator.service.access import Caller
 from allocator.service.core import Service
-from allocator.web.statuses import Failure
+from allocator.service.statuses import Failure
 
 E = TypeVar("E", bound=StrEnum)
 

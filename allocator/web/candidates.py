@@ -10,13 +10,13 @@ from allocator import files
 from allocator.engine.actions import ConfirmationSettings
 from allocator.errors import AlreadyExists, FailedPrecondition, InvalidInput
 from allocator.service import candidates, charts, discoveries, programs
+from allocator.service.statuses import Failure
 from allocator.store.candidates import CandidateState
 from allocator.store.decisions import DecisionFilter
 from allocator.web.call import Call, program_url
 from allocator.web.decisions import read_log
 from allocator.web.forms import Form, read_form
 from allocator.web.pages import came_from, page, redirect
-from allocator.web.statuses import Failure
 from allocator.web.wording import clip, counted, label
 
 _CANDIDATES = 50

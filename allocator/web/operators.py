@@ -4,8 +4,8 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.responses import PlainTextResponse, Response
 
 from allocator.errors import Unavailable
+from allocator.service.statuses import Failure
 from allocator.web.call import Call
-from allocator.web.statuses import Failure
 
 
 async def metrics(call: Call) -> Response:

@@ -10,10 +10,10 @@ from allocator.errors import AlreadyExists, InvalidInput
 from allocator.files import candidate_from_fields
 from allocator.planning.questions import Questions
 from allocator.service import programs, statistics
+from allocator.service.statuses import Failure
 from allocator.web.call import Call, program_url
 from allocator.web.forms import Form, read_form
 from allocator.web.pages import page, redirect
-from allocator.web.statuses import Failure
 
 _TARGETS = ("lift", "above", "below")
 _REQUIRED = ("typical_rate", "spread", "visitors_per_week", "candidates_per_week")

@@ -13,8 +13,8 @@ from allocator.engine.validation import Settings
 from allocator.errors import InvalidInput
 from allocator.files.json_text import json_fault, parse_json
 from allocator.service import routing
+from allocator.service.statuses import Failure
 from allocator.web.call import Call
-from allocator.web.statuses import Failure
 
 T = TypeVar("T")
 

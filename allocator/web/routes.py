@@ -9,6 +9,7 @@ from typing import NamedTuple
 from starlette.responses import Response
 
 from allocator import limits
+from allocator.service.statuses import Failure
 from allocator.web import (
     candidates,
     decisions,
@@ -20,7 +21,6 @@ from allocator.web import (
     sign_in,
 )
 from allocator.web.call import Call
-from allocator.web.statuses import Failure
 
 PUBLIC = None
 

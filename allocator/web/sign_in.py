@@ -3,11 +3,11 @@
 from starlette.responses import Response
 
 from allocator.errors import PermissionDenied, Unauthenticated
+from allocator.service.statuses import Failure
 from allocator.web.call import Call
 from allocator.web.forms import read_form
 from allocator.web.guards import local_path
 from allocator.web.pages import came_from, redirect, render
-from allocator.web.statuses import Failure
 
 COOKIE = "allocator_key"
 

@@ -7,10 +7,10 @@ import httpx
 
 from allocator import errors, limits
 from allocator.service import programs
+from allocator.service.statuses import STATUSES
 from allocator.store import keys
 from allocator.store.schema import open_database
 from allocator.web.routes import ROUTES
-from allocator.web.statuses import STATUSES
 from tests.harness import Server
 
 ROUTER, TEAM, ADMIN = {"router", "admin"}, {"team", "admin"}, {"admin"}

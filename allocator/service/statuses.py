@@ -1,4 +1,4 @@
-"""Every error's HTTP status."""
+"""Every error's status, over gRPC and over HTTP."""
 
 from typing import NamedTuple
 
@@ -15,9 +15,11 @@ class WrongMethod(errors.AllocatorError):
 
 class Status(NamedTuple):
     number: int
+    """The HTTP status code."""
     code: str
-    """The name of the gRPC status, so that metrics and clients need one vocabulary."""
+    """The name of the gRPC status. Metrics and JSON errors use it for HTTP too."""
     heading: str
+    """The title of the dashboard's error page."""
 
 
 STATUSES = {
@@ -36,6 +38,8 @@ INTERNAL = Status(500, "INTERNAL", "Something went wrong")
 
 
 class Failure(NamedTuple):
+    """What a caller is told about an error."""
+
     status: Status
     message: str
     field: str

@@ -1,4 +1,4 @@
-"""Every error's status code, and the details that go with it."""
+"""An error as a gRPC status, with the standard details that clients can act on."""
 
 import grpc
 from google.protobuf.any_pb2 import Any
@@ -8,17 +8,7 @@ from google.rpc.status_pb2 import Status
 from grpc_status import rpc_status
 
 from allocator import errors
-
-CODES = {
-    errors.InvalidInput: grpc.StatusCode.INVALID_ARGUMENT,
-    errors.NotFound: grpc.StatusCode.NOT_FOUND,
-    errors.AlreadyExists: grpc.StatusCode.ALREADY_EXISTS,
-    errors.FailedPrecondition: grpc.StatusCode.FAILED_PRECONDITION,
-    errors.Unauthenticated: grpc.StatusCode.UNAUTHENTICATED,
-    errors.PermissionDenied: grpc.StatusCode.PERMISSION_DENIED,
-    errors.ResourceExhausted: grpc.StatusCode.RESOURCE_EXHAUSTED,
-    errors.Unavailable: grpc.StatusCode.UNAVAILABLE,
-}
+from allocator.service.statuses import Failure
 
 # A status travels in trailers, of which clients take 8 KiB. It holds the message three times.
 _MESSAGE_BYTES = 700
@@ -26,12 +16,9 @@ _RETRY_MS = 250
 
 
 def status_of(error: Exception) -> grpc.Status:
-    code = next((code for kind, code in CODES.items() if isinstance(error, kind)), None)
-    if code is None:
-        # Its text may hold anything, so it stays in the server's log.
-        code, message = grpc.StatusCode.INTERNAL, "the server failed; its log has the cause"
-    else:
-        message = str(error).encode(errors="replace")[:_MESSAGE_BYTES].decode(errors="ignore")
+    failure = Failure.of(error)
+    code = grpc.StatusCode[failure.status.code]
+    message = failure.message.encode(errors="replace")[:_MESSAGE_BYTES].decode(errors="ignore")
 
     parts: list[Message] = [details.ErrorInfo(reason=code.name, domain="allocator")]
     if isinstance(error, errors.InvalidInput):
