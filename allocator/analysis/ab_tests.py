@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from allocator import limits
 from allocator.analysis import ab_records
 from allocator.analysis.ab_records import Flaw
 from allocator.engine.ab.monitor import Monitor
@@ -107,7 +106,7 @@ def analyze_one_sample(table: Table, request: Request, baseline: float) -> Analy
         for index in indexes:
             sample.add(values[index])
             look = one_sample_look(
-                sample, baseline, binary=not goal.numeric, mixing_sd=goal.mixing_sd
+                sample, baseline, binary=goal.metric.sd_follows_mean, mixing_sd=goal.mixing_sd
             )
             if msprt.update(look) and not replay.endings:
                 better = (sample.mean < baseline) == goal.lower_is_better
@@ -237,13 +236,11 @@ def _outcomes(table: Table, goal: Goal) -> NDArray[np.float64]:
             f"silence, {goal.silence_value:g}"
         )
         values = np.where(silent, goal.silence_value, values)
-    invalid = abs(values) > limits.OUTCOME_MAGNITUDE if goal.numeric else ~np.isin(values, (0, 1))
+    faults = {value: goal.metric.fault(value) for value in np.unique(values).tolist()}
+    invalid = np.isin(values, [value for value, fault in faults.items() if fault])
     if invalid.any():
         index = int(invalid.argmax())
-        valid = f"at most {limits.OUTCOME_MAGNITUDE:g} in size" if goal.numeric else "0 or 1"
-        raise table.error(
-            index, goal.goal_id, f"an outcome must be {valid} (got {values[index]:g})"
-        )
+        raise table.error(index, goal.goal_id, f"the {faults[values[index]]}")
     return values
 
 

@@ -62,7 +62,7 @@ def compare(
     """Compare all six search policies, taking each row's rate as a candidate's truth."""
     from allocator import stats
     from allocator.analysis import comparison
-    from allocator.engine.search import settings as search_settings
+    from allocator.engine import priors
     from allocator.stats.checks import check_within
 
     if above and below:
@@ -112,7 +112,7 @@ def compare(
             note(f"note: {entry.policy} at {entry.threshold:g}: {entry.failure}")
     side, size = "below" if below else "above", policies["fixed_sample"][1]
     if as_json:
-        settings = {"candidates": len(truths), "prior": search_settings.Prior.of(prior).to_dict()}
+        settings = {"candidates": len(truths), "prior": priors.Prior.of(prior).to_dict()}
         used = {"alpha": alpha, "horizon": horizon, "size": size, "candidate_cost": candidate_cost}
         print_json(settings | used | {"results": [_document(entry, side) for entry in entries]})
         return

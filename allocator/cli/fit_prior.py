@@ -78,7 +78,7 @@ def fit_prior(
     as_json: JsonFlag = False,
 ) -> None:
     """Fit a prior to past results. Include the losers, or it will be too hopeful."""
-    from allocator.engine.search import settings as search_settings
+    from allocator.engine import priors
     from allocator.files import read_results, read_table
     from allocator.files.history import read_summaries
 
@@ -129,7 +129,7 @@ def fit_prior(
 
         save(plot_prior(fit.prior, fit.observed, fit.trials, fit.quantity), plot)
     if as_json:
-        print_json(search_settings.Prior.of(fit.prior).to_dict())
+        print_json(priors.Prior.of(fit.prior).to_dict())
     else:
         _describe(fit)
         note("--json prints this prior as a program file's search.prior takes it")

@@ -194,9 +194,9 @@ def _show(found: "Plan", program: "Program") -> None:
             ("A candidate runs", f"{in_words(forecast.days_per_candidate)} on average"),
         ]
     candidates = f"{rounded(found.candidates_per_discovery)} candidates"
-    longest = found.horizon * search.visitors_per_observation
-    # The horizon then counts conversions, and the visitors that they take are a matter of chance.
-    estimated = search.counts_conversions and unit == "visitors"
+    longest = found.horizon * search.observer.visitors_per_observation
+    # Where the horizon counts conversions, the visitors that they take are a matter of chance.
+    estimated = search.observer.visitors_per_observation > len(search.observer.arms)
     most = f"about {rounded(longest)}" if estimated else f"{longest:,.0f}"
     fields += [
         ("A discovery takes", f"{rounded(found.visitors_per_discovery)} {unit} and {candidates}"),

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import wraps
@@ -18,7 +17,6 @@ from allocator.errors import InvalidInput
 if TYPE_CHECKING:
     from allocator.engine.search.settings import Search
     from allocator.engine.settings import Program
-    from allocator.files import Table
     from allocator.simulation.traffic import Traffic
     from allocator.simulation.truths import Truth
 
@@ -131,14 +129,10 @@ class SiteOptions:
         return traffic
 
     def _truths(self, search: "Search") -> list["Truth"]:
-        from allocator import limits
-        from allocator.files import read_results, read_table
-        from allocator.files.history import pair_with_controls
-        from allocator.simulation.truths import Truth, usual_control
+        from allocator.files import read_table
+        from allocator.simulation.recorded import Columns, read_truths
 
-        if self.test and not search.controlled:
-            raise InvalidInput("--test gives each row a control, so it needs a lift target")
-        columns = (self.successes, self.trials, self.rate, self.label, self.test)
+        columns = Columns(self.successes, self.trials, self.rate, self.label, self.test)
         table = read_table(
             self.file,
             encoding=self.encoding,
@@ -147,32 +141,9 @@ class SiteOptions:
             columns=columns,
         )
         try:
-            results = read_results(
-                table,
-                successes=self.successes,
-                trials=self.trials,
-                rate=self.rate,
-                min_trials=self.min_trials,
-                label=self.label or _wordiest_column(table),
-                numeric=search.numeric,
-            )
-            if self.rate:
-                largest = limits.OUTCOME_MAGNITUDE / 1e4
-                low, high = (-largest, largest) if search.numeric else (0, 1)
-                table.require_within(self.rate, results.rates, low, high, results.indices)
-            means, labels = results.rates.tolist(), results.labels
-            if not self.test:
-                control = usual_control(search)
-                return [Truth(*row, control) for row in zip(labels, means, strict=True)]
-            pairs = zip(*pair_with_controls(table, results, test=self.test), strict=True)
+            return read_truths(table, search, columns, self.min_trials)
         finally:
             files.print_notes(table)
-        rows = [Truth(labels[own], means[own], means[control]) for own, control in pairs]
-        # Where neither arm ever converts there is no lift, and nothing would end the candidate.
-        rows = [row for row in rows if search.numeric or row.mean or row.control]
-        if not rows:
-            raise InvalidInput(f"no test in {table.name} has a candidate to set against a control")
-        return rows
 
 
 def with_site_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -187,14 +158,6 @@ def with_site_options(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     return run
-
-
-def _wordiest_column(table: "Table") -> str | None:
-    letters = {}
-    for name in table.columns:
-        with suppress(InvalidInput):
-            letters[name] = sum(map(str.isalpha, "".join(table.text(name)[:100])))
-    return max(filter(letters.get, letters), key=letters.__getitem__, default=None)
 
 
 def _duration(flag: str, text: str) -> timedelta:

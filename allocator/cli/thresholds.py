@@ -18,7 +18,6 @@ from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
     from allocator.engine.search.policy import SolvedPolicy
-    from allocator.engine.search.settings import Search
     from allocator.stats import Thresholds
 
 _CHUNK_ROWS = 50_000
@@ -53,21 +52,9 @@ def thresholds(
         policy = SolvedPolicy(1, settings.search, Conditions(), solution)
         if plot:
             _draw(policy, plot)
-    if meaning := _meaning(policy.search):
+    if meaning := policy.observer.explanation:
         note(f"note: {meaning}")
     _stream(_as_json(policy) if as_json else _as_csv(policy.solution.thresholds))
-
-
-def _meaning(search: "Search") -> str:
-    """What n and the total are, unless they are visitors and the sum of their outcomes."""
-    if search.counts_conversions:
-        return "n counts conversions, and the total those that came from the candidate"
-    if search.controlled:
-        return "n counts pairs of visitors, and the total sums candidate minus control"
-    if search.problem.below:
-        total = "minus the sum of the outcomes" if search.numeric else "the count of zeros"
-        return f"the target is below a threshold, so the total is {total}"
-    return ""
 
 
 def _as_csv(table: "Thresholds") -> Iterator[str]:

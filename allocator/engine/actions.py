@@ -108,7 +108,7 @@ def confirm(batch: Batch, discovery: Decision, payload: str, wanted: Confirmatio
         )
     goal = {
         "goal_id": "outcome",
-        "numeric": search.numeric,
+        "numeric": search.metric.name == "numeric",
         "lower_is_better": search.problem.below,
         "silence_value": search.silence_value,
     }

@@ -11,6 +11,8 @@ from allocator.engine.validation import encode_id
 from allocator.errors import InvalidInput
 
 CONTROL_ARM = 0
+CANDIDATE_ARM = 1
+"""The candidate's arm in a run that has only one."""
 
 _ASSIGNMENT_ID = re.compile(r"([0-9]{1,9})-([0-9]{1,18})-[0-9a-f]{8}")
 _pack_draw = Struct("<qq").pack

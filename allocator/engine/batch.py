@@ -54,7 +54,7 @@ class Batch:
         if run and not run.open_arms:
             del self.state.runs[run.number]
             self.changes.ended.append(run)
-            if isinstance(run, SearchRun) and run.policy.search.controlled:
+            if isinstance(run, SearchRun) and len(run.policy.observer.arms) > 1:
                 counts.ended_split += run.split
 
     def checkpoint(self, run: Run) -> None:

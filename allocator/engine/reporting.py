@@ -9,7 +9,6 @@ only on that sequence, and not on how reports were timed or batched.
 import sys
 from collections.abc import Sequence
 
-from allocator import limits
 from allocator.engine.assignments import Assignment, Outcome, Receipt, Result, locate, visitor_key
 from allocator.engine.batch import Batch
 from allocator.engine.decisions import Verdict
@@ -69,11 +68,7 @@ def _problem(state: State, outcome: Outcome) -> str:
     goal, value = state.settings.goal_indexes.get(outcome.goal_id), outcome.value
     if goal is None:
         return f"goal_id is {outcome.goal_id[:64]!r}, but the program has no such goal"
-    if not state.settings.numeric_goals[goal]:
-        return "" if value in (0, 1) else f"value is {value!r}, but a binary metric takes 0 or 1"
-    if not abs(value) <= limits.OUTCOME_MAGNITUDE:
-        return f"value is {value!r}, but must be finite and within {limits.OUTCOME_MAGNITUDE:g}"
-    return ""
+    return state.settings.metrics[goal].fault(value)
 
 
 def _record(batch: Batch, outcome: Outcome, assignment: Assignment | None) -> Receipt:
@@ -104,7 +99,7 @@ def _advance(batch: Batch, run: Run, known: dict[Place, Assignment], limit: int)
     progress, clock, page = run.progress, batch.state.clock, _FIRST_PAGE
     start = progress.resolved
     stop = min(progress.assigned, start + limit)
-    observed = run.observations if isinstance(run, SearchRun) else 0
+    observed = run.tally.observations if isinstance(run, SearchRun) else 0
     while progress.resolved < stop and run.open_arms:
         assignment = known.pop((run.number, progress.resolved), None)
         if assignment is None:
@@ -132,7 +127,7 @@ def _advance(batch: Batch, run: Run, known: dict[Place, Assignment], limit: int)
 
     if isinstance(run, SearchRun):
         batch.state.meter.resolved_visitors += progress.resolved - start
-        batch.state.meter.observations += run.observations - observed
+        batch.state.meter.observations += run.tally.observations - observed
     return progress.resolved - start
 
 

@@ -4,13 +4,15 @@ import re
 from collections.abc import Mapping
 from datetime import timedelta
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 from pydantic.alias_generators import to_snake
 
 from allocator import limits
 from allocator.engine.ab.settings import AbTest
+from allocator.engine.kind_settings import KindSettings
+from allocator.engine.metrics import Metric
 from allocator.engine.search.settings import Search
 from allocator.engine.validation import Duration, Id, Payload, Settings, Text, payload_text
 
@@ -71,7 +73,7 @@ class Program(Settings):
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
-        self.require_one_of("search", "ab_test")
+        self.require_one_of(*KIND_SETTINGS)
         return self
 
     @cached_property
@@ -83,13 +85,24 @@ class Program(Settings):
         return payload_text(self.default_payload)
 
     @cached_property
-    def numeric_goals(self) -> tuple[bool, ...]:
-        """For each goal, whether it takes any number or only 0 and 1. A search has one goal."""
-        if self.ab_test:
-            return tuple(goal.numeric for goal in self.ab_test.goals)
-        return (self.search is not None and self.search.numeric,)
+    def kind(self) -> KindSettings:
+        """The settings of whichever kind of program this is."""
+        return next(value for _, value in self if isinstance(value, KindSettings))
+
+    @cached_property
+    def metrics(self) -> tuple[Metric, ...]:
+        """What each goal measures, with the primary goal first."""
+        return tuple(self.kind.metrics.values())
 
     @cached_property
     def goal_indexes(self) -> dict[str, int]:
-        goals = self.ab_test.goals if self.ab_test else ()
-        return {"": 0} | {goal.goal_id: index for index, goal in enumerate(goals)}
+        """Each goal's place in `metrics`. An outcome that names no goal is for the primary."""
+        return {"": 0} | {goal_id: index for index, goal_id in enumerate(self.kind.metrics)}
+
+
+KIND_SETTINGS: dict[str, type[KindSettings]] = {
+    name: option
+    for name, field in Program.model_fields.items()
+    for option in get_args(field.annotation)
+    if isinstance(option, type) and issubclass(option, KindSettings)
+}

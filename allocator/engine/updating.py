@@ -3,8 +3,10 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from allocator.engine.search.settings import POLICIES, Prior, Target
+from allocator.engine.priors import Prior
+from allocator.engine.search.settings import POLICIES
 from allocator.engine.settings import Program
+from allocator.engine.targets import Target
 from allocator.errors import FailedPrecondition, InvalidInput
 
 # Under each of these paths, setting one of the fields clears the others.
@@ -34,7 +36,7 @@ def updated(current: Program, given: Mapping[str, Any], paths: Sequence[str]) ->
             "changing an A/B test would void its error rates; create another program"
         )
     old, new = current.search, settings.search
-    if old and new and (old.numeric, old.controlled) != (new.numeric, new.controlled):
+    if old and new and type(old.observer) is not type(new.observer):
         raise FailedPrecondition(
             "a search cannot change between a binary and a numeric metric, or between a lift and "
             "an absolute target, since its history would not carry over; create another program"

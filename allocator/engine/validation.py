@@ -11,6 +11,7 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    Field,
     JsonValue,
     PlainSerializer,
     ValidationError,
@@ -105,6 +106,11 @@ def _format_duration(duration: timedelta) -> str:
     return f"{duration.total_seconds():f}".rstrip("0").rstrip(".") + "s"
 
 
+Positive = Annotated[float, Field(gt=0, le=limits.OUTCOME_MAGNITUDE)]
+Bounded = Annotated[float, Field(ge=-limits.OUTCOME_MAGNITUDE, le=limits.OUTCOME_MAGNITUDE)]
+Probability = Annotated[float, Field(gt=0, lt=1)]
+Count = Annotated[int, Field(ge=1, le=limits.HORIZON)]
+Lift = Annotated[float, Field(gt=-1, le=1000)]
 Id = Annotated[str, AfterValidator(_check_id)]
 Text = Annotated[str, AfterValidator(_check_text)]
 Payload = Annotated[JsonValue, BeforeValidator(_check_payload)]

@@ -38,9 +38,9 @@ def first_solution(program: Program) -> stats.Solution:
 def plan(program: Program) -> Plan:
     """With a supply, this describes the thresholds on which the service's pacing would settle."""
     search = _search_of(program)
-    in_conversions = search.counts_conversions and search.baseline is None
+    unit = search.observer.cost_unit
     supply = pacing.supply_of(program, pacing.Meter(0, 0))
-    if supply is None or in_conversions:
+    if supply is None or unit != "visitors":
         solution, forecast = first_solution(program), None
     else:
         window_weeks = program.window_ms / pacing.WEEK_MS
@@ -51,7 +51,7 @@ def plan(program: Program) -> Plan:
 
     effort, performance = Effort.of(search, solution), solution.performance
     return Plan(
-        expected_cost=solution.expected_cost * search.visitors_per_observation,
+        expected_cost=solution.expected_cost * search.observer.visitors_per_observation,
         visitors_per_discovery=effort.observed * performance.candidates_per_discovery,
         candidates_per_discovery=performance.candidates_per_discovery,
         visitors_per_candidate=effort.observed,
@@ -59,7 +59,7 @@ def plan(program: Program) -> Plan:
         power=performance.power or 0.0,
         horizon=solution.thresholds.horizon,
         candidate_cost=effort.cost,
-        unit="conversions" if in_conversions else "visitors",
+        unit=unit,
         forecast=forecast,
     )
 

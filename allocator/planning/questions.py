@@ -7,9 +7,8 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from allocator import limits
-from allocator.engine.search.settings import Bounded, Lift, Positive
 from allocator.engine.settings import Program
-from allocator.engine.validation import Duration, Settings
+from allocator.engine.validation import Bounded, Duration, Lift, Positive, Settings
 from allocator.errors import InvalidInput
 
 _FEWEST_WINNERS = 1e-5

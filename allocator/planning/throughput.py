@@ -41,7 +41,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(cls, search: Search, solution: stats.Solution) -> Self:
-        scale, performance = search.visitors_per_observation, solution.performance
+        scale, performance = search.observer.visitors_per_observation, solution.performance
         return cls(
             solution.candidate_cost * scale,
             performance.observations_per_candidate * scale,
@@ -97,7 +97,7 @@ class Capacity:
 
     def conditions(self, search: Search, observed: float) -> Conditions:
         """What the service would measure, were candidates observed for this many visitors."""
-        scale = search.visitors_per_observation
+        scale = search.observer.visitors_per_observation
         stranded = min(self.stranded(observed) / scale, _MOST_CHARGED)
         return Conditions(stranded, self.available / scale)
 
@@ -106,7 +106,7 @@ class Frontier:
     """The optimal policy's efforts at costs around that of one solution, cheapest first."""
 
     def __init__(self, search: Search, solution: stats.Solution) -> None:
-        model, scale = model_of(search.problem), search.visitors_per_observation
+        model, scale = model_of(search.problem), search.observer.visitors_per_observation
         efforts = [Effort.of(search, solution)]
         # A sweep at any value of a discovery is optimal for some cost, so no point needs a solve.
         for factor, steps in ((1 / _COST_STEP, _CHEAPER_STEPS), (_COST_STEP, _DEARER_STEPS)):

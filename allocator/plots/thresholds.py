@@ -43,11 +43,10 @@ def plot_thresholds(
     panel.fill_between(counts, accept, good, color=GREEN, alpha=0.12, linewidth=0)
     panel.fill_between(counts, reject, bad, color=RED, alpha=0.12, linewidth=0)
 
-    quantity = "lift" if _as_lift(search) else "mean" if search.numeric else "rate"
-    unit = "conversions" if search.counts_conversions else "pairs of visitors"
+    quantity = "lift" if _as_lift(search) else search.metric.quantity
     panel.set(
-        title=f"Thresholds for {'' if search.controlled else f'a {quantity} '}{search.target}",
-        xlabel=unit if search.controlled else "visitors",
+        title=f"Thresholds for {search.goal}",
+        xlabel=search.observer.unit,
         ylabel=f"estimated {quantity} (posterior mean)",
         xscale="log",
         xlim=(1, 1.1 * last),
@@ -79,9 +78,9 @@ def _estimates(
 
 
 def _as_lift(search: Search) -> bool:
-    return search.lift_at(search.problem.threshold) is not None
+    return search.observer.lift_at(search.problem.threshold) is not None
 
 
 def _shown(search: Search, mean: float) -> float:
-    lift = search.lift_at(mean)
+    lift = search.observer.lift_at(mean)
     return mean if lift is None else lift

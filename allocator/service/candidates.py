@@ -242,8 +242,12 @@ def _describe(
 
 def _evidence(run: SearchRun | None, decision: Decision | None) -> Evidence | None:
     if run:
-        policy, tally = run.policy, (run.observations, run.total)
-        bounds = policy.solution.thresholds.bounds(run.observations) if run.observations else ()
+        policy, tally = run.policy, (run.tally.observations, run.tally.total)
+        bounds = (
+            policy.solution.thresholds.bounds(run.tally.observations)
+            if run.tally.observations
+            else ()
+        )
         return Evidence(
             run.progress.assigned,
             run.unresolved,

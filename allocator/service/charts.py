@@ -91,8 +91,8 @@ def _paths(connection: Connection, program: StoredProgram, runs: Sequence[Search
             json.loads(run.contents[-1].payload),
             run.progress.assigned,
             run.policy,
-            run.policy.posterior(run.observations, run.total),
-            list((totals[run.number] | {run.observations: run.total}).items()),
+            run.policy.posterior(run.tally.observations, run.tally.total),
+            list((totals[run.number] | {run.tally.observations: run.tally.total}).items()),
         )
         for run in runs
     ]

@@ -8,8 +8,10 @@ from sqlalchemy import Connection
 from allocator.engine.ab.results import AbTestResults
 from allocator.engine.ab.run import AbRun
 from allocator.engine.actions import require_search
+from allocator.engine.metrics.base import Results
+from allocator.engine.priors import Prior
 from allocator.engine.search.policy import PolicySummary
-from allocator.engine.search.settings import Prior, Search
+from allocator.engine.search.settings import Search
 from allocator.engine.settings import Program
 from allocator.engine.validation import encode_id
 from allocator.errors import FailedPrecondition
@@ -18,7 +20,7 @@ from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.paging import Pager
 from allocator.service.warnings import results_so_far
-from allocator.stats.fitting import NotEnoughData, fit_counts, fit_normal
+from allocator.stats.fitting import NotEnoughData
 from allocator.store import candidates
 from allocator.store.programs import StoredProgram, load_policy, load_run
 
@@ -118,11 +120,7 @@ async def fit_prior(service: Service, caller: Caller, program_id: str) -> Fitted
         raise FailedPrecondition(str(error)) from None
 
 
-def _fit(search: Search, rows: list[tuple[int, float, float, int]]) -> FittedPrior:
+def _fit(search: Search, rows: list[Results]) -> FittedPrior:
     if not rows:
         raise NotEnoughData("no candidate has an observation yet")
-    n, total, _, multiplicity = zip(*rows, strict=True)
-    if search.numeric:
-        each = [row[:3] for row in rows for _ in range(row[3])]
-        return FittedPrior(Prior.of(fit_normal(*zip(*each, strict=True))), len(each))
-    return FittedPrior(Prior.of(fit_counts(n, total, multiplicity)), sum(multiplicity))
+    return FittedPrior(Prior.of(search.metric.fit_prior(rows)), sum(row.candidates for row in rows))

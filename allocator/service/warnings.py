@@ -7,8 +7,10 @@ from enum import StrEnum, auto
 from sqlalchemy import Connection
 
 from allocator.engine.ab.run import AbRun
+from allocator.engine.assignments import CANDIDATE_ARM
+from allocator.engine.metrics.base import Results
 from allocator.engine.search import pacing
-from allocator.engine.search.run import CANDIDATE_ARM, SearchRun
+from allocator.engine.search.run import SearchRun
 from allocator.engine.state import Phase, State
 from allocator.stats.prior_check import Misfit, check_prior
 from allocator.store import decisions
@@ -53,17 +55,15 @@ class PriorChecks:
         return misfit
 
 
-def results_so_far(
-    connection: Connection, program: StoredProgram
-) -> list[tuple[int, float, float, int]]:
+def results_so_far(connection: Connection, program: StoredProgram) -> list[Results]:
     """Observations, total, squares, and how many candidates stand so.
 
     Poor candidates are decided first, so without the running ones the rest would look too poor.
     """
     running = [
-        (run.observations, run.total, run.squares, 1)
+        Results(run.tally.observations, run.tally.total, run.tally.squares, 1)
         for run in _search_runs(program.state)
-        if run.observations
+        if run.tally.observations
     ]
     return decisions.tallies(connection, program.key) + running
 
@@ -133,8 +133,8 @@ def _silent_visitors(state: State) -> int:
     silent = counts.visitors_since_outcome - sum(run.unresolved for run in state.runs.values())
     if counts.outcomes:
         usual_gap = (counts.visitors - counts.visitors_since_outcome) / counts.outcomes
-    elif search and not search.numeric:
-        rate = search.baseline if search.controlled else search.problem.prior.mean
+    elif search and search.metric.sd_follows_mean:
+        rate = search.baseline if search.target.lift is not None else search.problem.prior.mean
         usual_gap = 1 / rate if rate else 0
     else:
         usual_gap = 0
@@ -149,4 +149,6 @@ def _is_mismatched(connection: Connection, program: StoredProgram) -> bool:
     if any(run.is_mismatched for run in state.runs.values() if isinstance(run, AbRun)):
         return True
     pooled = sum((run.split for run in _search_runs(state)), state.counts.ended_split)
-    return search.controlled and pooled.is_mismatched(SearchRun.weights, [CANDIDATE_ARM])
+    return len(search.observer.arms) > 1 and pooled.is_mismatched(
+        SearchRun.weights, [CANDIDATE_ARM]
+    )

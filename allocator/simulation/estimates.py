@@ -42,11 +42,10 @@ def evaluate_exactly(program: Program, rows: Sequence[Truth]) -> Estimate:
     means = [row.observation_mean(search) for row in rows]
     evaluate = partial(stats.evaluate, search.problem, first_solution(program).thresholds, means)
     found = evaluate()
-    visitors = found.observations_per_candidate * search.visitors_per_observation
-    if search.counts_conversions:
-        # By Wald's identity a candidate's visitors are its conversions times the wait for one.
-        waits = [2 / (row.mean + row.control) for row in rows]
-        visitors = evaluate(waits).observations_per_candidate * fmean(waits)
+    # By Wald's identity a candidate's visitors are its observations times the wait for one.
+    waits = [search.observer.visitors_needed(row.mean, row.control) for row in rows]
+    visitors = (evaluate(waits) if len(set(waits)) > 1 else found).observations_per_candidate
+    visitors *= fmean(waits)
     return Estimate(
         *(visitors * found.candidates_per_discovery, 0.0),
         *(found.candidates_per_discovery, 0.0),

@@ -93,10 +93,9 @@ class Site:
         self._backend = backend
         self._rng = np.random.default_rng([seed, 0])
         self.wave = traffic.wave(program)
-        self._outcome_sd = program.search and outcome_sd(program.search)
-        self._unreported = None
-        if traffic.conversions_only:
-            self._unreported = program.search.silence_value if program.search else 0.0
+        self._outcome_sd = outcome_sd(program.search) if program.search else None
+        self._metric = program.metrics[0]
+        self._unreported = self._metric.silence if traffic.conversions_only else None
         self._reports_by_wave: defaultdict[int, list[tuple[str, float]]] = defaultdict(list)
         self._live: dict[str, Truth] = {}
         self._unseen: set[str] = set()
@@ -173,22 +172,23 @@ class Site:
         self, first: int, answers: Sequence[tuple[str, str, bool]], factor: float
     ) -> None:
         """Decide what each visitor does, and after which wave the router reports it."""
-        traffic, size, sd = self.traffic, self.wave, self._outcome_sd
-        draws = self._rng.normal(0, sd, size) if sd else self._rng.random(size)
-        lags = [traffic.in_flight, traffic.control_in_flight]
-        this_wave, live = first // size, self._live
-        for index, (answer, draw) in enumerate(zip(answers, draws.tolist(), strict=True), first):
-            assignment_id, candidate_id, control = answer
+        traffic, size, live = self.traffic, self.wave, self._live
+        means = []
+        for _, candidate_id, control in answers:
             if not candidate_id:
                 self.history.idle += 1
+                means.append(0.0)
                 continue
             if candidate_id not in live:
                 # Someone else submitted it.
                 live[candidate_id] = next(self._truths)._replace(label=candidate_id)
-            truth = live[candidate_id]
-            mean = factor * (truth.control if control else truth.mean)
-            value = mean + draw if sd else float(draw < mean)
-            if value != self._unreported:
+            means.append(live[candidate_id].control if control else live[candidate_id].mean)
+        values = self._metric.draw(self._rng, factor * np.array(means), self._outcome_sd).tolist()
+
+        lags, this_wave = [traffic.in_flight, traffic.control_in_flight], first // size
+        for index, (answer, value) in enumerate(zip(answers, values, strict=True), first):
+            assignment_id, candidate_id, control = answer
+            if candidate_id and value != self._unreported:
                 lag = lags[control]
                 # Rounding to the nearest wave keeps the average number in flight as stated.
                 due = index + (traffic.in_flight if lag is None else lag) + 1 + size // 2

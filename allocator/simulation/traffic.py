@@ -54,7 +54,7 @@ class Traffic:
         """The visitors to send in one call: few beside those who are in flight anyway."""
         if self.instant:
             # Where only conversions are evidence, visitors between two of them change nothing.
-            spacing = program.search.visitors_per_observation if program.search else 1
+            spacing = program.search.observer.visitors_per_observation if program.search else 1
             each = int(min(spacing / _WAVES_PER_OBSERVATION, _LARGEST_WAVE / self.copies))
             return self.copies * max(each, 1)
         waiting = self.in_flight
@@ -82,7 +82,7 @@ class Traffic:
             changes["max_running"] = self.copies
             if is_paced(search):
                 first = first_solution(program)
-                cost = min(first.candidate_cost * search.visitors_per_observation, 1e12)
+                cost = min(first.candidate_cost * search.observer.visitors_per_observation, 1e12)
                 changes |= {"candidate_cost": cost, "horizon": first.thresholds.horizon}
         elif is_paced(search) and (weekly is None or (declare_supply and not search.supply)):
             changes["supply"] = {

@@ -11,6 +11,7 @@ from sqlalchemy import Connection, Row, bindparam, func, select
 
 from allocator.engine.ab.results import Comparison
 from allocator.engine.decisions import Cause, Decision, Verdict
+from allocator.engine.metrics.base import Results
 from allocator.engine.runs import Run
 from allocator.engine.search.policy import PolicySummary, Posterior
 from allocator.engine.state import Checkpoint
@@ -122,14 +123,14 @@ def of_runs(connection: Connection, key: int, runs: Collection[Run]) -> dict[int
     return found
 
 
-def tallies(connection: Connection, key: int) -> list[tuple[int, float, float, int]]:
+def tallies(connection: Connection, key: int) -> list[Results]:
     """A search's results: observations, total, squares, and how many candidates ended so."""
     result = decisions.c.observations, decisions.c.total, decisions.c.squares
     query = select(*result, func.count()).where(
         decisions.c.program == key, decisions.c.confirms_sequence == 0, decisions.c.observations > 0
     )
     rows = connection.execute(query.group_by(*result).order_by(*result))
-    return [(n, total, squares, count) for n, total, squares, count in rows]
+    return list(map(Results._make, rows))
 
 
 def path(connection: Connection, key: int, runs: Collection[int]) -> Sequence[Checkpoint]:

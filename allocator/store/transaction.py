@@ -28,7 +28,7 @@ class Transaction:
         self.key = program.key
         self.state = program.state
         self._sql = Sql(connection)
-        self._ledger = StoredLedger(self._sql, self.key, len(self.state.settings.numeric_goals))
+        self._ledger = StoredLedger(self._sql, self.key, len(self.state.settings.metrics))
         self.batch = Batch(self.state, self._ledger, now_ms)
 
     def audit(self, actor: str, action: str, detail: str = "") -> None:

@@ -93,7 +93,7 @@ class _ProgramCheck:
     def __init__(self, connection: Connection, program: StoredProgram) -> None:
         self._connection = connection
         self._key, self._state = program.key, program.state
-        goals = len(self._state.settings.numeric_goals)
+        goals = len(self._state.settings.metrics)
         self._ledger = StoredLedger(Sql(connection), self._key, goals)
         self.assignments = self.outcomes = self.decisions = self.pruned_decisions = 0
         self._runs = self._pruned_assignments = 0

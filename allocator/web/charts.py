@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from allocator.engine.ab.results import Comparison
+from allocator.engine.metrics import Metric
 from allocator.service.charts import Path
 from allocator.web.wording import figure
 
@@ -91,8 +92,8 @@ def path_chart(path: Path) -> Chart:
     return chart
 
 
-def interval_chart(looks: Looks, numeric: bool) -> Chart | None:
-    scale = 1 if numeric else 100
+def interval_chart(looks: Looks, metric: Metric) -> Chart | None:
+    scale = metric.difference_scale
     middle = [(x, scale * each.difference) for x, each in looks if each.difference is not None]
     if not middle:
         return None

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import JsonValue
 
 from allocator.engine.decisions import Decision, Verdict
+from allocator.engine.metrics import Metric
 from allocator.engine.search.policy import Posterior
 from allocator.engine.search.settings import Search
 
@@ -35,16 +36,14 @@ def percent(share: float | None, sign: str = "") -> str:
     return _UNKNOWN if share is None else f"{share:{sign},.1%}".replace("-", "\u2212")
 
 
-def mean(value: float | None, numeric: bool) -> str:
-    """A numeric metric's mean, or a binary one's rate."""
-    if numeric or value is None:
-        return figure(value, 4)
-    return f"{100 * value:#.3g}".rstrip(".") + "%" if value else "0%"
+def mean(value: float | None, metric: Metric) -> str:
+    """An average outcome, such as a rate."""
+    return _UNKNOWN if value is None else metric.show(value).replace("-", "\u2212")
 
 
-def difference(value: float | None, numeric: bool) -> str:
-    """Between two rates, it is in percentage points."""
-    return figure(value if numeric or value is None else 100 * value, sign="+")
+def difference(value: float | None, metric: Metric) -> str:
+    """A difference of two means, in the metric's unit for that."""
+    return figure(None if value is None else metric.difference_scale * value, sign="+")
 
 
 def p_value(value: float | None) -> str:
@@ -56,21 +55,10 @@ def estimate(posterior: Posterior, search: Search) -> tuple[str, str]:
     lifts = posterior.lift, posterior.lift_lower, posterior.lift_upper
     if None in lifts:
         means = posterior.mean, posterior.lower, posterior.upper
-        middle, lower, upper = (mean(each, search.numeric) for each in means)
+        middle, lower, upper = (mean(each, search.metric) for each in means)
     else:
         middle, lower, upper = (percent(each, "+") for each in lifts)
     return middle, f"{lower} to {upper}"
-
-
-def target(search: Search) -> str:
-    wanted = search.target
-    if wanted.lift is not None:
-        return str(wanted)
-    side = "above" if wanted.below is None else "below"
-    threshold = search.problem.threshold
-    return (
-        f"a mean {side} {threshold:g}" if search.numeric else f"a rate {side} {100 * threshold:g}%"
-    )
 
 
 def verdict(decision: Decision) -> str:
@@ -115,7 +103,7 @@ def sentence(message: str) -> str:
 FILTERS: dict[str, Callable[..., Any]] = {
     each.__name__: each
     for each in (
-        *(counted, figure, percent, mean, difference, p_value, estimate, target),
+        *(counted, figure, percent, mean, difference, p_value, estimate),
         *(verdict, label, document, moment, words, sentence),
     )
 }

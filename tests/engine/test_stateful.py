@@ -46,7 +46,7 @@ class Visit:
 
 class Model:
     def __init__(self, program, now_ms):
-        self.window_ms, self.lift = program.window_ms, program.search.controlled
+        self.window_ms, self.lift = program.window_ms, program.search.target.lift is not None
         solution = stats.solve(program.search.problem, horizon=HORIZON, candidate_cost=1)
         self.thresholds = solution.thresholds
         self.now_ms, self.recovered_ms, self.paused = now_ms, 0, False
@@ -256,7 +256,9 @@ class Storm:
         assert [each.sequence for each in log] == list(range(1, len(model.decided) + 1))
         logged = {each.candidate_id: (each.verdict, each.observations, each.total) for each in log}
         assert logged == model.decided
-        running = {r.candidate_id: (None, r.observations, r.total) for r in state.runs.values()}
+        running = {
+            r.candidate_id: (None, r.tally.observations, r.tally.total) for r in state.runs.values()
+        }
         assert running == {each: model.read(each) for each in model.running}
         reported = sum(visit.value is not None for visit in model.visits.values())
         assert (state.counts.visitors, state.counts.outcomes) == (len(model.visits), reported)

@@ -203,9 +203,9 @@ class Monitor:
     def _compare(self, cell: Cell, inference: Inference) -> Comparison:
         arm, goal = cell
         contrast = self._tracks[arm].contrasts[goal]
-        if inference.interval and not self._settings.goals[goal].numeric:
-            low, high = inference.interval
-            inference = replace(inference, interval=(max(low, -1.0), min(high, 1.0)))
+        if inference.interval:
+            metric = self._settings.goals[goal].metric
+            inference = replace(inference, interval=metric.bound_difference(*inference.interval))
         ids = self._settings.variants[arm - 1].candidate_id, self._settings.goals[goal].goal_id
         return Comparison.of(*ids, contrast.control, contrast.variant, inference)
 

@@ -3,12 +3,15 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from allocator import limits
-from allocator.engine.validation import Id, Payload, Settings
+from allocator.engine.kind_settings import KindSettings
+from allocator.engine.metrics import METRICS, Metric
+from allocator.engine.validation import Bounded, Id, Payload, Settings
 from allocator.stats.ab.corrections import Correction
 from allocator.stats.ab.fixed_horizon import FixedHorizonDesign, design_fixed_horizon
 from allocator.stats.ab.girshick import GirshickDesign, design_girshick
@@ -18,7 +21,6 @@ from allocator.stats.ab.miller import MillerDesign, design_miller
 CONTROL_ID = "control"
 
 _Weight = Annotated[float, Field(ge=1e-6, le=1e6)]
-_Outcome = Annotated[float, Field(ge=-limits.OUTCOME_MAGNITUDE, le=limits.OUTCOME_MAGNITUDE)]
 _Lift = Annotated[float, Field(gt=0, le=1000)]
 _Power = Annotated[float, Field(ge=0.5, lt=1)]
 
@@ -41,17 +43,18 @@ class Goal(Settings):
     numeric: bool = False
     lower_is_better: bool = False
     guardrail: bool = False
-    cap: _Outcome | None = None
-    silence_value: _Outcome = 0.0
+    cap: Bounded | None = None
+    silence_value: Bounded = 0.0
     mixing_sd: Annotated[float, Field(ge=MIXING_SD_RANGE[0], le=MIXING_SD_RANGE[1])] | None = None
 
     @model_validator(mode="after")
-    def _fits_its_kind(self) -> Self:
-        if not self.numeric and self.cap is not None:
-            raise ValueError("is binary, so it takes no cap; set numeric or remove the cap")
-        if not self.numeric and self.silence_value not in (0, 1):
-            raise ValueError(f"is binary, so silence_value is 0 or 1 (got {self.silence_value})")
+    def _suits_its_metric(self) -> Self:
+        _ = self.metric
         return self
+
+    @cached_property
+    def metric(self) -> Metric:
+        return METRICS["numeric" if self.numeric else "binary"](self.silence_value, self.cap)
 
 
 class MsprtRule(Settings):
@@ -74,7 +77,7 @@ class GirshickRule(Settings):
 
 
 class FixedHorizonRule(Settings):
-    baseline: _Outcome | None = None
+    baseline: Bounded | None = None
     lift: _Lift | None = None
     power: _Power = 0.8
     observation_sd: Annotated[float, Field(gt=0, le=limits.OUTCOME_MAGNITUDE)] | None = None
@@ -88,8 +91,11 @@ class FixedHorizonRule(Settings):
         return self
 
 
-class AbTest(Settings):
+class AbTest(KindSettings):
     """Arm 0 is the control, and arm i is `variants[i - 1]`. The first goal is the primary."""
+
+    field = "ab_test"
+    title = "A/B test"
 
     variants: tuple[Variant, ...]
     control_weight: _Weight = 1.0
@@ -103,6 +109,10 @@ class AbTest(Settings):
     @property
     def rule(self) -> MsprtRule | MillerRule | GirshickRule | FixedHorizonRule:
         return self.miller or self.girshick or self.fixed_horizon or self.msprt or MsprtRule()
+
+    @property
+    def metrics(self) -> Mapping[str, Metric]:
+        return {goal.goal_id: goal.metric for goal in self.goals}
 
     @property
     def arm_ids(self) -> tuple[str, ...]:
@@ -131,17 +141,21 @@ class AbTest(Settings):
                 "can have a guardrail as its first goal only under msprt; "
                 "list the guardrail as a further goal"
             )
-        if primary.lower_is_better and not primary.numeric and (rule.lift or 0) >= 1:
+        metric = primary.metric
+        if primary.lower_is_better and metric.mean_range[0] >= 0 and (rule.lift or 0) >= 1:
             raise ValueError(f"needs a lift below 1, since lower is better (got {rule.lift})")
+        name = "miller" if self.miller else "girshick" if self.girshick else "fixed_horizon"
+        if name not in metric.ab_rules:
+            suited = " or ".join(each for each, kind in METRICS.items() if name in kind.ab_rules)
+            others = " or ".join(sorted(metric.ab_rules, reverse=True))
+            raise ValueError(f"needs a {suited} first goal under {name}; use {others}")
         if isinstance(rule, FixedHorizonRule):
-            if rule.lift is not None and primary.numeric and rule.observation_sd is None:
-                raise ValueError("needs fixed_horizon.observation_sd for a numeric first goal")
-            if not primary.numeric and rule.observation_sd is not None:
-                raise ValueError("has a binary first goal; remove fixed_horizon.observation_sd")
+            stated, goal = rule.observation_sd is not None, f"a {metric.name} first goal"
+            if rule.lift is not None and not (stated or metric.sd_follows_mean):
+                raise ValueError(f"needs fixed_horizon.observation_sd for {goal}")
+            if stated and metric.sd_follows_mean:
+                raise ValueError(f"has {goal}; remove fixed_horizon.observation_sd")
             return self
-        name = "miller" if self.miller else "girshick"
-        if primary.numeric:
-            raise ValueError(f"needs a binary first goal under {name}; use msprt or fixed_horizon")
         if len(set(self.weights)) > 1:
             raise ValueError(f"needs equal weights under {name}; make them equal or use msprt")
         return self

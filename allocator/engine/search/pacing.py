@@ -20,7 +20,6 @@ WEEK_MS = 168 * HOUR_MS
 _MEMORY_MS = 4 * WEEK_MS
 _STRANDED_MEMORY = 200
 _MIN_REJECTIONS = 10
-_MIN_OBSERVATIONS = 100
 # The queue is steered towards a reserve, which carries it through a spell of quick rejections.
 _RESERVE_WEEKS = 2
 _STEERING_WEEKS = 13
@@ -80,11 +79,9 @@ def supply_of(program: Program, meter: Meter) -> Supply | None:
 
 
 def visitors_per_observation(search: Search, meter: Meter) -> float | None:
-    if search.counts_conversions and meter.observations >= _MIN_OBSERVATIONS:
-        return meter.resolved_visitors / meter.observations
-    if search.counts_conversions and search.baseline is None:
-        return None
-    return search.visitors_per_observation
+    return search.observer.visitors_seen_per_observation(
+        meter.resolved_visitors, meter.observations
+    )
 
 
 def measure(program: Program, meter: Meter, queued: int) -> Conditions:
@@ -130,7 +127,7 @@ def solve(search: Search, conditions: Conditions) -> stats.Solution:
         return _solve(search, conditions)
     except InvalidInput as error:
         prior = search.prior
-        on_shares = search.controlled and (prior.beta or prior.beta_mixture)
+        on_shares = search.target.lift is not None and (prior.beta or prior.beta_mixture)
         if error.field != "threshold" or not on_shares:
             raise
         raise InvalidInput(
@@ -145,7 +142,7 @@ def _solve(search: Search, conditions: Conditions) -> stats.Solution:
     if not is_paced(search):
         cost = search.candidate_cost
         if cost is not None:
-            cost /= search.visitors_per_observation
+            cost /= search.observer.visitors_per_observation
         return stats.solve(problem, search.policy, horizon=horizon, candidate_cost=cost)
     if conditions.available is not None:
         observed = max(conditions.available - conditions.stranded, 1)

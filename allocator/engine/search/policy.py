@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from allocator import stats
-from allocator.engine.search.settings import Search, Target
+from allocator.engine.metrics.observer import Observer
+from allocator.engine.search.settings import Search
+from allocator.engine.targets import Target
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,12 +49,16 @@ class SolvedPolicy:
     conditions: Conditions
     solution: stats.Solution
 
+    @property
+    def observer(self) -> Observer:
+        return self.search.observer
+
     @cached_property
     def summary(self) -> PolicySummary:
         search = self.search
         cost = search.candidate_cost
         if cost is None:
-            cost = self.solution.candidate_cost * search.visitors_per_observation
+            cost = self.solution.candidate_cost * self.observer.visitors_per_observation
         horizon = self.solution.thresholds.horizon
         return PolicySummary(
             self.number, search.policy_name, search.target, search.alpha, horizon, cost
@@ -60,14 +66,14 @@ class SolvedPolicy:
 
     def posterior(self, observations: int, total: float) -> Posterior | None:
         """None without observations: the prior alone would pass for a result."""
-        return _posterior(self.search, observations, total) if observations else None
+        return _posterior(self.observer, observations, total) if observations else None
 
 
 # Most candidates are rejected in one of a few early states.
 @lru_cache(maxsize=4096)
-def _posterior(search: Search, observations: int, total: float) -> Posterior:
-    belief = search.problem.prior.update(observations, total)
-    lower, upper = belief.quantile(search.alpha / 2), belief.quantile(1 - search.alpha / 2)
-    probability = search.problem.probability(observations, total)
-    lifts = map(search.lift_at, (belief.quantile(0.5), lower, upper)) if search.controlled else ()
-    return Posterior(belief.mean, lower, upper, probability, *lifts)
+def _posterior(observer: Observer, observations: int, total: float) -> Posterior:
+    problem = observer.problem
+    belief = problem.prior.update(observations, total)
+    lower, upper = belief.quantile(problem.alpha / 2), belief.quantile(1 - problem.alpha / 2)
+    lifts = map(observer.lift_at, (belief.quantile(0.5), lower, upper))
+    return Posterior(belief.mean, lower, upper, problem.probability(observations, total), *lifts)

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from allocator.engine.assignments import CONTROL_ARM, Assignment, Content, Reason, draw
+from allocator.engine.assignments import CANDIDATE_ARM, Assignment, Content, Reason, draw
 from allocator.engine.decisions import Cause, Decision, Verdict
+from allocator.engine.metrics.observer import Tally
 from allocator.engine.runs import Progress, Run
 from allocator.engine.search.policy import SolvedPolicy
-
-CANDIDATE_ARM = 1
 
 
 class SearchRun(Run):
@@ -31,97 +30,77 @@ class SearchRun(Run):
             Content(candidate_id, True, control_payload, Reason.CONTROL),
             Content(candidate_id, False, payload, Reason.CANDIDATE),
         )
-        self._search = search = policy.search
+        self._observer = policy.observer
         self._thresholds = policy.solution.thresholds
-        self._max_observations = self._thresholds.max_observations
-        self.silence = (search.silence_value,)
-        self.open_arms = (CONTROL_ARM, CANDIDATE_ARM) if search.controlled else (CANDIDATE_ARM,)
-
-        evidence = self.progress.evidence
-        self.observations: int = evidence.get("observations", 0)
-        self.total: float = evidence.get("total", 0.0)
-        self.squares: float = evidence.get("squares", 0.0)
-        self._unpaired: float | None = evidence.get("unpaired")
-        self._conversions_ahead: int = evidence.get("conversions_ahead", 0)
+        self.silence = (policy.search.silence_value,)
+        self.open_arms = self._observer.arms
+        self.tally = Tally(**self.progress.evidence)
         self._remaining: float | None = None
 
     @property
     def remaining(self) -> float:
         """The further observations that it is expected to need."""
         if self._remaining is None:
-            self._remaining = self.policy.solution.outlook.remaining(self.observations, self.total)
+            tally = self.tally
+            self._remaining = self.policy.solution.outlook.remaining(
+                tally.observations, tally.total
+            )
         return self._remaining
 
     @property
     def has_room(self) -> bool:
         """Whether another visitor's outcome could count before the horizon."""
-        if self._search.counts_conversions:
-            return self.observations + self._conversions_ahead < self._max_observations
-        return self.progress.assigned < self._max_observations * len(self.open_arms)
+        promised = self._observer.promised(self.tally, self.progress.assigned)
+        return promised < self._thresholds.max_observations
 
     def choose_arm(self, visitor: int) -> int:
-        if not self._search.controlled:
-            return CANDIDATE_ARM
+        arms = self.open_arms
+        if len(arms) == 1:
+            return arms[0]
         chance = draw(visitor, self.number)
-        # A share of conversions is binomial only if each visitor's coin is independent.
-        return self._from_block(chance) if self._search.numeric else int(chance * 2)
+        if self._observer.deals_blocks:
+            return self._from_block(chance)
+        return arms[int(chance * len(arms))]
 
     def count_report(self, assignment: Assignment) -> None:
         self.progress.reported_ahead += 1
-        if self._search.counts_conversions and assignment.values[0]:
-            self._conversions_ahead += 1
+        self._observer.count_waiting(self.tally, assignment.values[0], 1)
 
     def resolve(self, assignment: Assignment) -> Sequence[Decision]:
-        if self._conversions_ahead and assignment.values[0]:
-            self._conversions_ahead -= 1
+        if value := assignment.values[0]:
+            self._observer.count_waiting(self.tally, value, -1)
         return super().resolve(assignment)
 
     def withdraw(self, arm: int = CANDIDATE_ARM) -> Decision:
         return self._end(Verdict.WITHDRAWN, Cause.WITHDRAWN)
 
     def save(self) -> Progress:
-        self.progress.evidence = {
-            "observations": self.observations,
-            "total": self.total,
-            "squares": self.squares,
-            "unpaired": self._unpaired,
-            "conversions_ahead": self._conversions_ahead,
-        }
+        tally = self.tally
+        self.progress.evidence = {name: getattr(tally, name) for name in tally.__slots__}
         return self.progress
 
     def checkpoint(self) -> dict[str, Any]:
-        return {"observations": self.observations, "total": self.total}
+        return {"observations": self.tally.observations, "total": self.tally.total}
 
     def _observe(self, arm: int, values: Sequence[float]) -> Sequence[Decision]:
-        observation = self._compare(arm, values[0]) if self._search.controlled else values[0]
+        tally = self.tally
+        observation = self._observer.observe(tally, arm, values[0])
         if observation is None:
             return ()
-        self.observations += 1
-        self.total += observation
-        self.squares += observation * observation
+        tally.observations += 1
+        tally.total += observation
+        tally.squares += observation * observation
         self._remaining = None
 
-        side = self._thresholds.decide(self.observations, self.total)
+        side = self._thresholds.decide(tally.observations, tally.total)
         if side == 0:
             return ()
-        accept_at, reject_past = self._thresholds.bounds(self.observations)
+        accept_at, reject_past = self._thresholds.bounds(tally.observations)
         if side > 0:
             return (self._end(Verdict.DISCOVERED, Cause.THRESHOLD, accept_at),)
-        at_horizon = self.observations == self._thresholds.horizon
+        at_horizon = tally.observations == self._thresholds.horizon
         cause = Cause.HORIZON if at_horizon else Cause.THRESHOLD
         return (self._end(Verdict.REJECTED, cause, reject_past),)
-
-    def _compare(self, arm: int, value: float) -> float | None:
-        """The observation, if any, that this outcome makes under a lift target."""
-        if not self._search.numeric:
-            return float(arm == CANDIDATE_ARM) if value else None
-        other = self._unpaired
-        if other is None:
-            self._unpaired = value
-            return None
-        self._unpaired = None
-        candidate, control = (value, other) if arm == CANDIDATE_ARM else (other, value)
-        return self._search.difference(candidate, control)
 
     def _end(self, verdict: Verdict, cause: Cause, threshold: float | None = None) -> Decision:
         self.open_arms = ()
@@ -132,10 +111,10 @@ class SearchRun(Run):
             run=self.number,
             resolved=self.progress.resolved,
             visitors=self.progress.assigned,
-            observations=self.observations,
-            total=self.total,
-            squares=self.squares,
-            posterior=self.policy.posterior(self.observations, self.total),
+            observations=self.tally.observations,
+            total=self.tally.total,
+            squares=self.tally.squares,
+            posterior=self.policy.posterior(self.tally.observations, self.tally.total),
             threshold=threshold,
             policy=self.policy.summary,
         )

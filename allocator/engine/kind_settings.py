@@ -1,0 +1,28 @@
+"""What the settings of every kind of program have in common."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Mapping
+from typing import ClassVar
+
+from allocator.engine.metrics import Metric
+from allocator.engine.validation import Settings
+
+
+class KindSettings(Settings):
+    """The part of a program's settings that only its kind reads. See `kind.py` for the rest."""
+
+    field: ClassVar[str]
+    """The field of a program that holds these settings."""
+    title: ClassVar[str]
+    """What people call this kind of program."""
+    rivals: ClassVar[Mapping[str, Collection[str]]] = {}
+    """Under each of these paths, an update that sets one of the fields clears the others."""
+
+    @property
+    @abstractmethod
+    def metrics(self) -> Mapping[str, Metric]:
+        """What is measured on each visitor, by goal id, with the primary goal first."""
+
+    @classmethod
+    def with_article(cls) -> str:
+        return f"{'an' if cls.title[0].lower() in 'aeiou' else 'a'} {cls.title}"

@@ -1,0 +1,72 @@
+"""The seam for metrics: everything that the rest of the code may ask about a measurement."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from allocator import stats
+from allocator.engine.metrics.observer import Observer, Question
+from allocator.stats.priors import Floats
+
+
+class Results(NamedTuple):
+    """What some candidates with equal evidence have shown, and how many they are."""
+
+    observations: int
+    total: float
+    squares: float
+    candidates: int
+
+
+@dataclass(frozen=True)
+class Metric(ABC):
+    """One kind of measurement, with the settings that a goal or a search gives it.
+
+    A subclass refuses settings that do not suit it by raising `ValueError` in `__post_init__`.
+    """
+
+    name: ClassVar[str]
+    quantity: ClassVar[str]
+    """What people call the average outcome, such as "rate"."""
+    mean_range: ClassVar[tuple[float, float]]
+    """The lowest and the highest that an average outcome can be."""
+    ab_rules: ClassVar[frozenset[str]]
+    """The stopping rules of an A/B test that can judge it."""
+    sd_follows_mean: ClassVar[bool]
+    """Whether the mean of the outcomes fixes their spread, so that nobody has to state it."""
+    difference_scale: ClassVar[float] = 1
+    difference_unit: ClassVar[str] = ""
+    """People read a difference of two means times that scale, in this unit."""
+
+    silence: float = 0.0
+    """The outcome of a visitor for whom none is reported within the window."""
+    cap: float | None = None
+    """Larger outcomes count as this value."""
+
+    @abstractmethod
+    def fault(self, value: float) -> str:
+        """Why this is not a valid outcome, or an empty string if it is one."""
+
+    @abstractmethod
+    def observer(self, question: Question) -> Observer:
+        """How a search that asks this question turns outcomes into observations."""
+
+    @abstractmethod
+    def fit_prior(self, results: Sequence[Results]) -> stats.Prior:
+        """The distribution of candidates' mean observations that best explains these results."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, means: Floats, sd: float | None) -> Floats:
+        """An outcome for each of a simulated site's visitors, given what each is expected to do."""
+
+    @abstractmethod
+    def show(self, mean: float, *, exact: bool = False) -> str:
+        """An average outcome as people read it: an estimate, or else a value that they stated."""
+
+    def bound_difference(self, low: float, high: float) -> tuple[float, float]:
+        """The part of an interval for a difference of two means that is possible."""
+        widest = self.mean_range[1] - self.mean_range[0]
+        return max(low, -widest), min(high, widest)

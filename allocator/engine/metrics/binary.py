@@ -1,0 +1,145 @@
+"""A binary metric: each visitor converts or does not.
+
+Under a lift target an observation is a conversion, and is 1 if it came from the candidate's half
+of the visitors. Its mean is (1 + lift) / (2 + lift), whatever the baseline rate does.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from allocator import stats
+from allocator.engine.assignments import CANDIDATE_ARM
+from allocator.engine.metrics.base import Metric, Results
+from allocator.engine.metrics.observer import LiftObserver, Observer, Question, Tally
+from allocator.engine.priors import Prior
+from allocator.stats.priors import Floats
+
+# With fewer conversions than this, a stated baseline is a better guide than the measured one.
+_FEWEST_CONVERSIONS = 100
+
+
+@dataclass(frozen=True)
+class Binary(Metric):
+    name = "binary"
+    quantity = "rate"
+    mean_range = (0.0, 1.0)
+    ab_rules = frozenset({"msprt", "miller", "girshick", "fixed_horizon"})
+    sd_follows_mean = True
+    difference_scale = 100
+    difference_unit = "points"
+
+    def __post_init__(self) -> None:
+        if self.cap is not None:
+            raise ValueError("is binary, so it takes no cap; set numeric or remove the cap")
+        if self.silence not in (0, 1):
+            raise ValueError(f"is binary, so silence_value must be 0 or 1 (got {self.silence})")
+
+    def fault(self, value: float) -> str:
+        return "" if value in (0, 1) else f"value is {value!r}, but a binary metric takes 0 or 1"
+
+    def observer(self, question: Question) -> Observer:
+        return Rates(question) if question.target.lift is None else Conversions(question)
+
+    def fit_prior(self, results: Sequence[Results]) -> stats.Prior:
+        from allocator.stats.fitting import fit_counts
+
+        observations, total, _, candidates = zip(*results, strict=True)
+        return fit_counts(observations, total, candidates)
+
+    def draw(self, rng: np.random.Generator, means: Floats, sd: float | None) -> Floats:
+        return (rng.random(len(means)) < means).astype(np.float64)
+
+    def show(self, mean: float, *, exact: bool = False) -> str:
+        return f"{100 * mean:{'g' if exact or not mean else '#.3g'}}".rstrip(".") + "%"
+
+
+class Rates(Observer):
+    """Each visitor's 0 or 1 is an observation, as in the paper."""
+
+    def prior(self) -> stats.Prior:
+        if rate := self.question.prior.rate:
+            return stats.Beta.from_mean_sd(rate.typical, rate.spread)
+        return _stated_betas(self.question.prior)
+
+    @property
+    def explanation(self) -> str:
+        mirrored = "the target is below a threshold, so the total is the count of zeros"
+        return mirrored if self.problem.below else ""
+
+
+class Conversions(LiftObserver):
+    """Each conversion is an observation: 1 if it was the candidate's, and 0 if the control's.
+
+    That share is binomial only if each visitor's arm is drawn by a coin of their own.
+    """
+
+    unit = "conversions"
+
+    def prior(self) -> stats.Prior:
+        lift = self.question.prior.lift
+        if lift is None:
+            return _stated_betas(self.question.prior)
+        # The ratio of the rates is then beta prime; these shapes give it the stated mean and sd.
+        ratio = 1 + lift.typical
+        b = 2 + ratio * (ratio + 1) / lift.spread**2
+        return stats.Beta(ratio * (b - 1), b)
+
+    @property
+    def explanation(self) -> str:
+        return "n counts conversions, and the total those that came from the candidate"
+
+    def observe(self, tally: Tally, arm: int, value: float) -> float | None:
+        if not value:
+            return None
+        return float(arm == CANDIDATE_ARM)
+
+    def count_waiting(self, tally: Tally, value: float | None, change: int) -> None:
+        if value:
+            tally.conversions_ahead += change
+
+    def promised(self, tally: Tally, visitors: int) -> float:
+        return tally.observations + tally.conversions_ahead
+
+    @property
+    def visitors_per_observation(self) -> float:
+        return 1 / (self.question.baseline or 1)
+
+    @property
+    def cost_unit(self) -> str:
+        return "visitors" if self.question.baseline else self.unit
+
+    def visitors_seen_per_observation(self, visitors: int, observations: int) -> float | None:
+        if observations >= _FEWEST_CONVERSIONS:
+            return visitors / observations
+        return self.visitors_per_observation if self.question.baseline else None
+
+    def visitors_needed(self, candidate: float, control: float) -> float:
+        return 2 / (candidate + control)
+
+    def mean_observation(self, candidate: float, control: float) -> float:
+        return candidate / (candidate + control)
+
+    def mean_outcome(self, observation: float, control: float) -> float:
+        return control * observation / (1 - observation)
+
+    def mean_at(self, lift: float) -> float:
+        return (1 + lift) / (2 + lift)
+
+    def lift_at(self, mean: float) -> float | None:
+        return mean / (1 - mean) - 1 if mean < 1 else None
+
+    def _check(self) -> None:
+        super()._check()
+        if (baseline := self.question.baseline or 0) >= 1:
+            raise ValueError(f"is binary, so baseline is a rate, below 1: {baseline}")
+
+
+def _stated_betas(prior: Prior) -> stats.Beta | stats.BetaMixture:
+    if prior.beta:
+        return stats.Beta(prior.beta.a, prior.beta.b)
+    assert prior.beta_mixture
+    parts = prior.beta_mixture.components
+    betas = tuple(stats.Beta(part.a, part.b) for part in parts)
+    return stats.BetaMixture(tuple(part.weight for part in parts), betas)

@@ -1,0 +1,108 @@
+"""A numeric metric: each visitor's outcome is any number, such as what they spent.
+
+Under a lift target an observation is a pair of visitors: candidate - control - target * (control -
+baseline). The last term is noise at the usual baseline. When the baseline drifts, it keeps the
+mean above target * baseline exactly when the true lift is above the target.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from allocator import limits, stats
+from allocator.engine.assignments import CANDIDATE_ARM
+from allocator.engine.metrics.base import Metric, Results
+from allocator.engine.metrics.observer import LiftObserver, Observer, Question, Tally
+from allocator.stats.priors import Floats
+
+
+@dataclass(frozen=True)
+class Numeric(Metric):
+    name = "numeric"
+    quantity = "mean"
+    mean_range = (-math.inf, math.inf)
+    ab_rules = frozenset({"msprt", "fixed_horizon"})
+    sd_follows_mean = False
+
+    def fault(self, value: float) -> str:
+        if abs(value) <= limits.OUTCOME_MAGNITUDE:
+            return ""
+        return f"value is {value!r}, but must be finite and within {limits.OUTCOME_MAGNITUDE:g}"
+
+    def observer(self, question: Question) -> Observer:
+        return Means(question) if question.target.lift is None else Pairs(question)
+
+    def fit_prior(self, results: Sequence[Results]) -> stats.Prior:
+        from allocator.stats.fitting import fit_normal
+
+        each = [row[:3] for row in results for _ in range(row.candidates)]
+        return fit_normal(*zip(*each, strict=True))
+
+    def draw(self, rng: np.random.Generator, means: Floats, sd: float | None) -> Floats:
+        return means + rng.normal(0, sd or 1, len(means))
+
+    def show(self, mean: float, *, exact: bool = False) -> str:
+        whole = 1000 <= abs(mean) < limits.OUTCOME_MAGNITUDE
+        return format(mean, "g" if exact else ",.0f" if whole else ".4g")
+
+
+class Means(Observer):
+    """Each visitor's number is an observation."""
+
+    def prior(self) -> stats.Prior:
+        normal = self.question.prior.normal
+        assert normal
+        return stats.Normal(normal.mean, normal.sd, normal.observation_sd)
+
+    @property
+    def explanation(self) -> str:
+        mirrored = "the target is below a threshold, so the total is minus the sum of the outcomes"
+        return mirrored if self.problem.below else ""
+
+
+class Pairs(LiftObserver):
+    """Each visitor is paired with the next, who sees the other arm, and they are compared."""
+
+    unit = "pairs of visitors"
+    deals_blocks = True
+
+    def prior(self) -> stats.Prior:
+        normal, lift = self.question.prior.normal, self.question.prior.lift
+        if normal:
+            return stats.Normal(normal.mean, normal.sd, normal.observation_sd)
+        assert lift
+        assert lift.observation_sd
+        pair_sd = lift.observation_sd * math.hypot(1, 1 + self.target_lift)
+        return stats.Normal(self.mean_at(lift.typical), self.mean_at(lift.spread), pair_sd)
+
+    @property
+    def explanation(self) -> str:
+        return "n counts pairs of visitors, and the total sums candidate minus control"
+
+    def observe(self, tally: Tally, arm: int, value: float) -> float | None:
+        other = tally.unpaired
+        if other is None:
+            tally.unpaired = value
+            return None
+        tally.unpaired = None
+        return self.mean_observation(*((value, other) if arm == CANDIDATE_ARM else (other, value)))
+
+    def mean_observation(self, candidate: float, control: float) -> float:
+        return candidate - control - self.target_lift * (control - (self.question.baseline or 0))
+
+    def mean_outcome(self, observation: float, control: float) -> float:
+        return control + observation
+
+    def mean_at(self, lift: float) -> float:
+        return lift * (self.question.baseline or 0)
+
+    def lift_at(self, mean: float) -> float | None:
+        baseline = self.question.baseline
+        return mean / baseline if baseline else None
+
+    def _check(self) -> None:
+        super()._check()
+        if self.question.baseline is None and (self.target_lift or self.question.prior.lift):
+            raise ValueError("needs a baseline, the control's usual mean, to measure a lift")

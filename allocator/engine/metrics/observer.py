@@ -1,0 +1,164 @@
+"""How a search turns its visitors' outcomes into the observations that its thresholds count.
+
+Under an absolute target each outcome is an observation. Under a lift target a metric combines the
+outcomes of a candidate and its control, in a way that a drifting baseline cannot disturb.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+from allocator import stats
+from allocator.engine.assignments import CANDIDATE_ARM, CONTROL_ARM
+from allocator.engine.priors import Prior
+from allocator.engine.targets import Target
+from allocator.errors import InvalidInput
+
+
+@dataclass(frozen=True)
+class Question:
+    """What a search asks about each candidate."""
+
+    prior: Prior
+    target: Target
+    alpha: float
+    baseline: float | None
+    """The control's usual mean, if it is known."""
+
+
+@dataclass(slots=True)
+class Tally:
+    """One candidate's observations so far. The field names are a stored format."""
+
+    observations: int = 0
+    total: float = 0.0
+    squares: float = 0.0
+    unpaired: float | None = None
+    """An outcome that waits for its partner, where observations are pairs."""
+    conversions_ahead: int = 0
+    """Conversions that have been reported and wait their turn, where they are the observations."""
+
+
+class Observer(ABC):
+    """Takes each outcome as one observation, and compares their mean with a fixed threshold.
+
+    The constructor raises `ValueError` if the question does not suit this way of observing.
+    """
+
+    unit: ClassVar[str] = "visitors"
+    """What the observations are, in the plural."""
+    arms: ClassVar[tuple[int, ...]] = (CANDIDATE_ARM,)
+    deals_blocks: ClassVar[bool] = False
+    """Whether visitors are dealt to the arms in turn, and not each by a coin of their own."""
+
+    def __init__(self, question: Question) -> None:
+        self.question = question
+        self._check()
+
+    @abstractmethod
+    def prior(self) -> stats.Prior:
+        """The distribution of a candidate's mean observation."""
+
+    @property
+    @abstractmethod
+    def explanation(self) -> str:
+        """What the thresholds' count and total are, unless they are visitors and their outcomes."""
+
+    @cached_property
+    def problem(self) -> stats.Problem:
+        """What the solver is given."""
+        target, alpha = self.question.target, self.question.alpha
+        threshold = target.above if target.below is None else target.below
+        return stats.Problem(self.prior(), threshold or 0.0, alpha, target.below is not None)
+
+    def observe(self, tally: Tally, arm: int, value: float) -> float | None:
+        """The observation, if any, that the next resolved outcome makes."""
+        return value
+
+    def count_waiting(self, tally: Tally, value: float | None, change: int) -> None:  # noqa: B027
+        """Take note that a reported outcome begins (1) or ends (-1) its wait to be observed."""
+
+    def promised(self, tally: Tally, visitors: int) -> float:
+        """How many observations a candidate with this many visitors is sure to get."""
+        return visitors / len(self.arms)
+
+    @property
+    def visitors_per_observation(self) -> float:
+        """How many of `cost_unit` go into an observation, going by the settings alone."""
+        return len(self.arms)
+
+    @property
+    def cost_unit(self) -> str:
+        """What plans and the candidate cost count."""
+        return "visitors"
+
+    def visitors_seen_per_observation(self, visitors: int, observations: int) -> float | None:
+        """The same in visitors, given what the program has counted, or None while it is unknown."""
+        return self.visitors_per_observation
+
+    def visitors_needed(self, candidate: float, control: float) -> float:
+        """The same for one candidate, given its true mean outcome and its control's."""
+        return self.visitors_per_observation
+
+    def mean_observation(self, candidate: float, control: float) -> float:
+        """What a candidate's observations average, given its mean outcome and its control's."""
+        return candidate
+
+    def mean_outcome(self, observation: float, control: float) -> float:
+        """The inverse of `mean_observation`, at the usual baseline."""
+        return observation
+
+    def usual_control(self) -> float:
+        """The control's mean on a simulated site whose candidates bring no control of their own."""
+        return 0.0
+
+    def lift_at(self, mean: float) -> float | None:
+        """The lift of a candidate whose observations have this mean, where that can be told."""
+        return None
+
+    def _check(self) -> None:
+        if self.question.prior.lift:
+            raise ValueError("has prior.lift, so it needs target.lift, or else prior.rate")
+        if self.question.baseline is not None:
+            raise ValueError("has a baseline, which only a lift target uses; remove it")
+
+
+class LiftObserver(Observer):
+    """Compares a candidate with a control that is shown at the same time."""
+
+    arms = (CONTROL_ARM, CANDIDATE_ARM)
+
+    @abstractmethod
+    def mean_at(self, lift: float) -> float:
+        """The mean observation of a candidate with this lift."""
+
+    @cached_property
+    def target_lift(self) -> float:
+        return self.question.target.lift or 0.0
+
+    @cached_property
+    def problem(self) -> stats.Problem:
+        try:
+            return stats.Problem(self.prior(), self.mean_at(self.target_lift), self.question.alpha)
+        except InvalidInput as error:
+            if error.field != "threshold":
+                raise
+            raise ValueError(
+                "would discover every candidate before any data, as the prior all but promises "
+                f"{self.question.target}; raise target.lift, or lower the typical lift or widen "
+                "its spread"
+            ) from None
+
+    def usual_control(self) -> float:
+        if self.question.baseline is None:
+            raise InvalidInput(
+                "simulating a lift needs the control's rate: set search.baseline, or name with "
+                "--test the column that groups rows into tests",
+                field="search.baseline",
+            )
+        return self.question.baseline
+
+    def _check(self) -> None:
+        if self.question.prior.rate:
+            raise ValueError("has a lift target, so it needs prior.lift in place of prior.rate")
