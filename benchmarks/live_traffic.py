@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from allocator import stats
-from allocator.engine.search.pacing import HOUR_MS
+from allocator.engine.meter import HOUR_MS
 from allocator.engine.settings import Program
 from allocator.files import read_results, read_table
 from allocator.simulation.estimates import estimate

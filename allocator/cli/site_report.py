@@ -67,7 +67,7 @@ def print_exact(found: "Estimate", options: SiteOptions) -> None:
 
 
 def print_run(site: "Site", method: str, options: SiteOptions) -> None:
-    from allocator.engine.search.pacing import WEEK_MS
+    from allocator.engine.meter import WEEK_MS
     from allocator.simulation.estimates import estimate
 
     found, history, traffic = estimate(site), site.history, site.traffic

@@ -1,9 +1,9 @@
 """One step of a program: its state, at one instant, gathering the changes of one transaction."""
 
 from allocator.engine.assignments import Content, Reason
+from allocator.engine.candidates import ConfirmationState
 from allocator.engine.decisions import Decision, Verdict
 from allocator.engine.runs import Run
-from allocator.engine.search.run import SearchRun
 from allocator.engine.state import Changes, Checkpoint, Ledger, State
 
 
@@ -39,14 +39,22 @@ class Batch:
         self.state.runs[run.number] = run
         self.changes.started.append(run)
 
+    def move(self, candidate_id: str, **standing: str | int) -> None:
+        """Change a candidate's `state`, its `confirmation` or its `confirmation_run`."""
+        self.changes.moved.setdefault(candidate_id, {}).update(standing)
+
     def log(self, decision: Decision) -> None:
         """Append to the decision log, and retire the run if this was its last decision."""
-        counts = self.state.counts
+        counts, found = self.state.counts, decision.verdict is Verdict.DISCOVERED
         counts.decisions += 1
         decision.sequence, decision.time_ms = counts.decisions, self.now_ms
         self.changes.decisions.append(decision)
-        if not decision.confirms_sequence:
-            counts.discovered += decision.verdict is Verdict.DISCOVERED
+        if decision.confirms_sequence:
+            result = ConfirmationState.CONFIRMED if found else ConfirmationState.NOT_CONFIRMED
+            self.move(decision.candidate_id, confirmation=result.value)
+        else:
+            self.move(decision.candidate_id, state=decision.verdict.value)
+            counts.discovered += found
             counts.rejected += decision.verdict is Verdict.REJECTED
             counts.withdrawn += decision.verdict is Verdict.WITHDRAWN
 
@@ -54,8 +62,12 @@ class Batch:
         if run and not run.open_arms:
             del self.state.runs[run.number]
             self.changes.ended.append(run)
-            if isinstance(run, SearchRun) and len(run.policy.observer.arms) > 1:
-                counts.ended_split += run.split
+
+    def withdraw(self, run: Run, arm: int) -> None:
+        """End one arm of a run without a verdict on it."""
+        decision = run.withdraw(arm)
+        self.log(decision)
+        run.account(self.state.counts, self.state.meter, [decision])
 
     def checkpoint(self, run: Run) -> None:
         point = Checkpoint(run.number, run.progress.resolved, self.now_ms, run.checkpoint())

@@ -23,6 +23,11 @@ class KindSettings(Settings):
     def metrics(self) -> Mapping[str, Metric]:
         """What is measured on each visitor, by goal id, with the primary goal first."""
 
+    @property
+    def headline(self) -> str:
+        """What the program is, in a few words, for the top of its page."""
+        return self.title
+
     @classmethod
     def with_article(cls) -> str:
         return f"{'an' if cls.title[0].lower() in 'aeiou' else 'a'} {cls.title}"

@@ -11,9 +11,8 @@ from collections.abc import Sequence
 
 from allocator.engine.assignments import Assignment, Outcome, Receipt, Result, locate, visitor_key
 from allocator.engine.batch import Batch
-from allocator.engine.decisions import Verdict
+from allocator.engine.decisions import Decision
 from allocator.engine.runs import Run
-from allocator.engine.search.run import SearchRun
 from allocator.engine.state import State
 
 Place = tuple[int, int]
@@ -36,12 +35,13 @@ def report(batch: Batch, outcomes: Sequence[Outcome]) -> list[Receipt]:
     return receipts
 
 
-def count_silence(batch: Batch) -> None:
-    """Resolve the assignments whose windows have ended."""
+def count_silence(batch: Batch) -> bool:
+    """Resolve assignments whose windows have ended, and say whether more wait for another batch."""
     known = {(each.run, each.position): each for each in batch.changes.reported}
     budget = _SILENCE_PER_BATCH
     for run in list(batch.state.runs.values()):
         budget -= _advance(batch, run, known, budget)
+    return batch.state.is_due(batch.now_ms)
 
 
 def _find(
@@ -99,7 +99,7 @@ def _advance(batch: Batch, run: Run, known: dict[Place, Assignment], limit: int)
     progress, clock, page = run.progress, batch.state.clock, _FIRST_PAGE
     start = progress.resolved
     stop = min(progress.assigned, start + limit)
-    observed = run.tally.observations if isinstance(run, SearchRun) else 0
+    made: list[Decision] = []
     while progress.resolved < stop and run.open_arms:
         assignment = known.pop((run.number, progress.resolved), None)
         if assignment is None:
@@ -118,19 +118,12 @@ def _advance(batch: Batch, run: Run, known: dict[Place, Assignment], limit: int)
             progress.due_ms = assignment.deadline_ms
             break
         decisions = run.resolve(assignment)
-        if _is_milestone(progress.resolved) or (decisions and not isinstance(run, SearchRun)):
+        if run.is_milestone(decisions):
             batch.checkpoint(run)
         for decision in decisions:
             batch.log(decision)
-            if isinstance(run, SearchRun) and decision.verdict is Verdict.REJECTED:
-                batch.state.meter.count_rejection(run.unresolved)
+            made.append(decision)
 
-    if isinstance(run, SearchRun):
-        batch.state.meter.resolved_visitors += progress.resolved - start
-        batch.state.meter.observations += run.tally.observations - observed
+    if progress.resolved > start:
+        run.account(batch.state.counts, batch.state.meter, made)
     return progress.resolved - start
-
-
-def _is_milestone(resolved: int) -> bool:
-    """Sixteen points each time the count doubles are enough to draw a run's path."""
-    return resolved % max(8, (1 << resolved.bit_length()) >> 5) == 0

@@ -4,13 +4,16 @@ A search has a run for each running candidate and for each confirmation. An A/B 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from allocator.engine.assignments import Assignment, Content
+from allocator.engine.counts import Counts
 from allocator.engine.decisions import Decision
+from allocator.engine.meter import Meter
 from allocator.engine.sample_ratio import Split
+from allocator.engine.search.policy import SolvedPolicy
 
 
 @dataclass(slots=True)
@@ -37,6 +40,20 @@ class Progress:
     """The statistics, as of the last `save`."""
 
 
+class RunRecord(NamedTuple):
+    """The part of a run that never changes, as it is stored."""
+
+    number: int
+    window_ms: int
+    control_payload: str
+    candidate_id: str | None = None
+    payload: str | None = None
+    policy_number: int | None = None
+    """With the two before it: the run's one candidate, and the thresholds that judge it."""
+    definition: Mapping[str, Any] | None = None
+    """Otherwise, whatever its kind needs to make the run again, as JSON."""
+
+
 class Run(ABC):
     contents: Sequence[Content]
     """What each arm's visitors are shown."""
@@ -45,6 +62,8 @@ class Run(ABC):
     weights: Sequence[float]
     open_arms: Sequence[int]
     """The arms that still take visitors: none, once the run has ended."""
+    policies: Collection[SolvedPolicy] = ()
+    """The thresholds that it uses, which a server keeps in memory while it runs."""
 
     def __init__(self, number: int, window_ms: int, arms: int, progress: Progress | None) -> None:
         self.number = number
@@ -68,6 +87,21 @@ class Run(ABC):
     @abstractmethod
     def checkpoint(self) -> dict[str, Any]:
         """The evidence now, as a point on the dashboard's charts."""
+
+    @abstractmethod
+    def record(self) -> RunRecord:
+        """What must be stored when the run starts, for its kind to `restore` it."""
+
+    def account(self, counts: Counts, meter: Meter, decisions: Sequence[Decision]) -> None:  # noqa: B027
+        """Add to the program's measurements, after more evidence and the decisions from it."""
+
+    def is_milestone(self, decisions: Sequence[Decision]) -> bool:
+        """Whether to keep a checkpoint now, after an assignment that led to these decisions.
+
+        Sixteen points each time the count doubles are enough to draw a run's path.
+        """
+        resolved = self.progress.resolved
+        return resolved % max(8, (1 << resolved.bit_length()) >> 5) == 0
 
     @abstractmethod
     def _observe(self, arm: int, values: Sequence[float]) -> Sequence[Decision]: ...
@@ -122,3 +156,7 @@ class Run(ABC):
         block = [arm for arm in self.progress.block if arm in self.open_arms] or [*self.open_arms]
         self.progress.block = block
         return block.pop(int(chance * len(block)))
+
+
+RunFactory = Callable[[Progress | None], Run]
+"""Makes a run from its progress, or afresh from None."""

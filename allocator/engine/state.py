@@ -6,10 +6,11 @@ from enum import StrEnum, auto
 from typing import Any, NamedTuple, Protocol
 
 from allocator.engine.assignments import Assignment
+from allocator.engine.clock import Clock
+from allocator.engine.counts import Counts
 from allocator.engine.decisions import Decision
+from allocator.engine.meter import Meter
 from allocator.engine.runs import Run
-from allocator.engine.sample_ratio import Split
-from allocator.engine.search.pacing import Meter
 from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.settings import Program
 
@@ -18,55 +19,6 @@ class Phase(StrEnum):
     ACTIVE = auto()
     PAUSED = auto()
     ARCHIVED = auto()
-
-
-@dataclass(slots=True)
-class Counts:
-    """The field names are a stored format."""
-
-    visitors: int = 0
-    outcomes: int = 0
-    visitors_since_outcome: int = 0
-    submitted: int = 0
-    queued: int = 0
-    runs: int = 0
-    decisions: int = 0
-    discovered: int = 0
-    rejected: int = 0
-    withdrawn: int = 0
-    ended_split: Split = field(default_factory=Split)
-    """Of a lift search's ended runs together: most are too short to show a mismatch alone."""
-
-
-@dataclass(slots=True)
-class Clock:
-    """A program's time, which never steps back, and the grace after an outage.
-
-    Routers could not report while no server was up. So windows that ended during an outage, or
-    just after it, stay open until `grace_end_ms`. The field names are a stored format.
-    """
-
-    now_ms: int
-    graced_after_ms: int = 0
-    graced_before_ms: int = 0
-    grace_end_ms: int = 0
-
-    def window_end_ms(self, deadline_ms: int) -> int:
-        if self.graced_after_ms < deadline_ms < self.graced_before_ms:
-            return self.grace_end_ms
-        return deadline_ms
-
-    def allow_for_outage(self, recovered_ms: int, grace_ms: int, window_ms: int) -> None:
-        """Grant grace, unless some server has served this program since `recovered_ms`."""
-        if self.now_ms >= recovered_ms:
-            return
-        # An earlier grace carries over only while no later window has closed: to reopen one
-        # would let a report contradict the silence that was counted.
-        if self.now_ms >= self.graced_before_ms:
-            self.graced_after_ms = self.now_ms
-        # Visitors assigned after the recovery have their whole window, and need no grace.
-        self.graced_before_ms = recovered_ms + min(grace_ms, window_ms)
-        self.grace_end_ms = recovered_ms + grace_ms
 
 
 @dataclass(slots=True)
@@ -94,6 +46,10 @@ class State:
         deadlines = [run.progress.due_ms for run in self.runs.values() if run.unresolved]
         return min(map(self.clock.window_end_ms, deadlines), default=None)
 
+    def is_due(self, now_ms: int) -> bool:
+        due_ms = self.due_ms
+        return due_ms is not None and due_ms <= now_ms
+
 
 class Queued(NamedTuple):
     candidate_id: str
@@ -112,8 +68,8 @@ class Ledger(Protocol):
     def following(self, run: int, position: int, limit: int) -> Sequence[Assignment]:
         """A run's assignments from this position on, in order."""
 
-    def was_in(self, visitor: int, run: int) -> bool:
-        """Whether the visitor has ever been assigned to the run."""
+    def arms_of(self, visitor: int) -> Collection[tuple[int, int]]:
+        """The run and the arm of every assignment that the visitor has had."""
 
     def queue(self) -> Iterator[Queued]:
         """The queued candidates, next first."""
@@ -134,6 +90,12 @@ class Changes:
     """No longer their visitor's latest."""
     assigned: list[Assignment] = field(default_factory=list)
     reported: list[Assignment] = field(default_factory=list)
+    policies: list[tuple[SolvedPolicy, bytes]] = field(default_factory=list)
+    """New thresholds, each with its solution in the stored form."""
+    added: list[Queued] = field(default_factory=list)
+    """Candidates that a program's settings bring with them."""
+    moved: dict[str, dict[str, str | int]] = field(default_factory=dict)
+    """For each candidate whose standing has changed, the new values of its fields."""
     started: list[Run] = field(default_factory=list)
     ended: list[Run] = field(default_factory=list)
     decisions: list[Decision] = field(default_factory=list)

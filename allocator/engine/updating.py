@@ -3,44 +3,30 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from allocator.engine.priors import Prior
-from allocator.engine.search.settings import POLICIES
-from allocator.engine.settings import Program
-from allocator.engine.targets import Target
+from allocator.engine.kinds import kind_of
+from allocator.engine.settings import KIND_SETTINGS, Program
+from allocator.engine.state import State
 from allocator.errors import FailedPrecondition, InvalidInput
 
-# Under each of these paths, setting one of the fields clears the others.
-_ONE_OF: dict[str, Collection[str]] = {
-    "search": POLICIES,
-    "search.prior": Prior.model_fields,
-    "search.target": Target.model_fields,
-}
 _ABSENT = object()
 
 
-def updated(current: Program, given: Mapping[str, Any], paths: Sequence[str]) -> Program:
-    """`current` with `given`'s values at `paths`; with no paths, at whatever `given` sets."""
+def updated(state: State, given: Mapping[str, Any], paths: Sequence[str]) -> Program:
+    """The settings with `given`'s values at `paths`; with no paths, at whatever `given` sets."""
+    current = state.settings
     merged = dict(given) if "*" in paths else current.to_dict()
     for path in () if "*" in paths else paths or _flatten(given):
         if path.startswith("default_payload."):
             raise InvalidInput("default_payload is replaced whole", field="update_mask")
-        _copy(given, merged, path.split("."))
-    if current.search is None and "search" in merged:
-        raise FailedPrecondition("an A/B test cannot become a search; create another program")
-    if current.ab_test is None and "ab_test" in merged:
-        raise FailedPrecondition("a search cannot become an A/B test; create another program")
+        _copy(given, merged, path.split("."), current.kind.rivals)
+    if others := (merged.keys() & KIND_SETTINGS.keys()) - {current.kind.field}:
+        other = min(others)
+        raise FailedPrecondition(
+            f"{current.kind.with_article()} cannot become {KIND_SETTINGS[other].with_article()}; "
+            "create another program"
+        )
     settings = Program.parse(merged | {"program_id": current.program_id})
-
-    if settings.ab_test != current.ab_test:
-        raise FailedPrecondition(
-            "changing an A/B test would void its error rates; create another program"
-        )
-    old, new = current.search, settings.search
-    if old and new and type(old.observer) is not type(new.observer):
-        raise FailedPrecondition(
-            "a search cannot change between a binary and a numeric metric, or between a lift and "
-            "an absolute target, since its history would not carry over; create another program"
-        )
+    kind_of(current).check_update(state, settings)
     return settings
 
 
@@ -52,18 +38,20 @@ def changed_fields(old: Program, new: Program) -> list[str]:
     return [path for path in before | after if before.get(path) != after.get(path)]
 
 
-def needs_new_thresholds(old: Program, new: Program) -> bool:
-    fields = set(changed_fields(old, new)) - {"search.max_running"}
-    return any(path.startswith("search.") for path in fields)
-
-
 def _flatten(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Values by path, one level down into the search."""
-    own = {name: value for name, value in settings.items() if name != "search"}
-    return own | {f"search.{name}": value for name, value in settings.get("search", {}).items()}
+    """Values by path, one level down into the kind's own settings."""
+    flat = {name: value for name, value in settings.items() if name not in KIND_SETTINGS}
+    for kind in settings.keys() & KIND_SETTINGS.keys():
+        flat |= {f"{kind}.{name}": value for name, value in settings[kind].items()}
+    return flat
 
 
-def _copy(source: Mapping[str, Any], target: dict[str, Any], names: list[str]) -> None:
+def _copy(
+    source: Mapping[str, Any],
+    target: dict[str, Any],
+    names: list[str],
+    one_of: Mapping[str, Collection[str]],
+) -> None:
     value: Any = source
     for name in names:
         value = value.get(name, _ABSENT) if isinstance(value, Mapping) else _ABSENT
@@ -73,7 +61,7 @@ def _copy(source: Mapping[str, Any], target: dict[str, Any], names: list[str]) -
         target.pop(names[-1], None)
         return
     for depth, name in enumerate(names):
-        rivals = _ONE_OF.get(".".join(names[:depth]), ())
+        rivals = one_of.get(".".join(names[:depth]), ())
         for rival in set(rivals) - {name} if name in rivals else ():
             target.pop(rival, None)
         if depth == len(names) - 1:

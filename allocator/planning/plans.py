@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 
 from allocator import stats
+from allocator.engine.meter import WEEK_MS, Meter
 from allocator.engine.search import pacing
 from allocator.engine.search.settings import POLICIES, Search
 from allocator.engine.settings import Program
@@ -32,18 +33,18 @@ class Plan:
 
 def first_solution(program: Program) -> stats.Solution:
     """The thresholds that the service gives this program when it is created."""
-    return pacing.solve(_search_of(program), pacing.measure(program, pacing.Meter(0, 0), 0))
+    return pacing.solve(_search_of(program), pacing.measure(program, Meter(0, 0), 0))
 
 
 def plan(program: Program) -> Plan:
     """With a supply, this describes the thresholds on which the service's pacing would settle."""
     search = _search_of(program)
     unit = search.observer.cost_unit
-    supply = pacing.supply_of(program, pacing.Meter(0, 0))
+    supply = pacing.supply_of(program, Meter(0, 0))
     if supply is None or unit != "visitors":
         solution, forecast = first_solution(program), None
     else:
-        window_weeks = program.window_ms / pacing.WEEK_MS
+        window_weeks = program.window_ms / WEEK_MS
         capacity = Capacity(
             supply.candidates_per_week, supply.visitors_per_week, window_weeks, search.max_running
         )

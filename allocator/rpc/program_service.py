@@ -5,7 +5,8 @@ from typing import Any
 from google.protobuf.field_mask_pb2 import FieldMask
 
 from allocator import limits
-from allocator.engine.actions import ConfirmationSettings
+from allocator.engine.candidates import CandidateState
+from allocator.engine.search.confirmation import ConfirmationSettings
 from allocator.engine.settings import Program
 from allocator.engine.state import Phase
 from allocator.errors import InvalidInput
@@ -15,7 +16,6 @@ from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.routing import require_size
 from allocator.service.status import ProgramView
-from allocator.store.candidates import CandidateState
 from allocator.v1 import program_pb2
 from allocator.v1 import program_service_pb2 as pb
 from allocator.v1.ab_test_pb2 import AbTestResults

@@ -12,9 +12,11 @@ from sqlalchemy import Connection
 
 from allocator import limits
 from allocator.engine import actions
+from allocator.engine.candidates import CandidateState, ConfirmationState
 from allocator.engine.decisions import Decision, to_time
 from allocator.engine.search.policy import PolicySummary, Posterior
 from allocator.engine.search.run import SearchRun
+from allocator.engine.search.running import candidate_runs
 from allocator.engine.settings import Priority, Submission
 from allocator.engine.validation import Settings, encode_id, payload_text
 from allocator.errors import AlreadyExists, FailedPrecondition
@@ -23,7 +25,7 @@ from allocator.service.core import Service
 from allocator.service.paging import Page, Pager
 from allocator.service.routing import require_size
 from allocator.store import candidates, decisions
-from allocator.store.candidates import Candidate, CandidateState, ConfirmationState
+from allocator.store.candidates import Candidate
 from allocator.store.programs import StoredProgram
 from allocator.store.transaction import Transaction
 
@@ -83,7 +85,7 @@ async def submit_candidates(
     def enqueue(transaction: Transaction) -> int:
         connection, key = transaction.connection, transaction.key
         first_number = transaction.state.counts.submitted + 1
-        actions.require_search(transaction.state)
+        actions.require_queue(transaction.state)
         known = candidates.payloads(connection, key, list(rows))
         for candidate_id, payload in known.items():
             if payload != rows[candidate_id]["payload"]:
@@ -220,9 +222,7 @@ def _describe(
 ) -> list[CandidateView]:
     positions = candidates.queue_positions(connection, program.key, rows)
     decided = decisions.of_candidates(connection, program.key, [row.candidate_id for row in rows])
-    runs = {
-        run.candidate_id: run for run in program.state.runs.values() if isinstance(run, SearchRun)
-    }
+    runs = {run.candidate_id: run for run in candidate_runs(program.state)}
     return [
         CandidateView(
             row.candidate_id,

@@ -13,6 +13,7 @@ from allocator.engine.ab.settings import AbTest, Goal
 from allocator.engine.decisions import to_time
 from allocator.engine.search.policy import Posterior, SolvedPolicy
 from allocator.engine.search.run import SearchRun
+from allocator.engine.search.running import candidate_runs
 from allocator.engine.validation import encode_id
 from allocator.errors import NotFound
 from allocator.service.access import Caller
@@ -55,7 +56,7 @@ async def list_paths(
     caller.require("list_candidates", program_id)
 
     def read(connection: Connection, program: StoredProgram) -> tuple[list[Path], int]:
-        runs = [run for _, run in sorted(program.state.runs.items()) if isinstance(run, SearchRun)]
+        runs = candidate_runs(program.state)
         return _paths(connection, program, runs[start : start + count]), len(runs)
 
     return await service.view(program_id, read)

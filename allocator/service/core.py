@@ -12,9 +12,9 @@ from sqlalchemy import Connection
 from allocator import limits
 from allocator.errors import Unavailable
 from allocator.service.access import Gate
+from allocator.service.history import Recollections
 from allocator.service.in_flight import BytesInFlight
 from allocator.service.telemetry import Metrics
-from allocator.service.warnings import PriorChecks
 from allocator.service.workers import Workers
 from allocator.store import keys
 from allocator.store.database import Database
@@ -39,7 +39,7 @@ class Service:
         self.solves = Workers("solves", limits.CONCURRENT_SOLVES, limits.WAITING_SOLVES)
         self.gate = Gate(lambda: self.read_at_once(keys.every))
         self.in_flight = BytesInFlight()
-        self.prior_checks = PriorChecks()
+        self.recollections: Recollections = {}
         self.watchers: dict[asyncio.Event, str] = {}
         """What wakes each watcher, and its program."""
         self.written: set[str] = set()

@@ -2,8 +2,10 @@
 
 import json
 
-from allocator.engine import actions
-from allocator.engine.actions import ConfirmationSettings
+from allocator.engine.candidates import CandidateState
+from allocator.engine.search import confirmation
+from allocator.engine.search.confirmation import ConfirmationSettings
+from allocator.engine.search.kind import require_search
 from allocator.engine.settings import Program
 from allocator.errors import FailedPrecondition
 from allocator.service.access import Caller
@@ -11,7 +13,7 @@ from allocator.service.candidates import CandidateView, change_candidate, get_ca
 from allocator.service.core import Service
 from allocator.service.status import ProgramView, view_program
 from allocator.store import candidates, decisions, retention
-from allocator.store.candidates import Candidate, CandidateState
+from allocator.store.candidates import Candidate
 from allocator.store.programs import update_settings
 from allocator.store.transaction import Transaction
 
@@ -24,7 +26,7 @@ async def confirm_candidate(
     wanted: ConfirmationSettings,
 ) -> CandidateView:
     def confirm(transaction: Transaction, row: Candidate) -> bool:
-        actions.require_search(transaction.state)
+        require_search(transaction.state)
         _require_discovery(row)
         if row.confirmation:
             return False
@@ -34,7 +36,7 @@ async def confirm_candidate(
                 f"the assignments that discovered {candidate_id!r} have been pruned, so its "
                 "visitors cannot be told from fresh ones; test it in an A/B program instead"
             )
-        actions.confirm(transaction.batch, found[candidate_id], row.payload, wanted)
+        confirmation.confirm(transaction.batch, found[candidate_id], row.payload, wanted)
         return True
 
     await change_candidate(service, caller, "confirm_candidate", program_id, candidate_id, confirm)

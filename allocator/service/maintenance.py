@@ -9,12 +9,11 @@ from functools import partial
 import structlog
 from sqlalchemy import Connection
 
+from allocator.engine.kinds import needs_preparing
 from allocator.engine.reporting import count_silence
-from allocator.engine.search import pacing
-from allocator.engine.state import Phase
 from allocator.errors import InvalidInput, ResourceExhausted, Unavailable
 from allocator.service.core import Service
-from allocator.service.solving import solve
+from allocator.service.programs import prepare
 from allocator.store import retention
 from allocator.store.programs import due_programs
 from allocator.store.transaction import Transaction
@@ -61,13 +60,8 @@ class Maintenance:
         """Count silence, a bounded batch at a time, so that routers get their turns between."""
         service, now_ms = self._service, self._service.now_ms()
 
-        def count(transaction: Transaction) -> bool:
-            count_silence(transaction.batch)
-            due_ms = transaction.state.due_ms
-            return due_ms is not None and due_ms <= now_ms
-
         async def finish(program_id: str) -> None:
-            while await service.writer.change(program_id, count):
+            while await service.writer.change(program_id, lambda each: count_silence(each.batch)):
                 pass
 
         due = await service.read_at_once(partial(due_programs, now_ms=now_ms))
@@ -123,21 +117,15 @@ class Maintenance:
     async def _solve_if_stale(self, program_id: str) -> None:
         service = self._service
         before = await service.view(program_id, lambda _, program: program)
-        state, old = before.state, before.state.policy
-        if not (old and state.settings.search and state.phase is Phase.ACTIVE):
+        if not needs_preparing(before.state):
             return
-        conditions = pacing.measure(state.settings, state.meter, state.counts.queued)
-        if not pacing.is_stale(old, conditions):
-            return
-        solved = await solve(service, state.settings.search, conditions)
+        prepared = await prepare(service, before.state)
 
         def install(transaction: Transaction) -> None:
-            current = transaction.state.policy
             # An update, or another server's solve, may have come first.
-            if current and current.number == old.number:
-                new = solved.install(transaction).summary
-                detail = f"policy {new.number}, candidate cost {new.candidate_cost:.4g}"
-                transaction.audit("service", "solve_thresholds", detail)
+            same_settings = transaction.program.revision == before.revision
+            if same_settings and needs_preparing(transaction.state):
+                transaction.audit("service", "solve_thresholds", prepared(transaction.batch))
 
         await service.writer.change(program_id, install)
 

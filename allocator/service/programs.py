@@ -3,26 +3,24 @@
 import json
 import secrets
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from sqlalchemy import Connection
 
 from allocator.engine import actions
-from allocator.engine.ab.settings import Design, design_test
-from allocator.engine.search import pacing
+from allocator.engine.kind import Preparation
+from allocator.engine.kinds import kind_of
 from allocator.engine.settings import Program
 from allocator.engine.state import Phase, State
-from allocator.engine.updating import changed_fields, needs_new_thresholds, updated
-from allocator.engine.validation import payload_text
+from allocator.engine.updating import changed_fields, updated
 from allocator.errors import AlreadyExists, InvalidInput, NotFound, Unavailable
 from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.paging import Page, Pager
-from allocator.service.solving import Solved, solve
 from allocator.service.status import ProgramView, describe, view_program
 from allocator.store import candidates, programs
-from allocator.store.candidates import CandidateState
 from allocator.store.transaction import Transaction
 
 _UPDATE_ATTEMPTS = 5
@@ -39,13 +37,8 @@ async def create_program(service: Service, caller: Caller, settings: Program) ->
     try:
         existing = await view_program(service, program_id)
     except NotFound:
-        if settings.search:
-            conditions = pacing.measure(settings, pacing.Meter(0, 0), 0)
-            rule: Solved | Design = await solve(service, settings.search, conditions)
-        else:
-            assert settings.ab_test
-            rule = await service.solves.run(partial(design_test, settings.ab_test))
-        await service.writer.run(partial(_insert, caller, settings, rule))
+        blank = State.new(settings, b"", service.now_ms())
+        await service.writer.run(partial(_insert, caller, settings, await prepare(service, blank)))
         existing = await view_program(service, program_id)
     if differences := changed_fields(existing.settings, settings):
         raise AlreadyExists(
@@ -55,25 +48,20 @@ async def create_program(service: Service, caller: Caller, settings: Program) ->
     return existing
 
 
+async def prepare(service: Service, state: State) -> Preparation:
+    """Do the slow work that a program needs on a worker thread, outside any transaction."""
+    return await service.solves.run(partial(kind_of(state.settings).prepare, state))
+
+
 def _insert(
-    caller: Caller, settings: Program, rule: Solved | Design, connection: Connection, now_ms: int
+    caller: Caller, settings: Program, prepared: Preparation, connection: Connection, now_ms: int
 ) -> None:
     state = State.new(settings, secrets.token_bytes(16), now_ms)
     program = programs.insert_program(connection, state)
     if program is None:
         return
     transaction = Transaction(connection, program, now_ms)
-    if isinstance(rule, Solved):
-        rule.install(transaction)
-    else:
-        assert settings.ab_test
-        variants = [
-            {"candidate_id": each.candidate_id, "payload": payload_text(each.payload)}
-            for each in settings.ab_test.variants
-        ]
-        candidates.add(connection, program.key, variants, CandidateState.RUNNING, 1, now_ms)
-        state.counts.submitted = len(variants)
-        actions.start_test(transaction.batch, settings.ab_test, rule)
+    prepared(transaction.batch)
     transaction.audit(caller.name, "create_program")
     transaction.write()
 
@@ -124,12 +112,10 @@ async def update_program(
         before = await service.view(program_id, lambda _, program: program)
         state = before.state
         actions.require_open(state)
-        settings = updated(state.settings, given, paths)
-        solved = None
-        if settings.search and needs_new_thresholds(state.settings, settings):
-            conditions = pacing.measure(settings, state.meter, state.counts.queued)
-            solved = await solve(service, settings.search, conditions)
-        store = partial(_store_update, caller, before.revision, settings, solved)
+        settings = updated(state, given, paths)
+        after = replace(state, settings=settings)
+        prepared = None if kind_of(settings).is_prepared(after) else await prepare(service, after)
+        store = partial(_store_update, caller, before.revision, settings, prepared)
         if await service.writer.change(program_id, store):
             return await view_program(service, program_id)
     raise Unavailable(f"others keep changing program {program_id!r}; it is safe to retry")
@@ -139,7 +125,7 @@ def _store_update(
     caller: Caller,
     revision: int,
     settings: Program,
-    solved: Solved | None,
+    prepared: Preparation | None,
     transaction: Transaction,
 ) -> bool:
     if transaction.program.revision != revision:
@@ -149,8 +135,8 @@ def _store_update(
         programs.update_settings(transaction.connection, transaction.program, settings)
         if "default_payload" in fields:
             candidates.clear_promotions(transaction.connection, transaction.key)
-        if solved:
-            solved.install(transaction)
+        if prepared:
+            prepared(transaction.batch)
         transaction.audit(caller.name, "update_program", ", ".join(fields))
     return True
 

@@ -7,22 +7,24 @@ from sqlalchemy import Connection
 
 from allocator.engine.ab.results import AbTestResults
 from allocator.engine.ab.run import AbRun
-from allocator.engine.actions import require_search
 from allocator.engine.metrics.base import Results
 from allocator.engine.priors import Prior
+from allocator.engine.search.kind import require_search
 from allocator.engine.search.policy import PolicySummary
 from allocator.engine.search.settings import Search
+from allocator.engine.search.status import results_so_far
 from allocator.engine.settings import Program
 from allocator.engine.validation import encode_id
 from allocator.errors import FailedPrecondition
 from allocator.planning.plans import Plan, plan
 from allocator.service.access import Caller
 from allocator.service.core import Service
+from allocator.service.history import StoredHistory
 from allocator.service.paging import Pager
-from allocator.service.warnings import results_so_far
 from allocator.stats.fitting import NotEnoughData
 from allocator.store import candidates
-from allocator.store.programs import StoredProgram, load_policy, load_run
+from allocator.store.programs import StoredProgram, load_run
+from allocator.store.runs import load_policy
 
 _THRESHOLDS_PER_PAGE = 100_000
 
@@ -111,7 +113,7 @@ async def fit_prior(service: Service, caller: Caller, program_id: str) -> Fitted
         program_id,
         lambda connection, program: (
             require_search(program.state),
-            results_so_far(connection, program),
+            results_so_far(program.state, StoredHistory(connection, program, {})),
         ),
     )
     try:

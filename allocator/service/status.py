@@ -7,11 +7,13 @@ from sqlalchemy import Connection
 
 from allocator.engine.actions import running_arms
 from allocator.engine.decisions import to_time
+from allocator.engine.kinds import kind_of
 from allocator.engine.search.policy import PolicySummary
 from allocator.engine.settings import Program
 from allocator.engine.state import Phase
+from allocator.engine.warnings import ProgramWarning, tracking_warnings
 from allocator.service.core import Service
-from allocator.service.warnings import ProgramWarning, queue_days, warnings_of
+from allocator.service.history import StoredHistory
 from allocator.store import candidates
 from allocator.store.programs import StoredProgram
 
@@ -39,10 +41,26 @@ class ProgramView:
     create_time: datetime
     status: ProgramStatus
 
+    @property
+    def takes_candidates(self) -> bool:
+        return kind_of(self.settings).takes_candidates
+
+    @property
+    def finished(self) -> bool:
+        """Whether it is active, but has nothing left to test and can get nothing more."""
+        return self.state is Phase.ACTIVE and not (self.takes_candidates or self.status.running)
+
 
 def describe(service: Service, connection: Connection, program: StoredProgram) -> ProgramView:
     state, counts = program.state, program.state.counts
     promoted = candidates.last_promoted(connection, program.key)
+    kind, history = (
+        kind_of(state.settings),
+        StoredHistory(connection, program, service.recollections),
+    )
+    summary, warnings = kind.summary(state), []
+    if state.phase is not Phase.ARCHIVED:
+        warnings = [*tracking_warnings(state, kind.expected_rate()), *kind.warnings(state, history)]
     status = ProgramStatus(
         visitors=counts.visitors,
         outcomes=counts.outcomes,
@@ -52,10 +70,10 @@ def describe(service: Service, connection: Connection, program: StoredProgram) -
         discovered=counts.discovered,
         rejected=counts.rejected,
         withdrawn=counts.withdrawn,
-        queue_days=queue_days(state),
-        policy=state.policy.summary if state.policy else None,
+        queue_days=summary.queue_days,
+        policy=summary.policy,
         promoted_candidate_id=promoted.candidate_id if promoted else "",
-        warnings=tuple(warnings_of(connection, program, service.prior_checks)),
+        warnings=tuple(warnings),
     )
     return ProgramView(state.settings, state.phase, to_time(program.create_ms), status)
 

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 
 from allocator.engine.assignments import Assignment
-from allocator.engine.search.run import SearchRun
 from allocator.engine.state import Changes, Queued
 
 
@@ -25,8 +24,9 @@ class MemoryLedger:
     def following(self, run: int, position: int, limit: int) -> Sequence[Assignment]:
         return self._runs.get(run, [])[position : position + limit]
 
-    def was_in(self, visitor: int, run: int) -> bool:
-        return any(each.visitor == visitor for each in self._runs.get(run, []))
+    def arms_of(self, visitor: int) -> Collection[tuple[int, int]]:
+        every = (each for run in self._runs.values() for each in run)
+        return [(each.run, each.arm) for each in every if each.visitor == visitor]
 
     def queue(self) -> Iterator[Queued]:
         return iter(self.queued)
@@ -34,8 +34,8 @@ class MemoryLedger:
     def apply(self, changes: Changes) -> None:
         for run in changes.started:
             self._runs[run.number] = []
-            if isinstance(run, SearchRun):
-                self.queued.popleft()
+        while self.queued and self.queued[0].candidate_id in changes.moved:
+            self.queued.popleft()
         for assignment in changes.assigned:
             self._runs[assignment.run].append(assignment)
             self._latest[assignment.visitor] = assignment

@@ -14,7 +14,7 @@ import numpy as np
 
 from allocator import limits
 from allocator.engine.decisions import Verdict
-from allocator.engine.search.pacing import WEEK_MS
+from allocator.engine.meter import WEEK_MS
 from allocator.engine.settings import Program
 from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import Truth, outcome_sd

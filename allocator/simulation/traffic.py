@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from allocator.engine.search.pacing import WEEK_MS, is_paced
+from allocator.engine.meter import WEEK_MS
+from allocator.engine.search.pacing import is_paced
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
 from allocator.planning.plans import first_solution

@@ -1,33 +1,17 @@
 """The candidates table."""
 
 from collections.abc import Collection, Sequence
-from enum import StrEnum, auto
 from typing import Any
 
 from sqlalchemy import Connection, Row, func, insert, select, tuple_, update
 
+from allocator.engine.candidates import CandidateState
 from allocator.errors import NotFound
 from allocator.store.tables import candidates
 
 Candidate = Row[Any]
 
 _IDS_PER_QUERY = 1000
-
-
-class CandidateState(StrEnum):
-    """The last three are the verdicts."""
-
-    QUEUED = auto()
-    RUNNING = auto()
-    DISCOVERED = auto()
-    REJECTED = auto()
-    WITHDRAWN = auto()
-
-
-class ConfirmationState(StrEnum):
-    RUNNING = auto()
-    CONFIRMED = auto()
-    NOT_CONFIRMED = auto()
 
 
 def add(

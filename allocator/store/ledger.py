@@ -113,11 +113,9 @@ class StoredLedger:
         )
         return self._assignments(rows)
 
-    def was_in(self, visitor: int, run: int) -> bool:
-        rows = self._sql.run(
-            "SELECT run FROM assignments WHERE program = ? AND visitor = ?", self._program, visitor
-        )
-        return (run,) in rows
+    def arms_of(self, visitor: int) -> Collection[tuple[int, int]]:
+        statement = "SELECT run, arm FROM assignments WHERE program = ? AND visitor = ?"
+        return self._sql.run(statement, self._program, visitor)
 
     def queue(self) -> Iterator[Queued]:
         skipped = 0

@@ -1,30 +1,24 @@
 """A program's engine state, to and from its rows."""
 
 import json
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 from pydantic import TypeAdapter
-from sqlalchemy import Connection, and_, insert, select, update
+from sqlalchemy import Connection, insert, select, update
 from sqlalchemy.dialects import postgresql, sqlite
 
-from allocator import stats
-from allocator.engine.ab.run import AbRun, Confirmation
-from allocator.engine.ab.settings import AbTest, Design
-from allocator.engine.runs import Progress, Run
-from allocator.engine.search.pacing import Meter
-from allocator.engine.search.policy import Conditions, SolvedPolicy
-from allocator.engine.search.run import SearchRun
-from allocator.engine.search.settings import Search
+from allocator.engine.clock import Clock
+from allocator.engine.counts import Counts
+from allocator.engine.meter import Meter
+from allocator.engine.runs import Progress, Run, RunFactory
+from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.settings import Program
-from allocator.engine.state import Clock, Counts, Phase, State
+from allocator.engine.state import Phase, State
 from allocator.errors import NotFound
-from allocator.store.tables import candidates, policies, programs, runs, states
-
-RunFactory = Callable[[Progress | None], Run]
-"""A run's immutable part: given its progress, or None to start afresh, it makes the run."""
+from allocator.store.runs import PROGRESS, load_policy, load_runs
+from allocator.store.tables import programs, runs, states
 
 
 @dataclass(slots=True)
@@ -44,7 +38,6 @@ class _Saved:
 
 
 _SAVED = TypeAdapter(_Saved)
-PROGRESS = TypeAdapter(Progress)
 
 
 @dataclass(slots=True)
@@ -113,12 +106,12 @@ class Loader:
             return parts.policies[number]
 
         factories = {n: old.runs[n] for n in saved.runs if n in old.runs} if old else {}
-        factories |= load_runs(connection, key, saved.runs.keys() - factories.keys(), policy)
+        unread = saved.runs.keys() - factories.keys()
+        factories |= load_runs(connection, key, parts.settings, unread, policy)
         parts.runs.update(factories)
         live = {number: factories[number](each) for number, each in saved.runs.items()}
         for run in live.values():
-            if isinstance(run, SearchRun):
-                parts.policies.setdefault(run.policy.number, run.policy)
+            parts.policies.update({each.number: each for each in run.policies})
         current = policy(saved.policy) if saved.policy else None
         self._parts[key] = parts
         state = State(
@@ -198,95 +191,12 @@ def due_programs(connection: Connection, now_ms: int) -> list[str]:
     return list(connection.scalars(query))
 
 
-def insert_policy(connection: Connection, key: int, policy: SolvedPolicy, solution: bytes) -> None:
-    """`solution` is `policy.solution.to_bytes()`, which is too slow to call in a transaction."""
-    connection.execute(
-        insert(policies).values(
-            program=key,
-            number=policy.number,
-            search=json.dumps(policy.search.to_dict()),
-            conditions=json.dumps(asdict(policy.conditions)),
-            solution=solution,
-        )
-    )
-
-
-def load_policy(connection: Connection, key: int, number: int) -> SolvedPolicy:
-    row = connection.execute(
-        select(policies).where(policies.c.program == key, policies.c.number == number)
-    ).first()
-    if row is None:
-        raise NotFound(f"the program has no policy number {number}")
-    return SolvedPolicy(
-        number,
-        Search.parse(json.loads(row.search)),
-        Conditions(**json.loads(row.conditions)),
-        stats.Solution.from_bytes(row.solution),
-    )
-
-
-def run_row(key: int, run: Run, now_ms: int) -> dict[str, Any]:
-    row = {
-        "program": key,
-        "number": run.number,
-        "start_ms": now_ms,
-        "pruned": False,
-        "window_ms": run.window_ms,
-        "control_payload": run.contents[0].payload,
-    }
-    if isinstance(run, SearchRun):
-        return row | {"candidate_id": run.candidate_id, "policy": run.policy.number, "test": None}
-    assert isinstance(run, AbRun)
-    test = {
-        "settings": run.test.to_dict(),
-        "design": run.design.to_dict(),
-        "confirmation": run.confirmation and asdict(run.confirmation),
-    }
-    return row | {"candidate_id": None, "policy": None, "test": json.dumps(test)}
-
-
-def load_runs(
-    connection: Connection,
-    key: int,
-    numbers: Collection[int],
-    policy: Callable[[int], SolvedPolicy],
-) -> Mapping[int, RunFactory]:
-    if not numbers:
-        return {}
-    its_candidate = and_(
-        candidates.c.program == runs.c.program, candidates.c.candidate_id == runs.c.candidate_id
-    )
-    query = select(runs, candidates.c.payload).outerjoin(candidates, its_candidate)
-    factories: dict[int, RunFactory] = {}
-    for row in connection.execute(query.where(runs.c.program == key, runs.c.number.in_(numbers))):
-        common = row.number, row.window_ms, row.control_payload
-        if row.test is None:
-            own = row.candidate_id, row.payload, policy(row.policy)
-            factories[row.number] = partial(SearchRun, *common, *own)
-        else:
-            test = json.loads(row.test)
-            factories[row.number] = partial(
-                AbRun,
-                *common,
-                AbTest.parse(test["settings"]),
-                Design.from_dict(test["design"]),
-                test["confirmation"] and Confirmation(**test["confirmation"]),
-            )
-    return factories
-
-
-def runs_being_confirmed(connection: Connection, key: int) -> list[int]:
-    """The runs whose visitors a running confirmation must keep out."""
-    live = runs.c.program == key, ~runs.c.pruned, runs.c.end_ms.is_(None)
-    tests = connection.scalars(select(runs.c.test).where(*live, runs.c.test.is_not(None)))
-    return [each["run"] for test in tests if (each := json.loads(test)["confirmation"])]
-
-
 def load_run(connection: Connection, program: StoredProgram, number: int) -> Run:
     """A run as it stands, or as it ended."""
     if run := program.state.runs.get(number):
         return run
     key = program.key
-    factory = load_runs(connection, key, [number], partial(load_policy, connection, key))[number]
+    policy = partial(load_policy, connection, key)
+    factory = load_runs(connection, key, program.state.settings, [number], policy)[number]
     ended = select(runs.c.progress).where(runs.c.program == key, runs.c.number == number)
     return factory(PROGRESS.validate_json(connection.execute(ended).scalar_one()))

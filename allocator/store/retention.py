@@ -16,7 +16,8 @@ from sqlalchemy import Connection, and_, delete, exists, func, not_, or_, select
 
 from allocator.store.database import Database
 from allocator.store.ledger import Sql, read_state
-from allocator.store.programs import clock_of, runs_being_confirmed
+from allocator.store.programs import clock_of
+from allocator.store.runs import runs_being_confirmed
 from allocator.store.tables import assignments, programs, runs
 
 Write = Callable[[Callable[[Connection], int]], int]

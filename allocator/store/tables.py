@@ -77,7 +77,7 @@ class CandidateRow(Table, table=True):
 
 
 class RunRow(Table, table=True):
-    """A search's run has a candidate and a policy; an A/B test's has `test`."""
+    """A run has a candidate and a policy, or else `test`, its kind's own definition of it."""
 
     __tablename__ = "runs"
     __table_args__ = (

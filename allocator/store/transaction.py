@@ -5,14 +5,12 @@ from collections import defaultdict
 
 from sqlalchemy import Connection, bindparam, insert, update
 
-from allocator.engine.ab.run import AbRun
 from allocator.engine.batch import Batch
-from allocator.engine.decisions import Verdict
-from allocator.engine.search.run import SearchRun
+from allocator.engine.candidates import CandidateState
 from allocator.store import audit, candidates, decisions, tables
-from allocator.store.candidates import CandidateState, ConfirmationState
 from allocator.store.ledger import Sql, StoredLedger, write_state
-from allocator.store.programs import PROGRESS, StoredProgram, run_row
+from allocator.store.programs import StoredProgram
+from allocator.store.runs import PROGRESS, insert_policy, run_row
 
 _END_RUN = (
     update(tables.runs)
@@ -46,47 +44,34 @@ class Transaction:
             [(*point[:3], json.dumps(point.evidence)) for point in changes.checkpoints],
             self.key,
         )
-        if changes.started:
-            self._write_starts()
-        if changes.decisions:
-            self._write_decisions()
+        self._write_rare_changes()
         write_state(self._sql, self.key, state.phase.value, state.due_ms, self.program.save())
 
-    def _write_starts(self) -> None:
-        connection, key, started = self.connection, self.key, self.batch.changes.started
-        rows = [run_row(key, run, self.batch.now_ms) for run in started]
-        connection.execute(insert(tables.runs), rows)
-        dequeued = [run.candidate_id for run in started if isinstance(run, SearchRun)]
-        candidates.change(connection, key, dequeued, state=CandidateState.RUNNING.value)
-        for run in started:
-            if isinstance(run, AbRun) and run.confirmation:
-                candidates.change(
-                    connection,
-                    key,
-                    [run.test.variants[0].candidate_id],
-                    confirmation=ConfirmationState.RUNNING.value,
-                    confirmation_run=run.number,
-                )
+    def _write_rare_changes(self) -> None:
+        """Most batches have none of these, so they can afford to go through SQLAlchemy."""
+        connection, key = self.connection, self.key
+        changes, now_ms = self.batch.changes, self.batch.now_ms
+        for policy, solution in changes.policies:
+            insert_policy(connection, key, policy, solution)
+        if changes.added:
+            first = self.state.counts.submitted - len(changes.added) + 1
+            rows = [each._asdict() for each in changes.added]
+            candidates.add(connection, key, rows, CandidateState.RUNNING, first, now_ms)
+        if changes.started:
+            rows = [run_row(key, run, now_ms) for run in changes.started]
+            connection.execute(insert(tables.runs), rows)
+        if changes.decisions:
+            rows = [decisions.to_row(key, decision) for decision in changes.decisions]
+            connection.execute(insert(tables.decisions), rows)
 
-    def _write_decisions(self) -> None:
-        connection, key, changes = self.connection, self.key, self.batch.changes
-        rows = [decisions.to_row(key, decision) for decision in changes.decisions]
-        connection.execute(insert(tables.decisions), rows)
-
-        updates = defaultdict(list)
-        for decision in changes.decisions:
-            if not decision.confirms_sequence:
-                change = "state", decision.verdict.value
-            elif decision.verdict is Verdict.DISCOVERED:
-                change = "confirmation", ConfirmationState.CONFIRMED.value
-            else:
-                change = "confirmation", ConfirmationState.NOT_CONFIRMED.value
-            updates[change].append(decision.candidate_id)
-        for (column, value), candidate_ids in updates.items():
-            candidates.change(connection, key, candidate_ids, **{column: value})
+        alike = defaultdict(list)
+        for candidate_id, standing in changes.moved.items():
+            alike[tuple(standing.items())].append(candidate_id)
+        for values, candidate_ids in alike.items():
+            candidates.change(connection, key, candidate_ids, **dict(values))
 
         if changes.ended:
-            ended = {"key": key, "now_ms": self.batch.now_ms}
+            ended = {"key": key, "now_ms": now_ms}
             connection.execute(
                 _END_RUN,
                 [

@@ -22,7 +22,8 @@ from allocator.errors import AllocatorError
 from allocator.store import decisions, tables
 from allocator.store.database import Database
 from allocator.store.ledger import Sql, StoredLedger
-from allocator.store.programs import PROGRESS, Loader, StoredProgram, load_policy, load_runs
+from allocator.store.programs import Loader, StoredProgram
+from allocator.store.runs import PROGRESS, load_policy, load_runs
 
 _RUNS_PER_PAGE = 200
 _ASSIGNMENTS_PER_PAGE = 5000
@@ -106,7 +107,8 @@ class _ProgramCheck:
         after = 0
         while rows := connection.execute(query.where(runs.c.number > after)).all():
             after = rows[-1].number
-            factories = load_runs(connection, key, [row.number for row in rows], policy)
+            numbers = [row.number for row in rows]
+            factories = load_runs(connection, key, self._state.settings, numbers, policy)
             fresh = {number: factory(None) for number, factory in factories.items()}
             logged = decisions.of_runs(connection, key, fresh.values())
             for row in rows:

@@ -7,11 +7,11 @@ from typing import Any
 from starlette.responses import Response
 
 from allocator import files
-from allocator.engine.actions import ConfirmationSettings
+from allocator.engine.candidates import CandidateState
+from allocator.engine.search.confirmation import ConfirmationSettings
 from allocator.errors import AlreadyExists, FailedPrecondition, InvalidInput
 from allocator.service import candidates, charts, discoveries, programs
 from allocator.service.statuses import Failure
-from allocator.store.candidates import CandidateState
 from allocator.store.decisions import DecisionFilter
 from allocator.web.call import Call, program_url
 from allocator.web.decisions import read_log

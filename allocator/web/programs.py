@@ -2,11 +2,11 @@
 
 from starlette.responses import Response
 
+from allocator.engine.candidates import CandidateState
 from allocator.engine.decisions import Verdict
 from allocator.engine.state import Phase
 from allocator.errors import InvalidInput
 from allocator.service import candidates, charts, programs
-from allocator.store.candidates import CandidateState
 from allocator.store.decisions import DecisionFilter
 from allocator.web.call import Call, program_url
 from allocator.web.decisions import read_log

@@ -1,7 +1,7 @@
 import pytest
 
+from allocator.engine.meter import HOUR_MS, WEEK_MS, Meter
 from allocator.engine.search import pacing
-from allocator.engine.search.pacing import HOUR_MS, WEEK_MS, Meter
 from allocator.engine.search.policy import Conditions, SolvedPolicy
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput

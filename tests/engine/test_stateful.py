@@ -256,9 +256,8 @@ class Storm:
         assert [each.sequence for each in log] == list(range(1, len(model.decided) + 1))
         logged = {each.candidate_id: (each.verdict, each.observations, each.total) for each in log}
         assert logged == model.decided
-        running = {
-            r.candidate_id: (None, r.tally.observations, r.tally.total) for r in state.runs.values()
-        }
+        tallies = {run.candidate_id: run.tally for run in state.runs.values()}
+        running = {name: (None, each.observations, each.total) for name, each in tallies.items()}
         assert running == {each: model.read(each) for each in model.running}
         reported = sum(visit.value is not None for visit in model.visits.values())
         assert (state.counts.visitors, state.counts.outcomes) == (len(model.visits), reported)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 from allocator.engine.ab.monitor import Monitor
@@ -9,7 +10,7 @@ from allocator.engine.ab.results import Conclusion
 from allocator.engine.ab.settings import CONTROL_ID, AbTest, Design
 from allocator.engine.assignments import Content, Reason, draw
 from allocator.engine.decisions import Cause, Decision, Verdict
-from allocator.engine.runs import Progress, Run
+from allocator.engine.runs import Progress, Run, RunFactory, RunRecord
 from allocator.engine.validation import payload_text
 
 _VERDICTS = {Cause.BETTER: Verdict.DISCOVERED, Cause.WITHDRAWN: Verdict.WITHDRAWN}
@@ -74,6 +75,32 @@ class AbRun(Run):
 
     def checkpoint(self) -> dict[str, Any]:
         return {"comparisons": [asdict(each) for each in self.monitor.results().comparisons]}
+
+    def record(self) -> RunRecord:
+        definition = {
+            "settings": self.test.to_dict(),
+            "design": self.design.to_dict(),
+            "confirmation": self.confirmation and asdict(self.confirmation),
+        }
+        control_payload = self.contents[0].payload
+        return RunRecord(self.number, self.window_ms, control_payload, definition=definition)
+
+    @classmethod
+    def restore(cls, record: RunRecord) -> RunFactory:
+        stored = record.definition
+        assert stored
+        return partial(
+            cls,
+            record.number,
+            record.window_ms,
+            record.control_payload,
+            AbTest.parse(stored["settings"]),
+            Design.from_dict(stored["design"]),
+            stored["confirmation"] and Confirmation(**stored["confirmation"]),
+        )
+
+    def is_milestone(self, decisions: Sequence[Decision]) -> bool:
+        return bool(decisions) or super().is_milestone(decisions)
 
     def _observe(self, arm: int, values: Sequence[float]) -> Sequence[Decision]:
         conclusions = self.monitor.observe(arm, values)

@@ -66,6 +66,10 @@ class Metric(ABC):
     def show(self, mean: float, *, exact: bool = False) -> str:
         """An average outcome as people read it: an estimate, or else a value that they stated."""
 
+    def as_goal(self) -> dict[str, object]:
+        """The settings of an A/B test's goal that measures the same."""
+        return {"silence_value": self.silence, "cap": self.cap}
+
     def bound_difference(self, low: float, high: float) -> tuple[float, float]:
         """The part of an interval for a difference of two means that is possible."""
         widest = self.mean_range[1] - self.mean_range[0]

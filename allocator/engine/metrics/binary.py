@@ -68,6 +68,10 @@ class Rates(Observer):
         mirrored = "the target is below a threshold, so the total is the count of zeros"
         return mirrored if self.problem.below else ""
 
+    @property
+    def expected_rate(self) -> float | None:
+        return self.problem.prior.mean
+
 
 class Conversions(LiftObserver):
     """Each conversion is an observation: 1 if it was the candidate's, and 0 if the control's.
@@ -109,6 +113,10 @@ class Conversions(LiftObserver):
     @property
     def cost_unit(self) -> str:
         return "visitors" if self.question.baseline else self.unit
+
+    @property
+    def expected_rate(self) -> float | None:
+        return self.question.baseline
 
     def visitors_seen_per_observation(self, visitors: int, observations: int) -> float | None:
         if observations >= _FEWEST_CONVERSIONS:

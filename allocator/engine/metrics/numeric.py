@@ -43,6 +43,9 @@ class Numeric(Metric):
     def draw(self, rng: np.random.Generator, means: Floats, sd: float | None) -> Floats:
         return means + rng.normal(0, sd or 1, len(means))
 
+    def as_goal(self) -> dict[str, object]:
+        return super().as_goal() | {"numeric": True}
+
     def show(self, mean: float, *, exact: bool = False) -> str:
         whole = 1000 <= abs(mean) < limits.OUTCOME_MAGNITUDE
         return format(mean, "g" if exact else ",.0f" if whole else ".4g")

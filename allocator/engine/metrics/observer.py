@@ -93,6 +93,11 @@ class Observer(ABC):
         """What plans and the candidate cost count."""
         return "visitors"
 
+    @property
+    def expected_rate(self) -> float | None:
+        """The share of visitors whom routers should report, at the least, if the settings tell."""
+        return None
+
     def visitors_seen_per_observation(self, visitors: int, observations: int) -> float | None:
         """The same in visitors, given what the program has counted, or None while it is unknown."""
         return self.visitors_per_observation

@@ -5,20 +5,13 @@ still in flight, and a team has only so many ideas. Both are charged as a cost p
 makes the optimal thresholds more patient.
 """
 
-import math
-from dataclasses import dataclass
-
 from allocator import stats
+from allocator.engine.meter import Meter
 from allocator.engine.search.policy import Conditions, SolvedPolicy
 from allocator.engine.search.settings import Search, Supply
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
 
-HOUR_MS = 3_600_000
-WEEK_MS = 168 * HOUR_MS
-
-_MEMORY_MS = 4 * WEEK_MS
-_STRANDED_MEMORY = 200
 _MIN_REJECTIONS = 10
 # The queue is steered towards a reserve, which carries it through a spell of quick rejections.
 _RESERVE_WEEKS = 2
@@ -28,43 +21,6 @@ _STEERING_WEEKS = 13
 _TOLERANCE = 1.5
 _SPARE_TRAFFIC_TOLERANCE = 1.15
 _NEGLIGIBLE_COST_SHARE = 0.1
-
-
-@dataclass(slots=True)
-class Meter:
-    """Running measurements of a program's traffic. Old counts fade over about four weeks."""
-
-    start_ms: int
-    faded_ms: int
-    visitors: float = 0.0
-    candidates: float = 0.0
-    rejections: int = 0
-    stranded_visitors: float = 0.0
-    resolved_visitors: int = 0
-    observations: int = 0
-
-    def fade(self, now_ms: int) -> None:
-        kept = math.exp((self.faded_ms - now_ms) / _MEMORY_MS)
-        self.visitors *= kept
-        self.candidates *= kept
-        self.faded_ms = now_ms
-
-    def count_rejection(self, stranded_visitors: int) -> None:
-        self.rejections += 1
-        weight = 1 / min(self.rejections, _STRANDED_MEMORY)
-        self.stranded_visitors += weight * (stranded_visitors - self.stranded_visitors)
-
-    def supply(self) -> Supply | None:
-        """The weekly flow of candidates, and of visitors inside the traffic share."""
-        age_ms = self.faded_ms - self.start_ms
-        if age_ms < HOUR_MS or self.visitors < 1:
-            return None
-        weeks = -math.expm1(-age_ms / _MEMORY_MS) * _MEMORY_MS / WEEK_MS
-        return Supply(
-            # Ideas come in bursts, so the first burst is taken as a week's worth.
-            candidates_per_week=max(self.candidates, 1) / max(weeks, 1),
-            visitors_per_week=self.visitors / weeks,
-        )
 
 
 def supply_of(program: Program, meter: Meter) -> Supply | None:

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from allocator.engine.assignments import CANDIDATE_ARM, Assignment, Content, Reason, draw
+from allocator.engine.counts import Counts
 from allocator.engine.decisions import Cause, Decision, Verdict
+from allocator.engine.meter import Meter
 from allocator.engine.metrics.observer import Tally
-from allocator.engine.runs import Progress, Run
+from allocator.engine.runs import Progress, Run, RunRecord
+from allocator.engine.sample_ratio import Split
 from allocator.engine.search.policy import SolvedPolicy
 
 
@@ -26,6 +29,7 @@ class SearchRun(Run):
         super().__init__(number, window_ms, 2, progress)
         self.candidate_id = candidate_id
         self.policy = policy
+        self.policies = (policy,)
         self.contents = (
             Content(candidate_id, True, control_payload, Reason.CONTROL),
             Content(candidate_id, False, payload, Reason.CANDIDATE),
@@ -36,6 +40,7 @@ class SearchRun(Run):
         self.open_arms = self._observer.arms
         self.tally = Tally(**self.progress.evidence)
         self._remaining: float | None = None
+        self._metered = self.progress.resolved, self.tally.observations
 
     @property
     def remaining(self) -> float:
@@ -81,6 +86,26 @@ class SearchRun(Run):
 
     def checkpoint(self) -> dict[str, Any]:
         return {"observations": self.tally.observations, "total": self.tally.total}
+
+    def record(self) -> RunRecord:
+        control, own = self.contents
+        common = self.number, self.window_ms, control.payload
+        return RunRecord(*common, self.candidate_id, own.payload, self.policy.number)
+
+    def account(self, counts: Counts, meter: Meter, decisions: Sequence[Decision]) -> None:
+        resolved, observations = self._metered
+        self._metered = self.progress.resolved, self.tally.observations
+        meter.resolved_visitors += self.progress.resolved - resolved
+        meter.observations += self.tally.observations - observations
+        for decision in decisions:
+            if decision.verdict is Verdict.REJECTED:
+                meter.count_rejection(self.unresolved)
+            counts.ended_split += self.compared_split
+
+    @property
+    def compared_split(self) -> Split:
+        """Its visitors by arm, or none if there is no control to compare their number with."""
+        return self.split if len(self._observer.arms) > 1 else Split()
 
     def _observe(self, arm: int, values: Sequence[float]) -> Sequence[Decision]:
         tally = self.tally

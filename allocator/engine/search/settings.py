@@ -101,6 +101,10 @@ class Search(KindSettings):
         return self.observer.problem
 
     @property
+    def headline(self) -> str:
+        return f"Search for {self.goal}"
+
+    @property
     def goal(self) -> str:
         """The target as a phrase, such as "a rate above 27%"."""
         if self.target.lift is not None:

@@ -1,0 +1,107 @@
+"""The seam for kinds of program.
+
+A kind owns its settings, its choice of an arm, its reading of evidence and its summary. Windows,
+stickiness, storage and the log are written once, and ask the kind whatever differs. To add a kind,
+subclass `KindSettings`, `Kind` and `Run`, give `Program` a field, and list it in `kinds.py`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Generic, Protocol, TypeVar
+
+from allocator.engine.assignments import Assignment, Reason
+from allocator.engine.batch import Batch
+from allocator.engine.kind_settings import KindSettings
+from allocator.engine.metrics.base import Results
+from allocator.engine.runs import Run, RunFactory, RunRecord
+from allocator.engine.search.policy import PolicySummary, SolvedPolicy
+from allocator.engine.settings import Program
+from allocator.engine.state import State
+from allocator.engine.warnings import ProgramWarning
+
+T = TypeVar("T")
+S = TypeVar("S", bound=KindSettings)
+
+Preparation = Callable[[Batch], str]
+"""Puts the result of slow work in force, and says in a few words what it was."""
+
+
+class Intake(Protocol):
+    """Finds runs for the new visitors of one batch."""
+
+    def enrol(self, visitor: int, previous: Assignment | None) -> Assignment | Reason:
+        """The visitor's place in a run, or why there is none. `previous` is their last one."""
+
+
+class History(Protocol):
+    """What is stored of a program beyond its state."""
+
+    def run(self, number: int) -> Run:
+        """A run as it stands, or as it ended."""
+
+    def results(self) -> Sequence[Results]:
+        """The evidence on the candidates that have been decided."""
+
+    def recall(self, name: str, work: Callable[[], T]) -> T:
+        """The result of slow work on the history, which may be reused until that has grown."""
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    """The part of a program's status that depends on its kind."""
+
+    queue_days: float | None = None
+    policy: PolicySummary | None = None
+
+
+class Kind(ABC, Generic[S]):
+    """The behaviour of one kind of program, with the settings that a program gives it."""
+
+    takes_candidates: ClassVar[bool]
+    """Whether candidates can be submitted to a queue after the program has been created."""
+
+    def __init__(self, settings: S) -> None:
+        self.settings = settings
+
+    @abstractmethod
+    def prepare(self, state: State) -> Preparation:
+        """Do the slow work that the program needs, such as solving its thresholds.
+
+        It only reads the state, so a server calls it on another thread and outside any transaction.
+        """
+
+    def is_prepared(self, state: State) -> bool:
+        """Whether what is in force was prepared for these settings. If not, an update prepares."""
+        return True
+
+    def is_stale(self, state: State) -> bool:
+        """Whether the traffic has changed enough to prepare again, in the background."""
+        return False
+
+    @abstractmethod
+    def check_update(self, state: State, new: Program) -> None:
+        """Raise `FailedPrecondition` if the program cannot take these settings for its own."""
+
+    @abstractmethod
+    def intake(self, batch: Batch) -> Intake:
+        """What chooses an arm for each of this batch's new visitors."""
+
+    def closed_because(self, state: State) -> Reason | None:
+        """Why nobody gets more than the default payload, if that is so."""
+        return None
+
+    @abstractmethod
+    def restore(self, record: RunRecord, policy: Callable[[int], SolvedPolicy]) -> RunFactory:
+        """The inverse of `Run.record`. `policy` reads the program's thresholds by their number."""
+
+    def summary(self, state: State) -> Summary:
+        return Summary()
+
+    @abstractmethod
+    def warnings(self, state: State, history: History) -> Iterator[ProgramWarning]:
+        """What needs attention, beyond what `warnings.py` looks for in every program."""
+
+    def expected_rate(self) -> float | None:
+        """The share of visitors who should convert, before any has, if the settings tell."""
+        return None
