@@ -11,7 +11,7 @@ from allocator.engine.settings import Program
 from allocator.engine.state import Phase
 from allocator.errors import InvalidInput
 from allocator.rpc.messages import fill, read_enum, to_dict
-from allocator.service import candidates, discoveries, programs, statistics
+from allocator.service import candidates, discoveries, programs, statistics, submitting
 from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.routing import require_size
@@ -139,7 +139,7 @@ async def submit_candidates(
             for index, each in enumerate(request.candidates)
         ]
     )
-    submitted = await candidates.submit_candidates(service, caller, request.program_id, given)
+    submitted = await submitting.submit_candidates(service, caller, request.program_id, given)
     return fill(pb.SubmitCandidatesResponse(), submitted)
 
 

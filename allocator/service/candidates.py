@@ -1,38 +1,29 @@
-"""The queue: submitting, reading, moving and withdrawing candidates."""
+"""The queue: reading, moving and withdrawing candidates."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from functools import partial
-from typing import Any
 
 from pydantic import JsonValue
 from sqlalchemy import Connection
 
-from allocator import limits
 from allocator.engine import actions
 from allocator.engine.candidates import CandidateState, ConfirmationState
 from allocator.engine.decisions import Decision, to_time
 from allocator.engine.search.policy import PolicySummary, Posterior
 from allocator.engine.search.run import SearchRun
 from allocator.engine.search.running import candidate_runs
-from allocator.engine.settings import Priority, Submission
-from allocator.engine.validation import Settings, encode_id, payload_text
-from allocator.errors import AlreadyExists, FailedPrecondition
+from allocator.engine.settings import Priority
+from allocator.engine.validation import Settings, encode_id
+from allocator.errors import FailedPrecondition
 from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.paging import Page, Pager
-from allocator.service.routing import require_size
 from allocator.store import candidates, decisions
 from allocator.store.candidates import Candidate
 from allocator.store.programs import StoredProgram
 from allocator.store.transaction import Transaction
-
-_AUDITED_IDS = 3
-# Writing a candidate takes about as long as assigning a visitor, but a large submission must
-# leave room in the writer's queue for routers.
-_CANDIDATES_PER_ITEM = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,69 +52,8 @@ class CandidateView:
     confirmation: ConfirmationState | None
 
 
-@dataclass(frozen=True, slots=True)
-class Submitted:
-    queued: int
-    duplicates: int
-
-
-class _Submissions(Settings):
-    candidates: tuple[Submission, ...]
-
-
 class _Move(Settings):
     priority: Priority
-
-
-async def submit_candidates(
-    service: Service, caller: Caller, program_id: str, given: Sequence[Mapping[str, Any]]
-) -> Submitted:
-    caller.require("submit_candidates", program_id)
-    require_size(given, "candidates", limits.SUBMITTED_CANDIDATES)
-    rows = await service.queries.run(partial(_distinct_rows, given))
-
-    def enqueue(transaction: Transaction) -> int:
-        connection, key = transaction.connection, transaction.key
-        first_number = transaction.state.counts.submitted + 1
-        actions.require_queue(transaction.state)
-        known = candidates.payloads(connection, key, list(rows))
-        for candidate_id, payload in known.items():
-            if payload != rows[candidate_id]["payload"]:
-                raise _id_taken(candidate_id)
-        new = [row for candidate_id, row in rows.items() if candidate_id not in known]
-        actions.enqueue(transaction.batch, len(new))
-        if new:
-            now_ms = transaction.batch.now_ms
-            candidates.add(connection, key, new, CandidateState.QUEUED, first_number, now_ms)
-            names = ", ".join(row["candidate_id"] for row in new[:_AUDITED_IDS])
-            more = f" and {len(new) - _AUDITED_IDS:,} more" if new[_AUDITED_IDS:] else ""
-            transaction.audit(caller.name, "submit_candidates", names + more)
-        return len(new)
-
-    queued = await service.writer.change(program_id, enqueue, 1 + len(rows) // _CANDIDATES_PER_ITEM)
-    return Submitted(queued, len(given) - queued)
-
-
-def _distinct_rows(given: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
-    rows: dict[str, dict[str, Any]] = {}
-    for each in _Submissions.parse({"candidates": given}).candidates:
-        row = {
-            "candidate_id": each.candidate_id,
-            "payload": payload_text(each.payload),
-            "owner": each.owner,
-            "description": each.description,
-            "rank": -each.priority,
-        }
-        if rows.setdefault(each.candidate_id, row)["payload"] != row["payload"]:
-            raise _id_taken(each.candidate_id)
-    return rows
-
-
-def _id_taken(candidate_id: str) -> AlreadyExists:
-    return AlreadyExists(
-        f"the id {candidate_id!r} is taken by a candidate with another payload; give this one "
-        "its own id. Nothing was queued"
-    )
 
 
 async def get_candidate(

@@ -19,6 +19,7 @@ from allocator.web import (
     programs,
     router_api,
     sign_in,
+    submit,
 )
 from allocator.web.call import Call
 
@@ -61,10 +62,8 @@ ROUTES = (
     Route("GET", f"{_PROGRAM}/decisions", "list_decisions", decisions.decisions_page),
     Route("GET", f"{_PROGRAM}/decisions.csv", "list_decisions", decisions.export_decisions),
     Route("GET", f"{_PROGRAM}/candidates", "list_candidates", candidates.candidates_page),
-    Route("GET", f"{_PROGRAM}/submit", "submit_candidates", candidates.submit_page),
-    Route(
-        "POST", f"{_PROGRAM}/submit", "submit_candidates", candidates.submit, limits.REQUEST_BYTES
-    ),
+    Route("GET", f"{_PROGRAM}/submit", "submit_candidates", submit.submit_page),
+    Route("POST", f"{_PROGRAM}/submit", "submit_candidates", submit.submit, limits.REQUEST_BYTES),
     Route("GET", _CANDIDATE, "get_candidate", candidates.candidate_page),
     Route("POST", f"{_CANDIDATE}/priority", "reprioritise_candidate", candidates.reprioritise),
     Route("POST", f"{_CANDIDATE}/withdraw", "withdraw_candidate", candidates.withdraw),

@@ -17,7 +17,7 @@ from allocator.engine.assignments import Outcome
 from allocator.engine.settings import Program
 from allocator.engine.state import Phase
 from allocator.errors import Unavailable
-from allocator.service import candidates, programs, routing
+from allocator.service import candidates, programs, routing, submitting
 from allocator.service.access import ANONYMOUS
 from allocator.service.core import Service
 from allocator.service.maintenance import Maintenance
@@ -240,7 +240,7 @@ class Storm:
         else:
             # The first is a repeat.
             names = [f"c{max(0, self.submitted + index)}" for index in range(-1, 3)]
-            await self.call(candidates.submit_candidates, [{"candidate_id": n} for n in names])
+            await self.call(submitting.submit_candidates, [{"candidate_id": n} for n in names])
             model.queue += names[1:]
             self.submitted += 3
 
