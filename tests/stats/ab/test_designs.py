@@ -1,4 +1,5 @@
 import math
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -127,3 +128,35 @@ def test_fixed_design_states_the_power_that_it_has():
 def test_impossible_designs_are_refused(call, message):
     with pytest.raises(InvalidInput, match=message):
         call()
+
+
+def follow(winner, chance_up):
+    """The chance of each verdict and the mean length, when a walk is stopped by `winner`."""
+    going, verdicts, length, steps = {0: 1.0}, Counter(), 0.0, 0
+    while sum(going.values()) > 1e-12:
+        length, steps, moved = length + sum(going.values()), steps + 1, Counter()
+        for lead, chance in going.items():
+            moved[lead + 1] += chance * chance_up
+            moved[lead - 1] += chance * (1 - chance_up)
+        going = {lead: chance for lead, chance in moved.items() if winner(lead, steps) is None}
+        for lead in moved.keys() - going.keys():
+            verdicts[winner(lead, steps)] += moved[lead]
+    return verdicts, length
+
+
+@pytest.mark.parametrize("two_sided", [False, True])
+def test_millers_rule_has_the_error_rates_that_its_design_states(two_sided):
+    design = design_miller(1, two_sided=two_sided)
+    equal, length = follow(design.winner, 1 / 2)
+    assert equal[1] + equal[-1] == pytest.approx(design.alpha)
+    assert length == pytest.approx(design.expected_conversions_if_equal)
+    assert follow(design.winner, 2 / 3)[0][1] == pytest.approx(design.power)
+
+
+def test_girshicks_rule_has_the_error_rates_that_its_design_states():
+    design = design_girshick(0.2, 0.5)
+    # The lead moves only when exactly one visitor of a pair converts.
+    up = 0.3 * 0.8 / (0.3 * 0.8 + 0.7 * 0.2)
+    for chance_up, expected in ((up, design.power), (1 - up, design.alpha)):
+        verdicts, _ = follow(lambda lead, _: design.winner(lead), chance_up)
+        assert verdicts[1] == pytest.approx(expected)

@@ -152,3 +152,19 @@ def test_sample_ratio_tells_a_deliberate_split_from_a_mismatch():
     assert sample_ratio_p_value(95 * 10**9, 5 * 10**9, 0.95) == 1
     assert sample_ratio_p_value(94_500, 5_500, 0.95) < 0.001
     assert sample_ratio_p_value(51_000, 49_000, 0.5) < 0.001
+
+
+@pytest.mark.parametrize("conversions", [0, 10])
+def test_a_small_arm_gets_the_larger_of_the_two_textbook_variances(conversions):
+    control, variant = [1] * 20 + [0] * 1980, [1] * conversions + [0] * (50 - conversions)
+    apart = np.var(control) / 2000 + np.var(variant) / 50
+    pooled = np.var(control + variant) * (1 / 2000 + 1 / 50)
+    _, variance, _ = two_sample_look(Moments.of(control), Moments.of(variant))
+    assert variance == pytest.approx(apart if conversions else pooled)
+    assert variance > 2 * min(apart, pooled)
+
+
+def test_one_numeric_sample_takes_its_spread_about_the_baseline():
+    values = np.random.default_rng(0).normal(3, 1, 40)
+    _, variance, _ = one_sample_look(Moments.of(values), 1)
+    assert variance == pytest.approx(np.mean((values - 1) ** 2) / 40)
