@@ -4,9 +4,9 @@ python -m venv peer && peer/bin/pip install gbstats==0.8.0
 python -m benchmarks.ab_gbstats DATA_FOLDER peer/bin/python
 """
 
+import argparse
 import json
 import subprocess
-import sys
 from dataclasses import astuple
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from allocator.analysis.ab_records import read_summaries
 from allocator.files import read_table
 from allocator.stats.ab.looks import two_sample_look
 from allocator.stats.ab.msprt import half_width
+from benchmarks.public_data import add_data_argument
 
 ALPHA = 0.05
 
@@ -63,4 +64,8 @@ def main(folder, peer_python):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_data_argument(parser)
+    parser.add_argument("peer_python")
+    arguments = parser.parse_args()
+    main(arguments.data, arguments.peer_python)

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from public_data import add_data_argument
 
 from allocator import stats
 from allocator.engine.meter import HOUR_MS
@@ -232,7 +233,7 @@ def sooner(_: Path) -> None:
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (delay, supply, drift, sooner)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
+    add_data_argument(parser)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; unset, all")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):

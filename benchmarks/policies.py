@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from live_traffic import header, row
+from public_data import add_data_argument
 from scipy.stats import binom
 
 from allocator import stats
@@ -136,5 +137,5 @@ def main(data: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
+    add_data_argument(parser)
     main(parser.parse_args().data)

@@ -9,9 +9,9 @@ import argparse
 import time
 from collections import Counter
 from functools import partial
-from pathlib import Path
 
 import numpy as np
+from public_data import add_data_argument
 from scipy import stats
 
 from allocator.files import parse_table, read_results, read_table
@@ -166,12 +166,12 @@ def timings():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    add_data_argument(parser)
     parser.add_argument("--only", choices=["batting", "upworthy", "warnings", "timings"])
     arguments = parser.parse_args()
     parts = {
-        "batting": partial(batting, arguments.folder),
-        "upworthy": partial(upworthy, arguments.folder),
+        "batting": partial(batting, arguments.data),
+        "upworthy": partial(upworthy, arguments.data),
         "warnings": warnings,
         "timings": timings,
     }

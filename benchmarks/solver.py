@@ -19,6 +19,8 @@ from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
+from public_data import add_data_argument
+
 from allocator import stats
 from allocator.stats import Beta, BetaMixture, Normal, Problem, evaluate, solve, solve_for_supply
 from allocator.stats.bisection import solve_by_bisection
@@ -76,7 +78,7 @@ def read_rates(path: Path, successes: str, trials: str) -> list[float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", nargs="?", type=Path)
+    add_data_argument(parser, required=False)
     data = parser.parse_args().data
     print("| case | time | remark |\n| --- | --- | --- |")
 

@@ -15,6 +15,10 @@ os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
 # Tests run in several processes, where idle BLAS threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+IN_CI = os.environ.get("CI", "").lower() in ("true", "1")
+DATA_FOLDER = os.environ.get("ALLOCATOR_TEST_DATA")
+NO_DATA = "set ALLOCATOR_TEST_DATA to the folder that holds the public data sets"
+
 pytest.register_assert_rewrite("tests.harness")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
@@ -27,12 +31,44 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
+def pytest_collection_modifyitems(config, items):
+    """CI allows no skip, so without the public data it leaves out the tests that need it."""
+    if IN_CI and not DATA_FOLDER:
+        left_out = [item for item in items if "shared_data" in item.fixturenames]
+        items[:] = [item for item in items if item not in left_out]
+        config.hook.pytest_deselected(items=left_out)
+
+
+def pytest_terminal_summary(terminalreporter):
+    if IN_CI and not DATA_FOLDER:
+        terminalreporter.write_line(f"Any tests on public data were deselected: {NO_DATA}.")
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return fail_if_skipped_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report():
+    return fail_if_skipped_in_ci((yield))
+
+
+def fail_if_skipped_in_ci(report):
+    """Otherwise a tool that failed to install would quietly take its tests with it."""
+    if IN_CI and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"In CI a skipped test is a failure. {report.longrepr[-1]}"
+    return report
+
+
 @pytest.fixture(scope="session")
 def shared_data():
-    folder = Path(__file__).parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the real data sets in ../shared/data are absent")
-    return folder
+    """The folder of public data sets, such as `batting.csv`."""
+    if not DATA_FOLDER:
+        pytest.skip(NO_DATA)
+    assert Path(DATA_FOLDER).is_dir(), f"ALLOCATOR_TEST_DATA is {DATA_FOLDER}, which is no folder"
+    return Path(DATA_FOLDER)
 
 
 @pytest.fixture
