@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from google.protobuf.struct_pb2 import Value
 
-from allocator.client.connection import CallFailed, Connection, sendable
+from allocator.client.connection import sendable
+from allocator.client.failover import PATIENCE_SECONDS, CallFailed, Connection
 from allocator.client.lanes import Lanes
 from allocator.client.log import Tally
 from allocator.v1 import router_service_pb2 as router
@@ -21,17 +22,32 @@ _REASONS = {
 
 
 class Assignment(NamedTuple):
-    """What to show one visitor, and why."""
+    """What to show one visitor, and why. `assign` returns it.
+
+    Attributes:
+        payload: What to show. It is the caller's own copy of the JSON value, or the caller's
+            default if the service gave none.
+        reason: The service's reason in lower case, such as "candidate", "control" or
+            "queue_empty". It is "fallback" if the service gave no answer.
+        candidate_id: The candidate whose experiment the visitor is in, or empty if there is none.
+        assignment_id: The id of the stored assignment, which `report` can take. It is empty for a
+            visitor in no experiment.
+        control: Whether the visitor is in a control group, and so sees the default payload.
+        error: Why the service gave no answer. It is empty unless the reason is "fallback".
+
+    Example:
+        >>> from allocator.client import FakeClient
+        >>> shown = FakeClient({"headlines": {"title": "Goat"}}).assign("headlines", "ada")
+        >>> shown.payload, shown.reason, shown.control
+        ({'title': 'Goat'}, 'candidate', False)
+    """
 
     payload: Any
-    """The caller's own copy of the JSON value, or their default if the service gave none."""
     reason: str
-    """The service's reason in lower case, such as "candidate" or "queue_empty"; or "fallback"."""
     candidate_id: str = ""
     assignment_id: str = ""
     control: bool = False
     error: str = ""
-    """Why the service gave no answer. Empty unless the reason is "fallback"."""
 
 
 class Call(NamedTuple):
@@ -58,7 +74,10 @@ class Assigner:
         self._timeout_seconds = timeout_seconds
         self._deliver = deliver
         self._tally = tally
-        self._outage: tuple[float, str] | None = None
+        # Half of a short deadline is left for another server to answer in.
+        self._patience_seconds = min(PATIENCE_SECONDS, timeout_seconds / 2)
+        # For each program whose calls are failing: since when, and the latest error.
+        self._outages: dict[str, tuple[float, str]] = {}
         self.lanes = Lanes(self._send, _WAITING_CALLS)
 
     def turned_away(self, call: Call) -> Assignment:
@@ -67,7 +86,7 @@ class Assigner:
 
     def timed_out(self, call: Call) -> Assignment:
         error = f"no answer within {self._timeout_seconds:g} s"
-        outage = self._outage
+        outage = self._outages.get(call.program_id)
         return self._fall_back(call, f"{error}, after {outage[1]}" if outage else error)
 
     def stop(self) -> None:
@@ -85,23 +104,24 @@ class Assigner:
             program_id=sendable(program_id),
             visitor_ids=[sendable(call.visitor_id) for call in calls],
         )
+        seconds = calls[-1].queued_at - expired
         try:
-            reply = self._connection.call("BatchAssign", request, calls[-1].queued_at - expired)
+            reply = self._connection.call("BatchAssign", request, seconds, self._patience_seconds)
         except CallFailed as failure:
-            if not failure.refused and self._may_be_brief(failure):
+            if not failure.refused and self._may_be_brief(program_id, failure):
                 return False
             calls = [call for call in calls if not call.future.done()]
             self._deliver(calls, [self._fall_back(call, str(failure)) for call in calls])
         else:
-            self._outage = None
+            self._outages.pop(program_id, None)
             self._deliver(calls, list(map(_read, reply.assignments, calls)))
         return True
 
-    def _may_be_brief(self, failure: CallFailed) -> bool:
+    def _may_be_brief(self, program_id: str, failure: CallFailed) -> bool:
         """Once failures have outlasted a deadline, retries would only hold up every page."""
-        now, outage = time.monotonic(), self._outage
+        now, outage = time.monotonic(), self._outages.get(program_id)
         since = outage[0] if outage else now
-        self._outage = since, str(failure)
+        self._outages[program_id] = since, str(failure)
         return now - since < self._timeout_seconds
 
     def _fall_back(self, call: Call, error: str) -> Assignment:

@@ -1,17 +1,8 @@
-"""The two clients. They share all but the way in which a caller waits.
-
-Calls go out from background threads over gRPC's blocking API, which, unlike `grpc.aio`, belongs to
-no event loop and can be used again after a fork.
-"""
+"""The two clients: one whose callers wait on threads, and one whose callers await."""
 
 import asyncio
-import atexit
-import math
-import operator
-import os
-import threading
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from itertools import groupby
@@ -19,117 +10,85 @@ from time import monotonic
 from typing import Any, Self
 
 from allocator.client.assigner import Assigner, Assignment, Call
-from allocator.client.connection import Connection, Tls
-from allocator.client.log import Tally
-from allocator.client.reporter import Drop, Outcome, Reporter
-
-_FLUSH_SECONDS = 5.0
+from allocator.client.base import FLUSH_SECONDS, BaseClient, Id, new_call
 
 
-class _BaseClient:
-    def __init__(
-        self,
-        address: str = "127.0.0.1:50051",
-        *,
-        api_key: str | None = None,
-        tls: Tls | None = None,
-        timeout_seconds: float = 1.0,
-        max_buffered_outcomes: int = 100_000,
-        on_drop: Callable[[Drop], object] | None = None,
-    ) -> None:
-        """Make one client for the process. It connects at its first call.
+class Client(BaseClient):
+    """A router's client. Make one for the process, and share it among threads or greenlets.
 
-        `timeout_seconds` is the deadline of each `assign`. `on_drop` is called with each outcome
-        that is not stored, on any thread; it should return quickly.
+    It asks the service what to show each visitor, and tells it what they did. No failure of the
+    service or the network raises an exception. Leaving a `with` block closes it.
+
+    Example:
+        `FakeClient` stands in here for `Client("127.0.0.1:50051")`.
+
+        >>> from allocator.client import FakeClient
+        >>> with FakeClient({"headlines": "Goat elected mayor"}) as client:
+        ...     print(client.assign("headlines", "ada", default="Today's news").payload)
+        ...     client.report("headlines", "ada")
+        Goat elected mayor
+    """
+
+    def assign(self, program_id: str, visitor_id: Id, *, default: Any = None) -> Assignment:
+        """Ask what to show a visitor. This may enrol them, so ask only where it will be shown.
+
+        Args:
+            program_id: The program.
+            visitor_id: Text, an integer or a UUID. The last two count as their text.
+            default: The payload to use if the service gives none, or does not answer in time.
+
+        Returns:
+            An `Assignment`, within `timeout_seconds`. If the service gave no answer, its reason is
+            "fallback" and its `error` says why.
+
+        Raises:
+            TypeError: An id is of another type.
+
+        Example:
+            >>> from allocator.client import FakeClient
+            >>> client = FakeClient({"headlines": "Goat elected mayor"})
+            >>> client.assign("headlines", 42).payload
+            'Goat elected mayor'
+            >>> shown = client.assign("prices", 42, default=39)
+            >>> shown.payload, shown.reason
+            (39, 'fallback')
         """
-        if not 0 < timeout_seconds <= 3600:
-            raise ValueError(f"timeout_seconds is {timeout_seconds}, but must be in (0, 3600]")
-        if operator.index(max_buffered_outcomes) < 1:
-            raise ValueError(f"max_buffered_outcomes is {max_buffered_outcomes}, but must be >= 1")
-        self._server = address, api_key, tls
-        self._timeout_seconds = timeout_seconds
-        self._max_buffered_outcomes = max_buffered_outcomes
-        self._on_drop = on_drop
-        self._start()
-        _open_clients.add(self)
-
-    def report(
-        self,
-        program_id: str,
-        visitor_id: str | int = "",
-        value: float = 1,
-        *,
-        assignment_id: str = "",
-        goal_id: str = "",
-    ) -> None:
-        """Buffer what a visitor did, for delivery in the background. This never waits.
-
-        `assignment_id`, if given, is used in place of the visitor's latest assignment.
-        """
-        outcome = Outcome(
-            monotonic(),
-            _text(visitor_id, "visitor_id"),
-            float(value),
-            _text(assignment_id, "assignment_id"),
-            _text(goal_id, "goal_id"),
-        )
-        self._reporter.report(_text(program_id, "program_id"), outcome)
-
-    def _start(self) -> None:
-        self._closing = threading.Lock()
-        self._tally = Tally()
-        self._connection = Connection(*self._server)
-        self._assigner = Assigner(
-            self._connection, self._timeout_seconds, self._deliver, self._tally
-        )
-        self._reporter = Reporter(
-            self._connection,
-            self._assigner.lanes,
-            self._max_buffered_outcomes,
-            self._on_drop,
-            self._tally,
-        )
-
-    @staticmethod
-    def _deliver(calls: Sequence[Call], assignments: Sequence[Assignment]) -> None:
-        raise NotImplementedError
-
-    def _close(self, timeout_seconds: float) -> None:
-        deadline = monotonic() + timeout_seconds
-        with self._closing:
-            if self not in _open_clients:
-                return
-            calls = self._assigner.lanes
-            calls.close()
-            self._reporter.close(timeout_seconds)
-            calls.wait_past(math.inf, timeout_seconds=deadline - monotonic())
-            self._connection.close()
-            self._assigner.stop()
-            self._reporter.stop()
-            self._tally.log_totals()
-            _open_clients.discard(self)
-
-
-class Client(_BaseClient):
-    """A router's client, to be shared by all of its threads."""
-
-    def assign(self, program_id: str, visitor_id: str | int, *, default: Any = None) -> Assignment:
-        """What to show the visitor. If the service does not say in time, that is `default`."""
         future: Future[Assignment] = Future()
-        call = _call(program_id, visitor_id, default, future)
-        if not self._assigner.lanes.put(call.program_id, call):
-            return self._assigner.turned_away(call)
+        call = new_call(program_id, visitor_id, default, future)
+        if answer := self._ask(call):
+            return answer
         try:
-            return future.result(self._timeout_seconds)
+            return future.result(self._settings.timeout_seconds)
         except TimeoutError:
             return self._assigner.timed_out(call) if future.cancel() else future.result()
 
-    def flush(self, timeout_seconds: float = _FLUSH_SECONDS) -> bool:
-        """Wait for the outcomes reported so far. False if some are still buffered at the end."""
-        return self._reporter.flush(timeout_seconds)
+    def flush(self, timeout_seconds: float = FLUSH_SECONDS) -> bool:
+        """Wait up to `timeout_seconds` for the outcomes that have been reported so far.
 
-    def close(self, timeout_seconds: float = _FLUSH_SECONDS) -> None:
-        """Flush, report what is left as dropped, and disconnect."""
+        Returns:
+            True if each was stored or dropped, and False if some are still buffered.
+
+        Example:
+            >>> from allocator.client import FakeClient
+            >>> client = FakeClient()
+            >>> client.report("headlines", "ada")
+            >>> client.flush()
+            True
+        """
+        return self._flush(timeout_seconds)
+
+    def close(self, timeout_seconds: float = FLUSH_SECONDS) -> None:
+        """Wait up to `timeout_seconds` for the buffered outcomes, and disconnect.
+
+        Outcomes that are still unsent stay in the spool, or are dropped if there is none. Called
+        from `on_drop`, it returns at once and the closing goes on in the background.
+
+        Example:
+            >>> client = Client()
+            >>> client.close()
+            >>> client.assign("headlines", "ada").error
+            'the client is closed'
+        """
         self._close(timeout_seconds)
 
     def __enter__(self) -> Self:
@@ -145,32 +104,73 @@ class Client(_BaseClient):
                 call.future.set_result(assignment)
 
 
-class AsyncClient(_BaseClient):
-    """A router's client, to be shared by all of its asyncio tasks."""
+class AsyncClient(BaseClient):
+    """A router's client for asyncio. Make one for the process, and share it among tasks.
+
+    It takes the arguments of `Client` and behaves as that does, but `assign`, `flush` and `close`
+    are awaited. `report` never waits, so it is not. Leaving an `async with` block closes it.
+
+    Example:
+        `FakeAsyncClient` stands in here for `AsyncClient("127.0.0.1:50051")`.
+
+        >>> from allocator.client import FakeAsyncClient
+        >>> async def page():
+        ...     async with FakeAsyncClient({"headlines": "Goat elected mayor"}) as client:
+        ...         shown = await client.assign("headlines", "ada", default="Today's news")
+        ...         client.report("headlines", "ada")
+        ...         return shown.payload
+        >>> asyncio.run(page())
+        'Goat elected mayor'
+    """
 
     _deadlines: "_Deadlines | None" = None
 
-    async def assign(
-        self, program_id: str, visitor_id: str | int, *, default: Any = None
-    ) -> Assignment:
-        """What to show the visitor. If the service does not say in time, that is `default`."""
+    async def assign(self, program_id: str, visitor_id: Id, *, default: Any = None) -> Assignment:
+        """Ask what to show a visitor, with the arguments and the result of `Client.assign`.
+
+        A call that is cancelled before it has been sent enrols nobody.
+
+        Example:
+            >>> from allocator.client import FakeAsyncClient
+            >>> asyncio.run(FakeAsyncClient({"prices": 35}).assign("prices", "ada")).payload
+            35
+        """
         loop = asyncio.get_running_loop()
         future: asyncio.Future[Assignment] = loop.create_future()
-        call = _call(program_id, visitor_id, default, future)
-        if not self._assigner.lanes.put(call.program_id, call):
-            return self._assigner.turned_away(call)
+        call = new_call(program_id, visitor_id, default, future)
+        if answer := self._ask(call):
+            return answer
         deadlines = self._deadlines
         if deadlines is None or deadlines.loop is not loop:
-            deadlines = self._deadlines = _Deadlines(loop, self._timeout_seconds, self._assigner)
+            seconds = self._settings.timeout_seconds
+            deadlines = self._deadlines = _Deadlines(loop, seconds, self._assigner)
         deadlines.watch(call)
         return await future
 
-    async def flush(self, timeout_seconds: float = _FLUSH_SECONDS) -> bool:
-        """Wait for the outcomes reported so far. False if some are still buffered at the end."""
-        return await asyncio.to_thread(self._reporter.flush, timeout_seconds)
+    async def flush(self, timeout_seconds: float = FLUSH_SECONDS) -> bool:
+        """Wait up to `timeout_seconds` for the outcomes that have been reported so far.
 
-    async def close(self, timeout_seconds: float = _FLUSH_SECONDS) -> None:
-        """Flush, report what is left as dropped, and disconnect. Cancelling does not stop it."""
+        Returns:
+            True if each was stored or dropped, and False if some are still buffered.
+
+        Example:
+            >>> from allocator.client import FakeAsyncClient
+            >>> asyncio.run(FakeAsyncClient().flush())
+            True
+        """
+        return await asyncio.to_thread(self._flush, timeout_seconds)
+
+    async def close(self, timeout_seconds: float = FLUSH_SECONDS) -> None:
+        """Wait up to `timeout_seconds` for the buffered outcomes, and disconnect.
+
+        It does what `Client.close` does. Cancelling it does not stop the closing.
+
+        Example:
+            >>> client = AsyncClient()
+            >>> asyncio.run(client.close())
+            >>> asyncio.run(client.assign("headlines", "ada")).error
+            'the client is closed'
+        """
         await asyncio.shield(asyncio.to_thread(self._close, timeout_seconds))
 
     async def __aenter__(self) -> Self:
@@ -220,40 +220,3 @@ def _resolve(answers: list[tuple[asyncio.Future[Assignment], Assignment]]) -> No
     for future, assignment in answers:
         if not future.done():
             future.set_result(assignment)
-
-
-def _call(program_id: str, visitor_id: str | int, default: Any, future: Any) -> Call:
-    program_id, visitor_id = _text(program_id, "program_id"), _text(visitor_id, "visitor_id")
-    return Call(monotonic(), program_id, visitor_id, default, future)
-
-
-def _text(identifier: str | int, name: str) -> str:
-    """`str()` would turn every None into one visitor, and 7.0 into another than 7."""
-    if isinstance(identifier, str):
-        return identifier
-    if isinstance(identifier, bool) or not hasattr(identifier, "__index__"):
-        raise TypeError(f"{name} must be text or an integer, not {type(identifier).__name__}")
-    return str(operator.index(identifier))
-
-
-# Strong references, so that a client which its caller has dropped is still flushed at exit.
-_open_clients: set[_BaseClient] = set()
-_inherited_connections: list[Connection] = []
-
-
-@atexit.register
-def _close_all() -> None:
-    for client in list(_open_clients):
-        client._close(_FLUSH_SECONDS)
-
-
-def _restart_in_child() -> None:
-    """A fork copies no threads, and the parent will deliver what it had buffered."""
-    for client in _open_clients:
-        # Finalising the copy would shut down the socket that the parent is still using.
-        _inherited_connections.append(client._connection)
-        client._start()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_restart_in_child)

@@ -2,20 +2,24 @@
 
 import random
 import ssl
-import threading
+import sys
 from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import grpc
-from google.protobuf.message import Message
 
-from allocator.v1.router_service_pb2_grpc import RouterServiceStub
+from allocator.client.addresses import is_loopback
 
 _ID_BYTES = 256
 _FIRST_BACKOFF_SECONDS = 0.02
 _LONGEST_BACKOFF_SECONDS = 1.0
+_GEVENT_THREADS = 128
+# The field `domain` of the google.rpc.ErrorInfo that the service puts in each of its errors.
+_OWN_DOMAIN = b"\x12\x09allocator"
 
 _CHANNEL_OPTIONS = (
     # gRPC's own backoff grows to two minutes, long after a restarted server is back.
@@ -29,6 +33,8 @@ _CHANNEL_OPTIONS = (
     ("grpc.max_receive_message_length", 256 * 1024 * 1024),
     # A forked child must not pick up its parent's connection.
     ("grpc.use_local_subchannel_pool", 1),
+    # Where gRPC resolves a name itself, each new connection may reach another of its servers.
+    ("grpc.service_config", '{"loadBalancingConfig":[{"pick_first":{"shuffleAddressList":true}}]}'),
 )
 
 REFUSALS = frozenset(
@@ -43,12 +49,29 @@ REFUSALS = frozenset(
         grpc.StatusCode.UNIMPLEMENTED,
     }
 )
-"""The statuses that the same request would get again. Any other may pass."""
+"""The statuses with which the service refuses a request, as it would again. Any other may pass."""
 
 
 @dataclass(frozen=True)
 class Tls:
-    """PEM files. `Tls()` trusts the public authorities; `cert` and `key` add mutual TLS."""
+    """The PEM files with which a client secures its connections.
+
+    Args:
+        ca: The authority that signed the server's certificate. Without it, the public authorities
+            are trusted.
+        cert: The client's own certificate, for a server that asks for mutual TLS.
+        key: That certificate's private key, which must not be encrypted.
+
+    Raises:
+        ValueError: A file is missing or unusable, or only one of `cert` and `key` is given.
+
+    Example:
+        >>> from allocator.client import Client
+        >>> Client("allocator.example.com:443", tls=Tls()).close()
+        >>> Tls(ca="absent.pem")
+        Traceback (most recent call last):
+        ValueError: cannot use absent.pem as a PEM CA: No such file or directory
+    """
 
     ca: str | PathLike[str] | None = None
     cert: str | PathLike[str] | None = None
@@ -72,11 +95,37 @@ class Tls:
             raise ValueError(f"cannot use {files}: {error.strerror}") from None
 
 
-def open_channel(address: str, tls: Tls | None) -> grpc.Channel:
+def open_channel(address: str, tls: Tls | None, name: str = "") -> grpc.Channel:
+    """A channel to the address. If that was looked up from a name, the server is told the name."""
+    monkey = sys.modules.get("gevent.monkey")
+    if monkey and monkey.is_module_patched("threading"):
+        _cooperate_with_gevent()
+    options: list[tuple[str, int | str]] = list(_CHANNEL_OPTIONS)
+    if name:
+        options.append(("grpc.default_authority", name))
+    # A name is looked up only when the environment says to reach it without a proxy.
+    if name or is_loopback(address):
+        options.append(("grpc.enable_http_proxy", 0))
     if tls is None:
-        return grpc.insecure_channel(address, _CHANNEL_OPTIONS)
+        return grpc.insecure_channel(address, options)
     pems = (Path(file).read_bytes() if file else None for file in (tls.ca, tls.key, tls.cert))
-    return grpc.secure_channel(address, grpc.ssl_channel_credentials(*pems), _CHANNEL_OPTIONS)
+    return grpc.secure_channel(address, grpc.ssl_channel_credentials(*pems), options)
+
+
+@cache
+def _cooperate_with_gevent() -> None:
+    """Have gRPC wait on gevent's pool of real threads, where it holds up no other greenlet."""
+    import_module("grpc.experimental.gevent").init_gevent()
+    # Each call in flight takes a thread. The pool makes them as they are needed.
+    pool = import_module("gevent").get_hub().threadpool
+    pool.maxsize = max(pool.maxsize, _GEVENT_THREADS)
+
+
+def is_refusal(error: grpc.RpcError) -> bool:
+    """Whether the service itself refused. A proxy's 401, 403 or 404 has the same status codes."""
+    trailers: Any = error.trailing_metadata() or ()
+    details = (value for key, value in trailers if key == "grpc-status-details-bin")
+    return error.code() in REFUSALS and any(_OWN_DOMAIN in each for each in details)
 
 
 def key_metadata(api_key: str | None) -> tuple[tuple[str, str], ...]:
@@ -99,49 +148,3 @@ def sendable(id_text: str) -> str:
         return id_text if len(id_text.encode()) <= _ID_BYTES else "\0"
     except UnicodeEncodeError:
         return "\0"
-
-
-class CallFailed(Exception):
-    def __init__(self, message: str, *, refused: bool) -> None:
-        super().__init__(message)
-        self.refused = refused
-
-
-class Connection:
-    """Calls to RouterService. gRPC starts with the first call, so forking is safe until then."""
-
-    def __init__(self, address: str, api_key: str | None, tls: Tls | None) -> None:
-        self._address = address
-        self._metadata = key_metadata(api_key)
-        self._tls = tls
-        self._lock = threading.Lock()
-        self._channel: grpc.Channel | None = None
-        self._stub: RouterServiceStub | None = None
-        self._closed = False
-
-    def call(self, method: str, request: Message, timeout_seconds: float) -> Any:
-        try:
-            send = getattr(self._stub or self._open(), method)
-            return send(request, timeout=timeout_seconds, metadata=self._metadata)
-        except grpc.RpcError as error:
-            code = error.code()
-            raise CallFailed(f"{code.name}: {error.details()}", refused=code in REFUSALS) from None
-        except (OSError, ValueError) as error:
-            # A TLS file has gone, or the channel was closed under this call.
-            raise CallFailed(str(error), refused=False) from None
-
-    def close(self) -> None:
-        """Also cancels the calls in flight."""
-        with self._lock:
-            self._closed = True
-        if self._channel:
-            self._channel.close()
-
-    def _open(self) -> RouterServiceStub:
-        with self._lock:
-            if self._closed:
-                raise ValueError("the client is closed")
-            if self._stub is None:
-                self._channel = open_channel(self._address, self._tls)
-                self._stub = RouterServiceStub(self._channel)
-            return self._stub

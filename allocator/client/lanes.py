@@ -35,11 +35,13 @@ class Lanes(Generic[Item]):
 
     def __init__(self, send: Callable[[str, list[Item]], bool], capacity: int) -> None:
         self._send = send
-        self._room = capacity
+        self.room = capacity
         self._lanes: dict[str, _Lane[Item]] = {}
         self._ready: deque[str] = deque()
         self._senders: list[threading.Thread] = []
-        self._lock = threading.Lock()
+        self._senders_wanted = 0
+        # A signal handler may close the client on a thread that is in the middle of `put`.
+        self._lock = threading.RLock()
         self._work = threading.Condition(self._lock)
         self._settled = threading.Condition(self._lock)
         self._stopping = threading.Event()
@@ -48,14 +50,21 @@ class Lanes(Generic[Item]):
     def put(self, program_id: str, item: Item) -> bool:
         """Queue the item, unless the lanes are full or closed."""
         with self._lock:
-            if self.closed or not self._room:
+            if self.closed or not self.room:
                 return False
             lane = self._lanes.get(program_id)
+            needs_sender = lane is None and self._senders_wanted <= min(
+                len(self._lanes), _SENDERS - 1
+            )
+            self._senders_wanted += needs_sender
             if lane is None:
                 lane = self._open_lane(program_id)
             lane.append(item)
-            self._room -= 1
-            return True
+            self.room -= 1
+        # Under gevent, starting a thread switches to it, so no lock may be held.
+        if needs_sender:
+            self._start_sender()
+        return True
 
     def wait_past(
         self, moment: float, *, program_id: str | None = None, timeout_seconds: float | None = None
@@ -80,19 +89,24 @@ class Lanes(Generic[Item]):
             self._stopping.set()
             self._work.notify_all()
         for sender in self._senders:
-            if sender is not threading.current_thread():
-                sender.join()
+            sender.join()
         with self._lock:
             left = {program_id: list(lane) for program_id, lane in self._lanes.items()}
             self._lanes.clear()
             self._settled.notify_all()
         return left
 
-    def _open_lane(self, program_id: str) -> _Lane[Item]:
-        if len(self._senders) <= min(len(self._lanes), _SENDERS - 1):
-            sender = threading.Thread(target=self._run, name="allocator-client", daemon=True)
+    def _start_sender(self) -> None:
+        sender = threading.Thread(target=self._run, name="allocator-client", daemon=True)
+        try:
             sender.start()
+        except RuntimeError as error:
+            self._senders_wanted -= 1
+            logger.warning("could not start a thread to send with: %s", error)
+        else:
             self._senders.append(sender)
+
+    def _open_lane(self, program_id: str) -> _Lane[Item]:
         lane = self._lanes[program_id] = _Lane()
         self._ready.append(program_id)
         self._work.notify()
@@ -127,7 +141,7 @@ class Lanes(Generic[Item]):
         with self._lock:
             for _ in range(settled):
                 lane.popleft()
-            self._room += settled
+            self.room += settled
             if lane:
                 self._ready.append(program_id)
             else:

@@ -14,7 +14,7 @@ class Tally:
     """Counts each kind of trouble, and logs it at most every ten seconds with its total."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._totals: Counter[str] = Counter()
         self._logged: dict[str, tuple[float, int]] = {}
 
@@ -25,7 +25,8 @@ class Tally:
             if kind in self._logged and now < self._logged[kind][0] + _QUIET_SECONDS:
                 return
             self._logged[kind] = now, total
-        logger.warning("%s: %d so far; latest in program %r: %s", kind, total, program_id, detail)
+        where = f" in program {program_id!r}" if program_id else ""
+        logger.warning("%s: %d so far; latest%s: %s", kind, total, where, detail)
 
     def log_totals(self) -> None:
         """Log whatever the quiet periods have held back."""

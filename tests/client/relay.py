@@ -1,4 +1,4 @@
-"""A RouterService that passes calls on to a real server, and can hold them or lose replies."""
+"""A RouterService that passes calls on to a real server, and can hold them."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +15,6 @@ class Relay(rpc.RouterServiceServicer):
         self.arrived = threading.Semaphore(0)
         self.gate = threading.Event()
         self.gate.set()
-        self.replies_to_lose = 0
         self._channel = grpc.insecure_channel(upstream)
         self._upstream = rpc.RouterServiceStub(self._channel)
         self._server = grpc.server(ThreadPoolExecutor(4))
@@ -40,10 +39,7 @@ class Relay(rpc.RouterServiceServicer):
         self.arrived.release()
         self.gate.wait()
         try:
-            reply = send(request)
+            return send(request)
         except grpc.RpcError as error:
+            context.set_trailing_metadata(error.trailing_metadata())
             context.abort(error.code(), error.details())
-        if self.replies_to_lose:
-            self.replies_to_lose -= 1
-            context.abort(grpc.StatusCode.UNAVAILABLE, "the reply was lost")
-        return reply

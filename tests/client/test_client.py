@@ -3,8 +3,6 @@
 import asyncio
 import logging
 import re
-import subprocess
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -16,20 +14,10 @@ from allocator import limits
 from allocator.client import AsyncClient, Client, Drop, Tls, connection, lanes
 from tests.certificates import write_certificates
 from tests.client.relay import Relay
+from tests.client.shop import PATIENCE_SECONDS, PROGRAM, counts, run_python
 from tests.harness import Server, eventually
 
-PATIENCE_SECONDS = 60
-SHOWN = {"title": "Née 新", "sizes": [1, 2.5], "bold": True, "badge": None}
 MINE = {"title": "the caller's"}
-PROGRAM = {
-    "program_id": "shop",
-    "default_payload": {"title": "usual"},
-    "ab_test": {
-        "variants": [{"candidate_id": "new", "payload": SHOWN}],
-        "goals": [{"goal_id": "purchase"}, {"goal_id": "spend", "numeric": True}],
-        "fixed_horizon": {"visitors_per_arm": 1_000_000},
-    },
-}
 
 
 class Blocking:
@@ -50,21 +38,10 @@ class Blocking:
 
 
 @pytest.fixture
-def service(server):
-    server.send("CreateProgram", program=PROGRAM)
-    return server
-
-
-@pytest.fixture
 def relay(service):
     relay = Relay(service.address)
     yield relay
     relay.close()
-
-
-@pytest.fixture
-def drops():
-    return []
 
 
 @pytest.fixture(params=[Client, Blocking], ids=["threads", "asyncio"])
@@ -79,34 +56,6 @@ def connect(request, drops):
     yield connect
     for client in clients:
         client.close(0)
-
-
-def counts(service):
-    status = service.status("shop")
-    return status.visitors, status.outcomes
-
-
-def run_python(source, *arguments):
-    command = [sys.executable, "-c", source, *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_SECONDS)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-def test_assignments_are_the_servers_and_outcomes_are_stored(service, connect, drops):
-    client = connect(service.address)
-    got = [client.assign("shop", visitor, default=MINE) for visitor in range(24)]
-    stored = service.send("BatchAssign", program_id="shop", visitor_ids=list(map(str, range(24))))
-    assert [a.assignment_id for a in got] == [a.assignment_id for a in stored.assignments]
-    for each in got:
-        control = {"title": "usual"}, "control", "control"
-        assert each[:3] == (control if each.control else (SHOWN, "candidate", "new"))
-
-    client.report("shop", "0")
-    client.report("shop", 0)
-    client.report("shop", assignment_id=got[1].assignment_id, value=19.5, goal_id="spend")
-    assert client.flush(PATIENCE_SECONDS)
-    assert (counts(service), drops) == ((24, 2), [])
 
 
 def test_each_caller_gets_their_own_payload_or_their_default(service, connect):
@@ -160,16 +109,6 @@ def test_threads_share_a_client(service, connect, drops):
     assert (counts(service), drops) == ((200, 200), [])
 
 
-def test_a_lost_reply_is_retried_and_counted_once(service, relay, connect, drops):
-    client = connect(relay.address)
-    relay.replies_to_lose = 2
-    assert client.assign("shop", "ada").assignment_id
-    relay.replies_to_lose = 2
-    client.report("shop", "ada")
-    assert client.flush(PATIENCE_SECONDS)
-    assert (len(relay.batches), counts(service), drops) == (6, (1, 1), [])
-
-
 def test_an_outcome_does_not_overtake_its_assignment(service, relay, drops):
     options = {"timeout_seconds": PATIENCE_SECONDS, "on_drop": drops.append}
     with Client(relay.address, **options) as client, ThreadPoolExecutor() as pool:
@@ -180,13 +119,6 @@ def test_an_outcome_does_not_overtake_its_assignment(service, relay, drops):
         overtook = relay.arrived.acquire(timeout=0.1)
         relay.gate.set()
     assert (overtook, counts(service), drops) == (False, (1, 1), [])
-
-
-def test_a_server_that_hangs_gives_the_default_at_the_deadline(relay, connect):
-    relay.gate.clear()
-    got = connect(relay.address, timeout_seconds=0.05).assign("shop", "ada", default=MINE)
-    assert got[:4] == (MINE, "fallback", "", "")
-    assert re.match(r"no answer within 0\.05 s|DEADLINE_EXCEEDED", got.error)
 
 
 def test_a_server_that_stops_and_comes_back_loses_nothing(service, connect, drops, caplog):
@@ -308,29 +240,8 @@ def test_mistakes_in_the_calling_code_raise(service, tmp_path):
         Tls(tmp_path / "absent.pem")
     with pytest.raises(ValueError, match="both a certificate and its key"):
         Tls(cert="router.pem")
-    with Client(service.address) as client:
-        for visitor in (None, 7.0, True, b"7"):
-            with pytest.raises(TypeError, match="visitor_id must be text or an integer"):
-                client.assign("shop", visitor)
-
-
-def test_a_forked_worker_and_an_unclosed_client_deliver_without_heavy_imports(service, monkeypatch):
-    monkeypatch.delenv("GRPC_ENABLE_FORK_SUPPORT")
-    source = """
-import os, sys
-from allocator.client import Client
-
-client = Client(sys.argv[1], timeout_seconds=60)
-child = os.fork()
-if child:
-    os.wait()
-client.assign("shop", child)
-client.report("shop", child)
-del client
-print(sorted({"numpy", "pydantic", "sqlalchemy", "sqlite3"} & set(sys.modules)))
-"""
-    assert run_python(source, service.address) == "[]\n[]\n"
-    assert counts(service) == (2, 2)
+    with pytest.raises(ValueError, match="address is ' ,'"):
+        Client(" ,")
 
 
 def test_the_manuals_examples_run(service):

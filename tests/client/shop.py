@@ -1,0 +1,43 @@
+"""The program that the clients' tests call, and a way to run a router in a process of its own."""
+
+import os
+import subprocess
+import sys
+
+PATIENCE_SECONDS = 60
+SHOWN = {"title": "Née 新", "sizes": [1, 2.5], "bold": True, "badge": None}
+PROGRAM = {
+    "program_id": "shop",
+    "default_payload": {"title": "usual"},
+    "ab_test": {
+        "variants": [{"candidate_id": "new", "payload": SHOWN}],
+        "goals": [{"goal_id": "purchase"}, {"goal_id": "spend", "numeric": True}],
+        "fixed_horizon": {"visitors_per_arm": 1_000_000},
+    },
+}
+
+
+def counts(service, program_id="shop"):
+    status = service.status(program_id)
+    return status.visitors, status.outcomes
+
+
+def router_environment(**variables):
+    """A router has gRPC's usual support for forks, which the test process turns off."""
+    inherited = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    inherited.pop("GRPC_ENABLE_FORK_SUPPORT", None)
+    return inherited | variables
+
+
+def run_python(source, *arguments, status=0, **variables):
+    """What the source, or the file at that path, prints."""
+    program = ["-c", source] if isinstance(source, str) else [source]
+    done = subprocess.run(
+        [sys.executable, *program, *arguments],
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE_SECONDS,
+        env=router_environment(**variables),
+    )
+    assert done.returncode == status, done.stderr
+    return done.stdout
