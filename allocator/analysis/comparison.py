@@ -11,6 +11,8 @@ import numpy as np
 
 from allocator import limits, stats
 from allocator.errors import InvalidInput
+from allocator.files import Results
+from allocator.stats.fitting import fit_rates
 from allocator.stats.priors import Floats
 
 # The paper's horizon of 5,000 is this many times the observations that its prior is worth.
@@ -29,6 +31,21 @@ class Entry:
     threshold: float
     performance: stats.Performance | None
     failure: str = ""
+
+
+def fit_prior(results: Results, mixture: bool, observation_sd: float | None) -> stats.Prior:
+    """The prior that every policy is given: a mixture of Betas, or else `moment_prior`."""
+    truths = results.rates
+    if observation_sd is not None:
+        if mixture:
+            raise InvalidInput("--mixture is for rates, so it takes no --observation-sd")
+    elif (outside := (truths < 0) | (truths > 1)).any():
+        index = int(outside.argmax())
+        raise InvalidInput(
+            f"{results.labels[index]} has a rate of {truths[index]:g}, which is not from 0 to 1; "
+            "write 3% as 3% or 0.03, or give --observation-sd if these are numeric means"
+        )
+    return fit_rates(truths) if mixture else moment_prior(truths, observation_sd)
 
 
 def moment_prior(truths: Floats, observation_sd: float | None = None) -> stats.Prior:

@@ -14,8 +14,6 @@ from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
     from allocator.analysis.comparison import Entry
-    from allocator.files import Results
-    from allocator.stats import Prior
 
 _MOST_TARGETS = 50
 
@@ -86,7 +84,7 @@ def compare(
         decimal=decimal,
         sheet=sheet,
     )
-    truths, prior = results.rates, _fit(results, mixture, observation_sd)
+    truths, prior = results.rates, comparison.fit_prior(results, mixture, observation_sd)
     horizon = horizon or comparison.default_horizon(prior)
     policies = comparison.contestants(horizon, size)
     targets = targets or comparison.default_thresholds(truths)
@@ -121,23 +119,6 @@ def compare(
         f"alpha {alpha:g}; horizon {horizon:,}; fixed tests of {size:,}"
     )
     _tabulate(entries, side)
-
-
-def _fit(results: "Results", mixture: bool, observation_sd: float | None) -> "Prior":
-    from allocator.analysis.comparison import moment_prior
-    from allocator.stats.fitting import fit_rates
-
-    truths = results.rates
-    if observation_sd is not None:
-        if mixture:
-            raise InvalidInput("--mixture is for rates, so it takes no --observation-sd")
-    elif (outside := (truths < 0) | (truths > 1)).any():
-        index = int(outside.argmax())
-        raise InvalidInput(
-            f"{results.labels[index]} has a rate of {truths[index]:g}, which is not from 0 to 1; "
-            "write 3% as 3% or 0.03, or give --observation-sd if these are numeric means"
-        )
-    return fit_rates(truths) if mixture else moment_prior(truths, observation_sd)
 
 
 def _document(entry: "Entry", side: str) -> dict[str, Any]:

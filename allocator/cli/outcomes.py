@@ -144,22 +144,18 @@ def _check(
     server: Remote, program_id: str, outcomes: Sequence[dict[str, Any]], rows: Sequence[int]
 ) -> list[Receipt]:
     """The server judges each row on its own, so rows that repeat each other are found here."""
+    from allocator.files.outcomes import repeated_outcomes
+
     receipts = list(_send(server, program_id, outcomes, validate_only=True))
     primary_goal = ""
     if any("goal_id" in each for each in outcomes) and not all("goal_id" in e for e in outcomes):
         goals = server.call("GetProgram", program_id=program_id).ab_test.goals
         primary_goal = goals[0].goal_id if goals else ""
-    firsts: dict[tuple[object, ...], int] = {}
-    for index, outcome in enumerate(outcomes):
-        if receipts[index][0] != "recorded":
-            continue
-        goal_id = outcome.get("goal_id", primary_goal)
-        key = outcome.get("assignment_id"), outcome.get("visitor_id"), goal_id
-        first = firsts.setdefault(key, index)
-        if outcomes[first]["value"] != outcome["value"]:
-            receipts[index] = "conflict", f"row {rows[first]} gives this visitor another value"
-        elif first != index:
-            receipts[index] = "duplicate", ""
+    new = {i: each for i, each in enumerate(outcomes) if receipts[i][0] == "recorded"}
+    for index, first in repeated_outcomes(new, primary_goal).items():
+        conflict = "conflict", f"row {rows[first]} gives this visitor another value"
+        same = outcomes[first]["value"] == outcomes[index]["value"]
+        receipts[index] = ("duplicate", "") if same else conflict
     return receipts
 
 

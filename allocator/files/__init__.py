@@ -4,14 +4,10 @@ Each form of a file gives the clean file's result. Where a file can be read in t
 `InvalidInput` names the row, the column, the cause and the option that settles it.
 """
 
+from allocator.files.candidates import candidate_from_fields, candidates_from_lines, read_candidates
 from allocator.files.documents import read_document, write_document
 from allocator.files.export import csv_line
-from allocator.files.imports import (
-    candidate_from_fields,
-    candidates_from_lines,
-    read_candidates,
-    read_outcomes,
-)
+from allocator.files.outcomes import read_outcomes
 from allocator.files.reader import parse_table, read_table
 from allocator.files.results import Results, read_results
 from allocator.files.table import Table

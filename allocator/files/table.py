@@ -55,6 +55,14 @@ class Table:
     def has(self, name: str) -> bool:
         return name_key(name) in map(name_key, self.columns)
 
+    def first_present(self, *names: str) -> str | None:
+        """The first of these names that a column has."""
+        return next(filter(self.has, names), None)
+
+    def note_unused(self, columns: Sequence[str]) -> None:
+        if columns:
+            self.notes.append(f"{self.name}: did not use {', '.join(map(shown, columns))}")
+
     def error(self, index: int, column: str | None, cause: str) -> InvalidInput:
         """The error to raise for the data row at `index`."""
         place = f"{self.name}, row {self.row_numbers[index]}"

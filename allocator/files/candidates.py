@@ -1,29 +1,25 @@
-"""Candidates and outcomes to import. The whole file is checked before anything is returned."""
+"""Candidates to import. The whole file is checked before anything is returned."""
 
 import hashlib
 import re
 from collections.abc import Callable, Mapping, Sequence
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from allocator import limits
 from allocator.engine.settings import Priority
-from allocator.engine.validation import Id, Payload, Settings, Text, encode_id, payload_text
+from allocator.engine.validation import Id, Payload, Settings, Text, payload_text
 from allocator.errors import InvalidInput
 from allocator.files.bounds import require_at_most
 from allocator.files.cells import name_key, shown
+from allocator.files.ids import read_ids
 from allocator.files.json_text import json_fault, parse_json
 from allocator.files.table import Table
 
 _MOST_WORDS_IN_NAME = 2
-_SQL_NULLS = ("NULL", "\\N")
-_ROUNDED_ID = re.compile(r"\d([.,]\d+)?E\+\d+")
 # Unlike "[Video] ..." or "{name}, come back", these openings were meant as JSON.
 _MEANT_AS_JSON = re.compile(r"""\s*(\{\s*(["'\u201c]|\w+\s*:)|\[\s*[{\["\u201c])""")
-_MEANT_AS_VALUE = re.compile(r"^(value|outcome)s?(\W.*)?$")
 
 
 class _Candidate(Settings):
@@ -42,9 +38,9 @@ def read_candidates(table: Table) -> list[dict[str, Any]]:
     """
     require_at_most(limits.QUEUED_CANDIDATES, len(table), "candidates", table.name)
     fields: dict[str, Sequence[Any]] = {}
-    id_column = _first_present(table, "candidate_id", "id")
+    id_column = table.first_present("candidate_id", "id")
     if id_column:
-        fields["candidate_id"] = _ids(table, id_column)
+        fields["candidate_id"] = read_ids(table, id_column)
     for name in filter(table.has, ("owner", "description")):
         fields[name] = [text or None for text in table.text(name)]
     if table.has("priority"):
@@ -55,7 +51,7 @@ def read_candidates(table: Table) -> list[dict[str, Any]]:
     others = [name for name in table.columns if name_key(name) not in known]
     if table.has("payload"):
         fields["payload"] = _payload_column(table)
-        _note_unused(table, others)
+        table.note_unused(others)
     elif len(table.columns) == 1 and len(table.columns[0].split()) > _MOST_WORDS_IN_NAME:
         raise InvalidInput(
             f"{table.name} starts with {shown(table.columns[0])}, which looks like a candidate "
@@ -102,91 +98,6 @@ def candidate_from_fields(fields: Mapping[str, str]) -> dict[str, Any]:
         except ValueError as fault:
             raise InvalidInput(json_fault(fault), field="payload") from None
     return _identified(_Candidate.parse(row))
-
-
-def read_outcomes(
-    table: Table, *, visitor_id: str | None = None, value: str | None = None
-) -> list[dict[str, Any]]:
-    """Each row's visitor_id or assignment_id, its value, and its goal_id if it has one.
-
-    The arguments name columns that are called something else. Without a value column, each row
-    is a conversion, with the value 1.
-    """
-    sources = {"visitor_id": visitor_id} if visitor_id else {}
-    if not visitor_id:
-        sources = {name: name for name in ("assignment_id", "visitor_id") if table.has(name)}
-    sources = sources or {"visitor_id": "visitor_id"}  # Reading it gives the error with a hint.
-    ids = {key: _ids(table, name, optional=len(sources) > 1) for key, name in sources.items()}
-    goal_column = _first_present(table, "goal_id", "goal")
-    goals = _ids(table, goal_column, optional=True) if goal_column else [""] * len(table)
-
-    value = value or _first_present(table, "value")
-    used = {name_key(name or "") for name in (*sources.values(), goal_column, value)}
-    others = [name for name in table.columns if name_key(name) not in used]
-    values = table.numbers(value) if value else _conversions(table, others)
-    _note_unused(table, others)
-    table.require_within(value or "", values, -limits.OUTCOME_MAGNITUDE, limits.OUTCOME_MAGNITUDE)
-
-    outcomes = []
-    for index, (amount, goal) in enumerate(zip(values.tolist(), goals, strict=True)):
-        key = next((key for key, column in ids.items() if column[index]), None)
-        if key is None:
-            raise table.error(index, None, "it has neither an assignment_id nor a visitor_id")
-        outcomes.append(
-            {key: ids[key][index], "value": amount} | ({"goal_id": goal} if goal else {})
-        )
-    return outcomes
-
-
-def _conversions(table: Table, others: Sequence[str]) -> NDArray[np.float64]:
-    """All ones, unless another column looks like the values: a 0 must not turn into a 1."""
-    for name in others:
-        if _MEANT_AS_VALUE.search(name_key(name)) or get_close_matches(
-            name_key(name), ["value"], cutoff=0.8
-        ):
-            raise InvalidInput(
-                f"{table.name} has no column 'value', so every row would count as 1, but "
-                f"{shown(name)} looks like the outcomes; name it with --value, or rename it",
-                field="value",
-            )
-        try:
-            numbers = table.numbers(name, allow_missing=True)
-        except InvalidInput:
-            continue
-        if (numbers == 0).any():
-            raise table.error(
-                int((numbers == 0).argmax()),
-                name,
-                "this looks like an outcome of 0, but without a column called 'value' every row "
-                "counts as 1; name this column with --value, or add that one",
-            )
-    table.notes.append(f"{table.name} has no 'value' column, so each row counts as 1")
-    return np.ones(len(table))
-
-
-def _first_present(table: Table, *names: str) -> str | None:
-    return next(filter(table.has, names), None)
-
-
-def _note_unused(table: Table, columns: Sequence[str]) -> None:
-    if columns:
-        table.notes.append(f"{table.name}: did not use {', '.join(map(shown, columns))}")
-
-
-def _ids(table: Table, column: str, *, optional: bool = False) -> list[str]:
-    ids = table.text(column)
-    if optional:
-        ids = ["" if text in _SQL_NULLS else text for text in ids]
-    for index, text in enumerate(ids):
-        if _ROUNDED_ID.fullmatch(text):
-            cause = "a spreadsheet has rounded this id as a number; export the column as text"
-            raise table.error(index, column, cause)
-        if text or not optional:
-            try:
-                encode_id(text, "the id")
-            except InvalidInput as fault:
-                raise table.error(index, column, str(fault)) from None
-    return ids
 
 
 def _json_or_text(text: str) -> Any:

@@ -1,0 +1,94 @@
+"""Outcomes to import. The whole file is checked before anything is returned."""
+
+import re
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from allocator import limits
+from allocator.errors import InvalidInput
+from allocator.files.cells import name_key, shown
+from allocator.files.ids import read_ids
+from allocator.files.table import Table
+
+_MEANT_AS_VALUE = re.compile(r"^(value|outcome)s?(\W.*)?$")
+
+
+def read_outcomes(
+    table: Table, *, visitor_id: str | None = None, value: str | None = None
+) -> list[dict[str, Any]]:
+    """Each row's visitor_id or assignment_id, its value, and its goal_id if it has one.
+
+    The arguments name columns that are called something else. Without a value column, each row
+    is a conversion, with the value 1.
+    """
+    sources = {"visitor_id": visitor_id} if visitor_id else {}
+    if not visitor_id:
+        sources = {name: name for name in ("assignment_id", "visitor_id") if table.has(name)}
+    sources = sources or {"visitor_id": "visitor_id"}  # Reading it gives the error with a hint.
+    ids = {key: read_ids(table, name, optional=len(sources) > 1) for key, name in sources.items()}
+    goal_column = table.first_present("goal_id", "goal")
+    goals = read_ids(table, goal_column, optional=True) if goal_column else [""] * len(table)
+
+    value = value or table.first_present("value")
+    used = {name_key(name or "") for name in (*sources.values(), goal_column, value)}
+    others = [name for name in table.columns if name_key(name) not in used]
+    values = table.numbers(value) if value else _conversions(table, others)
+    table.note_unused(others)
+    table.require_within(value or "", values, -limits.OUTCOME_MAGNITUDE, limits.OUTCOME_MAGNITUDE)
+
+    outcomes = []
+    for index, (amount, goal) in enumerate(zip(values.tolist(), goals, strict=True)):
+        key = next((key for key, column in ids.items() if column[index]), None)
+        if key is None:
+            raise table.error(index, None, "it has neither an assignment_id nor a visitor_id")
+        outcomes.append(
+            {key: ids[key][index], "value": amount} | ({"goal_id": goal} if goal else {})
+        )
+    return outcomes
+
+
+def _conversions(table: Table, others: Sequence[str]) -> NDArray[np.float64]:
+    """All ones, unless another column looks like the values: a 0 must not turn into a 1."""
+    for name in others:
+        if _MEANT_AS_VALUE.search(name_key(name)) or get_close_matches(
+            name_key(name), ["value"], cutoff=0.8
+        ):
+            raise InvalidInput(
+                f"{table.name} has no column 'value', so every row would count as 1, but "
+                f"{shown(name)} looks like the outcomes; name it with --value, or rename it",
+                field="value",
+            )
+        try:
+            numbers = table.numbers(name, allow_missing=True)
+        except InvalidInput:
+            continue
+        if (numbers == 0).any():
+            raise table.error(
+                int((numbers == 0).argmax()),
+                name,
+                "this looks like an outcome of 0, but without a column called 'value' every row "
+                "counts as 1; name this column with --value, or add that one",
+            )
+    table.notes.append(f"{table.name} has no 'value' column, so each row counts as 1")
+    return np.ones(len(table))
+
+
+def repeated_outcomes(
+    outcomes: Mapping[int, Mapping[str, Any]], primary_goal: str
+) -> dict[int, int]:
+    """For each outcome whose visitor and goal came earlier, its index and the earlier one's.
+
+    An outcome that names no goal is for the primary goal.
+    """
+    firsts: dict[tuple[object, ...], int] = {}
+    repeats = {}
+    for index, outcome in outcomes.items():
+        goal_id = outcome.get("goal_id", primary_goal)
+        key = outcome.get("assignment_id"), outcome.get("visitor_id"), goal_id
+        if firsts.setdefault(key, index) != index:
+            repeats[index] = firsts[key]
+    return repeats
