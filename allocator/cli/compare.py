@@ -49,7 +49,8 @@ def compare(
         bool, typer.Option("--mixture", help="Fit a mixture of Betas, not one Beta by moments.")
     ] = False,
     observation_sd: Annotated[
-        float | None, number_option("The sd of one outcome, if --rate holds numeric means.")
+        float | None,
+        number_option("The sd of one visitor's outcome, if --rate holds numeric means."),
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the results: .png, .svg or .pdf.")] = None,
     encoding: options.Encoding = None,

@@ -33,7 +33,7 @@ def fit_prior(
     rate: options.Rate = None,
     min_trials: options.MinTrials = 0,
     sd: Annotated[
-        str | None, column_option("--sd", "The sd of each row's outcomes; --rate is their mean.")
+        str | None, column_option("--sd", "The sd of one visitor's outcome; --rate is the mean.")
     ] = None,
     candidate: Annotated[
         str | None, column_option("--candidate", "With a row per visitor: what they were shown.")
@@ -107,7 +107,7 @@ def _describe(fit: "Fit") -> None:
         low, median, high = (share / max(1 - share, 1e-15) - 1 for share in quantiles)
         fields.append(("as a lift", f"{median:+.1%} typically, 9 in 10 {low:+.1%} to {high:+.1%}"))
     if isinstance(prior, Normal):
-        print_fields([*fields, ("observation sd", f"{prior.observation_sd:.4g}")])
+        print_fields([*fields, ("observation sd", f"{prior.observation_sd:.4g} for one visitor")])
         return
     print_fields(fields)
     print_table(

@@ -13,6 +13,7 @@ from allocator.engine.validation import Id, Payload, Settings, Text, payload_tex
 from allocator.errors import InvalidInput
 from allocator.files.bounds import require_at_most
 from allocator.files.cells import name_key, shown
+from allocator.files.grid import listed
 from allocator.files.ids import read_ids
 from allocator.files.json_text import json_fault, parse_json
 from allocator.files.table import Table
@@ -31,10 +32,16 @@ class _Candidate(Settings):
 
 
 def read_candidates(table: Table) -> list[dict[str, Any]]:
-    """Each row's candidate_id and payload, and its owner, description and priority if it has them.
+    """Turn each row of a table into a candidate, in the form that `SubmitCandidates` takes.
 
-    Without a payload column, the other columns form the payload. Without an id column, the id
-    derives from the payload, so that importing a file twice adds nothing.
+    Every candidate has a `candidate_id` and a `payload`, and an `owner`, a `description` and a
+    `priority` if its row has them. Without a payload column, the other columns form the payload.
+    Without an id column, the id derives from the payload, so importing a file twice adds nothing.
+    A row that repeats an earlier one is merged with it, and named in `table.notes`.
+
+    >>> from allocator.files import parse_table
+    >>> read_candidates(parse_table(b"id,title\\n007,Read less\\n", "ideas.csv"))
+    [{'candidate_id': '007', 'payload': {'title': 'Read less'}}]
     """
     require_at_most(limits.QUEUED_CANDIDATES, len(table), "candidates", table.name)
     fields: dict[str, Sequence[Any]] = {}
@@ -66,11 +73,19 @@ def read_candidates(table: Table) -> list[dict[str, Any]]:
     else:
         raise InvalidInput(f"{table.name} has no payload column, and no other column to form one")
     rows = [dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)]
-    return _checked(rows, lambda index, cause: table.error(index, None, cause))
+    candidates, merged = _checked(rows, lambda index, cause: table.error(index, None, cause))
+    table.notes += [f"{table.name}: {note}" for note in _merges("row", table.row_numbers, merged)]
+    return candidates
 
 
-def candidates_from_lines(text: str) -> list[dict[str, Any]]:
-    """A candidate for each pasted line, whose payload is that line's JSON or plain text."""
+def candidates_from_lines(text: str, notes: list[str] | None = None) -> list[dict[str, Any]]:
+    """Turn pasted text into a candidate for each line, whose payload is its JSON or plain text.
+
+    A line that repeats an earlier one is merged with it, and named in a note added to `notes`.
+
+    >>> [each["payload"] for each in candidates_from_lines('Save time\\n{"title": "Hi"}')]
+    ['Save time', {'title': 'Hi'}]
+    """
     stripped = map(str.strip, re.split(r"\r\n?|\n", text.removeprefix("\ufeff")))
     lines = [(number, line) for number, line in enumerate(stripped, 1) if line]
     if not lines:
@@ -86,11 +101,18 @@ def candidates_from_lines(text: str) -> list[dict[str, Any]]:
             rows.append({"payload": _json_or_text(line)})
         except ValueError as fault:
             raise error(index, json_fault(fault)) from None
-    return _checked(rows, error)
+    candidates, merged = _checked(rows, error)
+    if notes is not None:
+        notes += _merges("line", [number for number, _ in lines], merged)
+    return candidates
 
 
 def candidate_from_fields(fields: Mapping[str, str]) -> dict[str, Any]:
-    """One candidate as it is typed in a form. Its payload is JSON or plain text."""
+    """Turn the text of a form's fields into one candidate. Its payload is JSON or plain text.
+
+    >>> candidate_from_fields({"candidate_id": "a", "payload": "[1, 2]", "priority": " 3"})
+    {'candidate_id': 'a', 'payload': [1, 2], 'priority': 3}
+    """
     row: dict[str, Any] = {name: text.strip() for name, text in fields.items() if text.strip()}
     if "payload" in row:
         try:
@@ -138,8 +160,10 @@ def _payload_objects(table: Table, columns: Sequence[str]) -> list[dict[str, Any
 
 def _checked(
     rows: Sequence[dict[str, Any]], error: Callable[[int, str], InvalidInput]
-) -> list[dict[str, Any]]:
-    """Validate the rows and give each an id. An exact repeat is kept once."""
+) -> tuple[list[dict[str, Any]], dict[int, int]]:
+    """The valid rows with their ids, and for each repeat its index and that of its first row."""
+    firsts: dict[str, int] = {}
+    merged = {}
     candidates: dict[str, dict[str, Any]] = {}
     for index, row in enumerate(rows):
         try:
@@ -151,7 +175,16 @@ def _checked(
         if candidates.setdefault(candidate_id, candidate) != candidate:
             same = f"the id {shown(candidate_id)}" if parsed.candidate_id else "this payload"
             raise error(index, f"an earlier candidate has {same} too, but differs otherwise")
-    return list(candidates.values())
+        if firsts.setdefault(candidate_id, index) != index:
+            merged[index] = firsts[candidate_id]
+    return list(candidates.values()), merged
+
+
+def _merges(noun: str, numbers: Sequence[int], merged: Mapping[int, int]) -> list[str]:
+    """One note that names the merged rows or lines, if there are any."""
+    pairs = [f"{noun} {numbers[i]} with {noun} {numbers[first]}" for i, first in merged.items()]
+    why = "as the same candidate (the order of a payload's keys does not count)"
+    return [f"merged {listed(pairs)} {why}"] if pairs else []
 
 
 def _identified(candidate: _Candidate) -> dict[str, Any]:

@@ -27,7 +27,17 @@ _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?")
 
 
 def read_document(path: str | os.PathLike[str], *, encoding: str | None = None) -> dict[str, Any]:
-    """Read a JSON or TOML file, whatever its extension."""
+    """Read the JSON or TOML file at `path`, whatever its extension, and return its keys and values.
+
+    `encoding` names a legacy code page. A faulty file raises `InvalidInput`, which names the line.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "program.txt")
+    ...     _ = path.write_text("[search]\\nalpha = 0.05\\n")
+    ...     read_document(path)
+    {'search': {'alpha': 0.05}}
+    """
     name = str(path)
     decoded = decode(read_bytes(path, bounds.DOCUMENT_BYTES), name, encoding)
     if not decoded.text.strip():
@@ -42,7 +52,14 @@ def read_document(path: str | os.PathLike[str], *, encoding: str | None = None) 
 
 
 def write_document(path: str | os.PathLike[str], document: Mapping[str, Any]) -> None:
-    """Write JSON or TOML, as the extension says."""
+    """Write the document's keys and values to `path`, as JSON or TOML as its extension says.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_document(Path(folder, "program.toml"), {"program_id": "headlines"})
+    ...     print(Path(folder, "program.toml").read_text(), end="")
+    program_id = "headlines"
+    """
     extension = Path(path).suffix.lower()
     if extension == ".json":
         text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False) + "\n"

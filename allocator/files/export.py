@@ -1,7 +1,6 @@
 """CSV that a spreadsheet opens without running any of it."""
 
-import csv
-import io
+import re
 from collections.abc import Iterable
 
 DECISION_COLUMNS = [
@@ -17,19 +16,29 @@ DECISION_COLUMNS = [
 ]
 """Each column of an exported decision log, as the path to its field."""
 
-_FORMULA_OPENERS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
+_OPENERS = "=+@\uff1d\uff0b\uff0d\uff20-"
+_FORMULA = re.compile(rf"[\t\r\n]|\s*[{_OPENERS}]")
+# A spreadsheet that splits on another mark than the comma does not see a quote that opens in the
+# middle of its cell. For it, a new cell starts after each of these marks.
+_FORMULA_INSIDE = re.compile(rf'(?<=[;|\t\r\n])(?=[ "]*[{_OPENERS}])')
+_NEEDS_QUOTES = re.compile(r'[,;|\t\r\n"]')
 
 
 def csv_line(cells: Iterable[object]) -> str:
-    """One row with its line end. Text that could be a formula gets a leading apostrophe.
+    """Return the cells as one row of CSV, with its line end, in which no text is a formula.
 
-    Pass numbers as numbers, so that a negative one stays a number. None is an empty cell.
+    Text gets an apostrophe wherever a spreadsheet could take it for the start of a formula,
+    whichever delimiter it splits on. Pass numbers as numbers, so that a negative one stays a
+    number. None is an empty cell.
+
+    >>> print(csv_line(["=1+1", -2, None, "a;=3+3;b"]).strip())
+    '=1+1,-2,,"a;'=3+3;b"
     """
-    line = io.StringIO()
-    csv.writer(line).writerow(_inert(cell) if isinstance(cell, str) else cell for cell in cells)
-    return line.getvalue()
+    return (",".join(map(_written, cells)) or '""') + "\r\n"
 
 
-def _inert(text: str) -> str:
-    risky = text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(_FORMULA_OPENERS)
-    return "'" + text if risky else text
+def _written(cell: object) -> str:
+    text = "" if cell is None else str(cell)
+    if isinstance(cell, str):
+        text = ("'" if _FORMULA.match(text) else "") + _FORMULA_INSIDE.sub("'", text)
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

@@ -26,7 +26,7 @@ def filled(row: Sequence[str]) -> int:
     return sum(1 for cell in row if cell.strip())
 
 
-def listed(row_numbers: Sequence[int]) -> str:
+def listed(row_numbers: Sequence[object]) -> str:
     """The first few, for a note."""
     more = f" and {len(row_numbers) - 5:,} more" if len(row_numbers) > 5 else ""
     return ", ".join(map(str, row_numbers[:5])) + more

@@ -20,10 +20,15 @@ _MEANT_AS_VALUE = re.compile(r"^(value|outcome)s?(\W.*)?$")
 def read_outcomes(
     table: Table, *, visitor_id: str | None = None, value: str | None = None
 ) -> list[dict[str, Any]]:
-    """Each row's visitor_id or assignment_id, its value, and its goal_id if it has one.
+    """Turn each row of a table into an outcome, in the form that `BatchReportOutcomes` takes.
 
-    The arguments name columns that are called something else. Without a value column, each row
-    is a conversion, with the value 1.
+    Every outcome has a `visitor_id` or an `assignment_id` and a `value`, and a `goal_id` if its
+    row has one. The arguments name columns that are called something else. Without a value
+    column, each row is a conversion, with the value 1.
+
+    >>> from allocator.files import parse_table
+    >>> read_outcomes(parse_table(b"user,value\\n007,yes\\n", "sales.csv"), visitor_id="user")
+    [{'visitor_id': '007', 'value': 1.0}]
     """
     sources = {"visitor_id": visitor_id} if visitor_id else {}
     if not visitor_id:

@@ -29,9 +29,19 @@ def read_table(
     sheet: str | None = None,
     columns: Iterable[str | None] = (),
 ) -> Table:
-    """Read CSV, TSV, JSON Lines or xlsx, whatever the file's extension.
+    """Read the file at `path`, in any of the formats of `docs/files.md`, and return its table.
 
-    `columns` are names that the caller will ask for. They help to find the header and the sheet.
+    The format is found from the content. `encoding` names a legacy code page, `decimal` is "." or
+    ",", and `sheet` is the title of a workbook's sheet; each is needed only where the file leaves
+    it in doubt. `columns` are names that the caller will ask for, which help to find the header
+    and the sheet. A file that cannot be read raises `InvalidInput`, which names the cause.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "ads.csv")
+    ...     _ = path.write_text("Ad;Clicks\\nSpring;1.200\\nSummer;85\\n")
+    ...     read_table(path).counts("clicks").tolist()
+    [1200, 85]
     """
     data = read_bytes(path, bounds.TABLE_BYTES)
     return parse_table(
@@ -48,7 +58,14 @@ def parse_table(
     sheet: str | None = None,
     columns: Iterable[str | None] = (),
 ) -> Table:
-    """As `read_table`, for an upload. Messages call the file `name`."""
+    """Read a file's bytes, such as an upload's, and return its table.
+
+    Messages call the file `name`. The other arguments are those of `read_table`.
+
+    >>> table = parse_table(b"Weekly report\\n\\nAd,CTR\\nSpring,2.5%\\nSummer,4%\\n", "ads.csv")
+    >>> table.columns, table.numbers("ctr").tolist(), list(table.row_numbers)
+    (['Ad', 'CTR'], [0.025, 0.04], [4, 5])
+    """
     if decimal is not None and decimal not in DECIMAL_MARKS:
         raise InvalidInput(f"decimal must be '.' or ',' (got {decimal!r})", field="decimal")
     bounds.require_at_most(bounds.TABLE_BYTES, len(data), "bytes", name)

@@ -11,7 +11,11 @@ from allocator.files.table import Table
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """The kept rows. `rates` are any numeric means; `indices` point into the table."""
+    """Past candidates, with one entry for each in every field.
+
+    `rates` holds their rates, or their means on a numeric metric. `successes` and `trials` are
+    None where the table has no such column. `indices` gives each one's place among its rows.
+    """
 
     rates: NDArray[np.float64]
     successes: NDArray[np.int64] | None
@@ -33,10 +37,18 @@ def read_results(
     label: str | None = None,
     numeric: bool = False,
 ) -> Results:
-    """Read the named columns: `successes` and `trials`, or `rate` with or without `trials`.
+    """Read a table with a row for each past candidate, and return each one's rate and counts.
 
+    Name the columns of `successes` and `trials`, or the column of each `rate` with or without
+    `trials`. Rows with fewer than `min_trials` trials are dropped, and counted in `table.notes`.
     Without a `label` column, rows are labelled by their number, as in "row 12". `numeric` says
     that `rate` holds means in the metric's own units, which are never rescaled as percentages.
+
+    >>> from allocator.files import parse_table
+    >>> table = parse_table(b"ad,views,clicks\\na,200,5\\nb,10,1\\n", "ads.csv")
+    >>> results = read_results(table, successes="clicks", trials="views", min_trials=100)
+    >>> results.labels, results.rates.tolist()
+    (['row 2'], [0.025])
     """
     if successes is not None and rate is not None:
         raise InvalidInput("give --successes or --rate, not both")

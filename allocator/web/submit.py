@@ -54,7 +54,9 @@ def _read_submission(way: _Way, form: Form) -> tuple[list[dict[str, Any]], list[
     """The candidates, and what the reader of a file had to assume."""
     if way is _Way.LINES:
         # Not stripped, so that an error's line number is the one that the person sees.
-        return files.candidates_from_lines(form.fields.get("lines", "")), []
+        notes: list[str] = []
+        given = files.candidates_from_lines(form.fields.get("lines", ""), notes)
+        return given, [f"Note: {note}." for note in notes]
     if way is _Way.FORM:
         return [files.candidate_from_fields({name: form[name] for name in _FIELDS})], []
     if not form.file_name:

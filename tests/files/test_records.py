@@ -171,3 +171,18 @@ def test_faulty_outcomes(text, message):
 def test_exported_text_is_never_a_formula():
     line = csv_line(["=1+1", " @x", "-y", "\tz", -2, 'a,"b"', None])
     assert next(csv.reader([line])) == ["'=1+1", "' @x", "'-y", "'\tz", "-2", 'a,"b"', ""]
+
+
+def test_a_payload_with_its_keys_in_another_order_is_merged_by_name():
+    lines = ['{"a": 1, "b": 2}', '{"a": 2}', '{"b": 2, "a": 1}']
+    source, notes = table("payload\n" + "".join(csv_line([line]) for line in lines)), []
+    assert len(read_candidates(source)) == len(candidates_from_lines("\n".join(lines), notes)) == 2
+    assert "merged row 4 with row 2" in source.notes[0]
+    assert "merged line 3 with line 1" in notes[0]
+
+
+@pytest.mark.parametrize("delimiter", ",;\t|")
+@pytest.mark.parametrize("text", ["a;=3+3;b", "a\t=3", "a| @x", 'a;"=3"', "a\n-3+x", "a,=3"])
+def test_exported_text_stays_text_whatever_the_spreadsheet_splits_on(text, delimiter):
+    rows = csv.reader(csv_line([1, text, 2]).splitlines(keepends=True), delimiter=delimiter)
+    assert not [cell for row in rows for cell in row if cell.strip(' "').startswith(tuple("=+-@"))]
