@@ -12,3 +12,10 @@ lint:
 breaking:
   use:
     - FILE
+  # release.binpb has none of these options, and none of them changes what is sent. Remove the
+  # exceptions when it is next built.
+  except:
+    - FILE_SAME_GO_PACKAGE
+    - FILE_SAME_JAVA_MULTIPLE_FILES
+    - FILE_SAME_JAVA_OUTER_CLASSNAME
+    - FILE_SAME_JAVA_PACKAGE
