@@ -172,3 +172,12 @@ def test_an_unset_horizon_follows_the_scale_of_the_problem():
 def test_bad_settings_are_named(build, message):
     with pytest.raises(InvalidInput, match=message):
         build()
+
+
+def test_the_default_mixing_sd_is_the_priors_root_mean_square_distance_from_the_target():
+    problem = Problem(Normal(0, 0.3, 1), 0.4)
+    default, stated = (
+        solve(problem, policy, horizon=200, candidate_cost=0).thresholds
+        for policy in (Msprt(), Msprt(mixing_sd=0.5))
+    )
+    assert default.accept_at == pytest.approx(stated.accept_at)
