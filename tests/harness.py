@@ -173,10 +173,10 @@ class Server(Api):
         self.clock.now_ms += round(seconds * 1000)
         self.maintain()
 
-    def create_key(self, name, role, programs=()):
+    def create_key(self, name, role, programs=(), rate=None):
         """The secret. From then on, the server requires keys."""
         with closing(open_database(self.database_url)) as database, database.write() as connection:
-            secret = keys.create(connection, name, keys.Role(role), programs, self.clock())
+            secret = keys.create(connection, name, keys.Role(role), programs, self.clock(), rate)
         self.maintain()
         return secret
 

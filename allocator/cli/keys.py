@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from allocator import limits
 from allocator.cli.local import DatabaseUrl, audit_locally, now_ms, opened
 from allocator.cli.output import JsonFlag, note, print_json, print_line, print_table
 from allocator.errors import InvalidInput
@@ -22,10 +23,20 @@ def register(app: typer.Typer) -> None:
 
 def create(
     name: Annotated[str, typer.Argument(help="What the audit trail calls the key's holder.")],
-    role: Annotated[str, typer.Option(metavar="router|team|admin", help="What it may do.")],
+    role: Annotated[str, typer.Option(metavar="public|router|team|admin", help="What it may do.")],
     programs: Annotated[
         list[str] | None,
         typer.Option("--program", metavar="ID", help="Limit it to this program. Repeatable."),
+    ] = None,
+    rate: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            max=1_000_000_000,
+            metavar="N",
+            help="The most visitors and outcomes that each server takes from it in a second.",
+            show_default=f"{limits.PUBLIC_RATE} for a public key, else no limit",
+        ),
     ] = None,
     database: DatabaseUrl = None,
     as_json: JsonFlag = False,
@@ -34,7 +45,7 @@ def create(
     from allocator.store import keys
 
     if role not in list(keys.Role):
-        raise InvalidInput(f"--role is {role!r}, but must be router, team or admin")
+        raise InvalidInput(f"--role is {role!r}, but must be public, router, team or admin")
     _check_name("the name", name)
     if name.lower() in _RESERVED_NAMES:
         raise InvalidInput(f"the audit trail reserves the name {name!r}; choose another")
@@ -43,7 +54,7 @@ def create(
         _check_name("--program", program_id)
 
     with opened(database, create=True) as target, target.write() as connection:
-        secret = keys.create(connection, name, keys.Role(role), covered, now_ms())
+        secret = keys.create(connection, name, keys.Role(role), covered, now_ms(), rate)
         scope = ", ".join(covered) or "every program"
         audit_locally(connection, "create_key", f"{name}: {role}, for {scope}")
     note(f"Created the {role} key {name} in {target}. Keep it now: it cannot be shown again.")
@@ -62,19 +73,33 @@ def list_keys(database: DatabaseUrl = None, as_json: JsonFlag = False) -> None:
         return None if time_ms is None else f"{to_time(time_ms):%Y-%m-%dT%H:%M:%SZ}"
 
     with opened(database) as source, source.read() as connection:
-        rows = [
-            (key.name, key.role, sorted(key.programs), stamp(key.create_ms), stamp(key.revoke_ms))
-            for key in keys.every(connection)
-        ]
+        found = keys.every(connection)
     if as_json:
-        names = "name", "role", "programs", "create_time", "revoke_time"
-        print_json({"keys": [dict(zip(names, row, strict=True)) for row in rows]})
-    elif rows:
+        listed = [
+            {
+                "name": key.name,
+                "role": key.role,
+                "programs": sorted(key.programs),
+                "rate": key.rate,
+                "create_time": stamp(key.create_ms),
+                "revoke_time": stamp(key.revoke_ms),
+            }
+            for key in found
+        ]
+        print_json({"keys": listed})
+    elif found:
         print_table(
-            ["name", "role", "programs", "created", "revoked"],
+            ["name", "role", "programs", "rate", "created", "revoked"],
             [
-                (name, role, ", ".join(programs) or "(all)", created, revoked or "")
-                for name, role, programs, created, revoked in rows
+                (
+                    key.name,
+                    key.role,
+                    ", ".join(sorted(key.programs)) or "(all)",
+                    f"{key.rate:,}/s" if key.rate else "",
+                    stamp(key.create_ms),
+                    stamp(key.revoke_ms) or "",
+                )
+                for key in found
             ],
         )
     else:

@@ -47,6 +47,13 @@ def serve(
     allow_anonymous: Annotated[
         bool, typer.Option("--allow-anonymous", help="Listen beyond loopback without API keys.")
     ] = False,
+    allow_origin: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ORIGIN",
+            help="Let this site's pages assign and report, as in https://shop.example. Repeatable.",
+        ),
+    ] = None,
 ) -> None:
     """Run the service until SIGTERM.
 
@@ -64,5 +71,6 @@ def serve(
         tls_key=tls_key,
         tls_client_ca=tls_client_ca,
         allow_anonymous=allow_anonymous or None,
+        allow_origin=allow_origin or None,
     )
     server.serve(settings)

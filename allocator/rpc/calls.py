@@ -14,7 +14,7 @@ from google.protobuf.message import DecodeError
 from google.protobuf.message_factory import GetMessageClass
 from pydantic.alias_generators import to_snake
 
-from allocator.errors import InvalidInput
+from allocator.errors import InvalidInput, Unavailable
 from allocator.rpc.error_details import status_of
 from allocator.service.access import ANONYMOUS, Caller, bearer_secret
 from allocator.service.core import Service
@@ -95,7 +95,7 @@ class Calls:
         async with self._reads.setdefault(context.peer(), asyncio.Semaphore(_READS_PER_CONNECTION)):
             data = await context.read()
         if not isinstance(data, bytes):
-            raise InvalidInput("the request did not arrive")
+            raise Unavailable("the request did not arrive; it is safe to retry")
         return data
 
     def _authenticate(self, context: Context) -> Awaitable[Caller]:

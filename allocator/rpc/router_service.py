@@ -4,6 +4,7 @@ import json
 from functools import lru_cache
 
 from google.protobuf import json_format
+from google.protobuf.struct_pb2 import Value
 
 from allocator.engine.assignments import Content, Outcome, Result
 from allocator.rpc.messages import enum_number
@@ -36,9 +37,17 @@ async def batch_assign(
         service, caller, request.program_id, request.visitor_ids[:]
     )
     reply = pb.BatchAssignResponse()
+    contents = dict.fromkeys(content for _, content in answers)
+    if request.payloads_once:
+        places = routing.payload_places(contents)
+        for payload in places:
+            reply.payloads.add().MergeFromString(_encoded_payload(payload))
+        encoded = {each: _encoded(each, places[each.payload]) for each in contents}
+    else:
+        encoded = {each: _encoded(each) for each in contents}
     add = reply.assignments.add
     for assignment_id, content in answers:
-        add(assignment_id=assignment_id).MergeFromString(_encoded(content))
+        add(assignment_id=assignment_id).MergeFromString(encoded[content])
     return reply
 
 
@@ -73,12 +82,21 @@ def _outcome(message: pb.Outcome) -> Outcome:
 
 
 @lru_cache(maxsize=2048)
-def _encoded(content: Content) -> bytes:
-    """An assignment without its id. Turning JSON into protobuf costs more than the whole call."""
+def _encoded(content: Content, payload_index: int | None = None) -> bytes:
+    """An assignment without its id, holding either its payload or that payload's index."""
     message = pb.Assignment(
         candidate_id=content.candidate_id,
         control=content.control,
         reason=enum_number(pb.AssignmentReason.DESCRIPTOR, content.reason),
     )
-    json_format.ParseDict(json.loads(content.payload), message.payload)
+    if payload_index is None:
+        message.payload.MergeFromString(_encoded_payload(content.payload))
+    else:
+        message.payload_index = payload_index
     return message.SerializeToString()
+
+
+@lru_cache(maxsize=2048)
+def _encoded_payload(payload: str) -> bytes:
+    """Turning JSON into protobuf costs more than all the rest of a call."""
+    return json_format.ParseDict(json.loads(payload), Value()).SerializeToString()

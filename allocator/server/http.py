@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import uvicorn
 
 from allocator.errors import Unavailable
-from allocator.server.settings import Address
+from allocator.server.settings import Address, ServerSettings
 from allocator.server.tls import Tls
 from allocator.service.core import Service
 from allocator.web.app import create_app
@@ -20,7 +20,12 @@ _CONNECTIONS = 4096
 
 class HttpServer(uvicorn.Server):
     def __init__(
-        self, service: Service, address: Address | None, tls: Tls | None, stop_seconds: int
+        self,
+        service: Service,
+        settings: ServerSettings,
+        address: Address | None,
+        tls: Tls | None,
+        stop_seconds: int,
     ) -> None:
         try:
             self._socket = _listen(address or DEFAULT_ADDRESS)
@@ -32,7 +37,7 @@ class HttpServer(uvicorn.Server):
         bound = Address(*self._socket.getsockname()[:2])
         self.url = f"{'https' if tls else 'http'}://{bound}"
         config = uvicorn.Config(
-            create_app(service, loopback=bound.is_loopback),
+            create_app(service, loopback=bound.is_loopback, origins=settings.allow_origin),
             lifespan="off",
             ws="none",
             log_config=None,

@@ -1,10 +1,11 @@
 """A server's settings, from flags or from the environment."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
-from pydantic import Field, ValidationError
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from allocator import limits
 from allocator.errors import InvalidInput
@@ -32,6 +33,23 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+def _split(value: object) -> object:
+    """The environment gives a list as one text, with commas or spaces between its items."""
+    return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
+def _as_browsers_send(origin: str) -> str:
+    match = re.fullmatch(r"([a-z][a-z0-9+.-]*)://([a-z0-9._:\[\]-]+)/?", origin.lower())
+    if not match:
+        raise ValueError("must be a scheme and a host in ASCII, such as https://shop.example")
+    scheme, host = match.groups()
+    usual_port = {"http": ":80", "https": ":443"}.get(scheme, "")
+    return f"{scheme}://{host.removesuffix(usual_port)}"
+
+
+_Origin = Annotated[str, AfterValidator(_as_browsers_send)]
+
+
 class ServerSettings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="ALLOCATOR_", env_ignore_empty=True)
 
@@ -46,6 +64,8 @@ class ServerSettings(BaseSettings):
     tls_key: Path | None = None
     tls_client_ca: Path | None = None
     allow_anonymous: bool = False
+    allow_origin: Annotated[list[_Origin], NoDecode, BeforeValidator(_split)] = []
+    """The sites whose pages may assign and report."""
 
     @classmethod
     def from_flags(cls, **flags: Any) -> Self:
@@ -55,7 +75,8 @@ class ServerSettings(BaseSettings):
         except ValidationError as error:
             first = error.errors()[0]
             name = str(first["loc"][0])
+            problem = first["msg"].removeprefix("Input ").removeprefix("Value error, ")
             raise InvalidInput(
                 f"--{name.replace('_', '-')}, or ALLOCATOR_{name.upper()}, "
-                f"{first['msg'].removeprefix('Input ')} (got {first['input']!r})"
+                f"{problem} (got {first['input']!r})"
             ) from None

@@ -6,18 +6,20 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from allocator.engine.validation import encode_id
-from allocator.errors import PermissionDenied, Unauthenticated
+from allocator.errors import PermissionDenied, Unauthenticated, Unavailable
 from allocator.store.keys import Key, Role, digest_of
 
+_ANY_ROUTER = frozenset({Role.PUBLIC, Role.ROUTER, Role.ADMIN})
 _ROUTER = frozenset({Role.ROUTER, Role.ADMIN})
 _TEAM = frozenset({Role.TEAM, Role.ADMIN})
 _ADMIN = frozenset({Role.ADMIN})
 
 PERMISSIONS = {
-    "assign": _ROUTER,
-    "batch_assign": _ROUTER,
-    "report_outcome": _ROUTER,
-    "batch_report_outcomes": _ROUTER,
+    "assign": _ANY_ROUTER,
+    "batch_assign": _ANY_ROUTER,
+    "report_outcome": _ANY_ROUTER,
+    "batch_report_outcomes": _ANY_ROUTER,
+    "validate_outcomes": _ROUTER,
     "get_program": _TEAM,
     "list_programs": _TEAM,
     "get_thresholds": _TEAM,
@@ -40,8 +42,8 @@ PERMISSIONS = {
     "promote_candidate": _ADMIN,
     "demote_candidate": _ADMIN,
     "list_audit_events": _ADMIN,
-    # Any role will do, so that a scraper need not hold a key that can change things.
-    "read_metrics": frozenset(Role),
+    # Any secret key will do, so that a scraper need not hold one that can change things.
+    "read_metrics": frozenset(Role) - {Role.PUBLIC},
 }
 
 
@@ -51,6 +53,7 @@ class Caller:
     role: Role
     programs: frozenset[str] = frozenset()
     """Empty means every program."""
+    rate: int | None = None
 
     def may(self, action: str) -> bool:
         return self.role in PERMISSIONS.get(action, ())
@@ -81,6 +84,8 @@ class Gate:
         self._callers: dict[bytes, Caller] = {}
         self._next_refresh = asyncio.Event()
         self._refreshing = asyncio.Lock()
+        self._current = True
+        """Whether the last refresh succeeded."""
         self.locked = False
 
     async def refresh(self) -> None:
@@ -88,11 +93,17 @@ class Gate:
             done, self._next_refresh = self._next_refresh, asyncio.Event()
             try:
                 keys = await self._read_keys()
+            except Exception:
+                self._current = False
+                raise
+            else:
+                self._current = True
                 self.locked = self.locked or bool(keys)
                 self._callers = {
-                    key.digest: Caller(key.name, key.role, key.programs)
+                    key.digest: Caller(key.name, Role(key.role), key.programs, key.rate)
                     for key in keys
-                    if key.revoke_ms is None
+                    # A role from a newer release gives no access here, but still locks the gate.
+                    if key.revoke_ms is None and key.role in list(Role)
                 }
             finally:
                 done.set()
@@ -107,6 +118,9 @@ class Gate:
             # It may be brand new. Waiting for the regular refresh keeps guesses off the database.
             await self._next_refresh.wait()
         if digest not in self._callers:
+            if not self._current:
+                # A router drops the outcomes that are refused, and this key may be a good one.
+                raise Unavailable("the API keys cannot be read just now; it is safe to retry")
             raise Unauthenticated("the API key is unknown or revoked")
         return self._callers[digest]
 

@@ -14,11 +14,13 @@ from allocator.errors import Unavailable
 from allocator.service.access import Gate
 from allocator.service.history import Recollections
 from allocator.service.in_flight import BytesInFlight
+from allocator.service.rates import Rates
 from allocator.service.telemetry import Metrics
 from allocator.service.workers import Workers
 from allocator.store import keys
 from allocator.store.database import Database
 from allocator.store.ledger import Sql, read_state
+from allocator.store.numbers import NumberKind
 from allocator.store.programs import Loader, StoredProgram, missing
 from allocator.store.writer import Committed, Writer
 
@@ -38,7 +40,9 @@ class Service:
         self.queries = Workers("queries", _QUERY_THREADS, limits.WAITING_QUERIES)
         self.solves = Workers("solves", limits.CONCURRENT_SOLVES, limits.WAITING_SOLVES)
         self.gate = Gate(lambda: self.read_at_once(keys.every))
+        self.rates = Rates()
         self.in_flight = BytesInFlight()
+        self.number_kinds: dict[str, NumberKind] = {}
         self.recollections: Recollections = {}
         self.watchers: dict[asyncio.Event, str] = {}
         """What wakes each watcher, and its program."""

@@ -1,16 +1,18 @@
 """What routers ask. Each answer comes from the writer, after its commit."""
 
-from collections.abc import Sequence, Sized
+from collections.abc import Iterable, Sequence, Sized
+from functools import partial
 
 from sqlalchemy import Connection
 
 from allocator import limits
-from allocator.engine.assignments import Answer, Outcome, Receipt
+from allocator.engine.assignments import Answer, Content, Outcome, Receipt
 from allocator.engine.reporting import report
 from allocator.engine.validation import encode_id
 from allocator.errors import InvalidInput
 from allocator.service.access import Caller
 from allocator.service.core import Service
+from allocator.store.numbers import NumberKind, read_number_kind
 from allocator.store.programs import StoredProgram
 from allocator.store.transaction import Transaction
 
@@ -18,6 +20,7 @@ from allocator.store.transaction import Transaction
 async def assign(service: Service, caller: Caller, program_id: str, visitor_id: str) -> Answer:
     caller.require("assign", program_id)
     encode_id(visitor_id, "visitor_id")
+    service.rates.spend(caller, 1)
     return (await service.writer.assign(program_id, (visitor_id,)))[0]
 
 
@@ -26,6 +29,7 @@ async def batch_assign(
 ) -> list[Answer]:
     caller.require("batch_assign", program_id)
     require_size(visitor_ids, "visitor_ids")
+    service.rates.spend(caller, len(visitor_ids) or 1)
     return await service.writer.assign(program_id, visitor_ids)
 
 
@@ -35,6 +39,7 @@ async def report_outcome(
     caller.require("report_outcome", program_id)
     if not outcome.assignment_id:
         encode_id(outcome.visitor_id, "outcome.visitor_id")
+    service.rates.spend(caller, 1)
     return (await service.writer.report(program_id, (outcome,)))[0]
 
 
@@ -48,14 +53,31 @@ async def batch_report_outcomes(
 ) -> list[Receipt]:
     caller.require("batch_report_outcomes", program_id)
     require_size(outcomes, "outcomes")
+    service.rates.spend(caller, len(outcomes) or 1)
     if not validate_only:
         return await service.writer.report(program_id, outcomes)
+    caller.require("validate_outcomes")
 
     def rehearse(connection: Connection, program: StoredProgram) -> list[Receipt]:
         service.writer.allow_for_outage(program.state)
         return report(Transaction(connection, program, service.now_ms()).batch, outcomes)
 
     return await service.view(program_id, rehearse)
+
+
+async def has_fractions(service: Service, program_id: str) -> bool:
+    """Whether any payload of the program is a number that is not whole."""
+    kind = service.number_kinds.get(program_id, NumberKind())
+    if not kind.has_fractions:
+        read = partial(read_number_kind, program_id=program_id, known=kind)
+        kind = service.number_kinds[program_id] = await service.read_at_once(read)
+    return kind.has_fractions
+
+
+def payload_places(contents: Iterable[Content]) -> dict[str, int]:
+    """The distinct payloads in the order of their first use, each with its index."""
+    distinct = dict.fromkeys(content.payload for content in contents)
+    return {payload: index for index, payload in enumerate(distinct)}
 
 
 def require_size(items: Sized, field: str, limit: int = limits.BATCH_ITEMS) -> None:

@@ -9,11 +9,13 @@ from enum import StrEnum, auto
 
 from sqlalchemy import Connection, insert, select, update
 
-from allocator.errors import AlreadyExists, NotFound
+from allocator import limits
+from allocator.errors import AlreadyExists, InvalidInput, NotFound
 from allocator.store.tables import api_keys
 
 
 class Role(StrEnum):
+    PUBLIC = auto()
     ROUTER = auto()
     TEAM = auto()
     ADMIN = auto()
@@ -23,11 +25,14 @@ class Role(StrEnum):
 class Key:
     name: str
     digest: bytes
-    role: Role
+    role: str
+    """A `Role`, unless a newer release made the key."""
     programs: frozenset[str]
     """Empty means every program."""
     create_ms: int
     revoke_ms: int | None
+    rate: int | None
+    """The most visitors and outcomes that each server takes from it in a second."""
 
 
 def digest_of(secret: str) -> bytes:
@@ -35,9 +40,18 @@ def digest_of(secret: str) -> bytes:
 
 
 def create(
-    connection: Connection, name: str, role: Role, programs: Collection[str], now_ms: int
+    connection: Connection,
+    name: str,
+    role: Role,
+    programs: Collection[str],
+    now_ms: int,
+    rate: int | None = None,
 ) -> str:
     """The new key's secret, which cannot be read back later."""
+    if role is Role.PUBLIC:
+        if not programs:
+            raise InvalidInput("anyone can read a public key, so name its programs with --program")
+        rate = rate or limits.PUBLIC_RATE
     if connection.scalar(select(api_keys.c.name).where(api_keys.c.name == name)):
         raise AlreadyExists(f"a key named {name!r} exists, or once did; choose another name")
     secret = "alc_" + secrets.token_urlsafe(32)
@@ -48,6 +62,7 @@ def create(
             role=role.value,
             programs=json.dumps(sorted(programs)),
             create_ms=now_ms,
+            rate=rate,
         )
     )
     return secret
@@ -65,10 +80,11 @@ def every(connection: Connection) -> list[Key]:
         Key(
             row.name,
             row.digest,
-            Role(row.role),
+            row.role,
             frozenset(json.loads(row.programs)),
             row.create_ms,
             row.revoke_ms,
+            row.rate,
         )
         for row in connection.execute(select(api_keys).order_by(api_keys.c.create_ms))
     ]

@@ -174,8 +174,9 @@ class AuditRow(Table, table=True):
 
 
 class KeyRow(Table, table=True):
+    """Any role may be stored. A server ignores the keys whose role it does not know."""
+
     __tablename__ = "api_keys"
-    __table_args__ = (CheckConstraint("role IN ('router', 'team', 'admin')", name="api_keys_role"),)
 
     name: str = Field(primary_key=True, sa_type=Text)
     digest: bytes
@@ -183,6 +184,8 @@ class KeyRow(Table, table=True):
     programs: str = Field(sa_type=Text)
     create_ms: int = Field(sa_type=BigInteger)
     revoke_ms: int | None = Field(default=None, sa_type=BigInteger)
+    rate: int | None = None
+    """The most visitors and outcomes that each server takes from it in a second."""
 
 
 class HeartbeatRow(Table, table=True):

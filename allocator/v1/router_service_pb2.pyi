@@ -127,6 +127,7 @@ class Assignment(google.protobuf.message.Message):
     CONTROL_FIELD_NUMBER: builtins.int
     PAYLOAD_FIELD_NUMBER: builtins.int
     REASON_FIELD_NUMBER: builtins.int
+    PAYLOAD_INDEX_FIELD_NUMBER: builtins.int
     assignment_id: builtins.str
     """Names the durable record. Empty for a visitor in no experiment."""
     candidate_id: builtins.str
@@ -135,9 +136,11 @@ class Assignment(google.protobuf.message.Message):
     """Whether the visitor is in the control group, and so gets the default payload."""
     reason: global___AssignmentReason.ValueType
     """Why."""
+    payload_index: builtins.int
+    """In a batch that asked for `payloads_once`: the payload's place in the reply's `payloads`."""
     @property
     def payload(self) -> google.protobuf.struct_pb2.Value:
-        """What to show."""
+        """What to show. Unset in a batch that asked for `payloads_once`."""
 
     def __init__(
         self,
@@ -147,9 +150,10 @@ class Assignment(google.protobuf.message.Message):
         control: builtins.bool = ...,
         payload: google.protobuf.struct_pb2.Value | None = ...,
         reason: global___AssignmentReason.ValueType = ...,
+        payload_index: builtins.int = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["payload", b"payload"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["assignment_id", b"assignment_id", "candidate_id", b"candidate_id", "control", b"control", "payload", b"payload", "reason", b"reason"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["assignment_id", b"assignment_id", "candidate_id", b"candidate_id", "control", b"control", "payload", b"payload", "payload_index", b"payload_index", "reason", b"reason"]) -> None: ...
 
 global___Assignment = Assignment
 
@@ -234,8 +238,13 @@ class BatchAssignRequest(google.protobuf.message.Message):
 
     PROGRAM_ID_FIELD_NUMBER: builtins.int
     VISITOR_IDS_FIELD_NUMBER: builtins.int
+    PAYLOADS_ONCE_FIELD_NUMBER: builtins.int
     program_id: builtins.str
     """The program."""
+    payloads_once: builtins.bool
+    """Send each distinct payload once, in the reply's `payloads`. Without this, a large batch of
+    large payloads can pass a client's limit on replies, after its visitors have been enrolled.
+    """
     @property
     def visitor_ids(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
         """The visitors."""
@@ -245,8 +254,9 @@ class BatchAssignRequest(google.protobuf.message.Message):
         *,
         program_id: builtins.str = ...,
         visitor_ids: collections.abc.Iterable[builtins.str] | None = ...,
+        payloads_once: builtins.bool = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["program_id", b"program_id", "visitor_ids", b"visitor_ids"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["payloads_once", b"payloads_once", "program_id", b"program_id", "visitor_ids", b"visitor_ids"]) -> None: ...
 
 global___BatchAssignRequest = BatchAssignRequest
 
@@ -257,16 +267,22 @@ class BatchAssignResponse(google.protobuf.message.Message):
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
     ASSIGNMENTS_FIELD_NUMBER: builtins.int
+    PAYLOADS_FIELD_NUMBER: builtins.int
     @property
     def assignments(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Assignment]:
         """One for each visitor, in order."""
+
+    @property
+    def payloads(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[google.protobuf.struct_pb2.Value]:
+        """With `payloads_once`: the distinct payloads, to which each `payload_index` points."""
 
     def __init__(
         self,
         *,
         assignments: collections.abc.Iterable[global___Assignment] | None = ...,
+        payloads: collections.abc.Iterable[google.protobuf.struct_pb2.Value] | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["assignments", b"assignments"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["assignments", b"assignments", "payloads", b"payloads"]) -> None: ...
 
 global___BatchAssignResponse = BatchAssignResponse
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Collection
 from functools import partial
 
 import structlog
@@ -11,17 +12,19 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 
-from allocator.errors import InvalidInput, NotFound
+from allocator.errors import NotFound, PermissionDenied, Unavailable
 from allocator.service.access import bearer_secret
 from allocator.service.core import Service
 from allocator.service.statuses import INTERNAL, Failure, TooLarge, WrongMethod
+from allocator.store.keys import Role
 from allocator.web import guards, sign_in
 from allocator.web.call import Call
-from allocator.web.routes import PUBLIC, ROUTES, Route, explainer
+from allocator.web.routes import PUBLIC, ROUTER_ROUTES, ROUTES, Route, explainer
 
 log = structlog.get_logger()
 
 _BODY_SECONDS = 120
+_ROUTER_PATHS = frozenset(route.path for route in ROUTER_ROUTES)
 _STATUS_HEADERS = {
     401: {"www-authenticate": "Bearer"},
     429: {"retry-after": "1"},
@@ -29,13 +32,17 @@ _STATUS_HEADERS = {
 }
 
 
-def create_app(service: Service, *, loopback: bool) -> Starlette:
-    """`loopback` says that the server listens on a loopback address alone."""
-    calls = _Calls(service, loopback)
+def create_app(service: Service, *, loopback: bool, origins: Collection[str] = ()) -> Starlette:
+    """`loopback` says that the server listens on a loopback address alone.
+
+    Pages of the `origins` may call the routers' routes.
+    """
+    calls = _Calls(service, loopback, frozenset(origins))
+    listed = [*ROUTES, *(Route("OPTIONS", each.path, PUBLIC, preflight) for each in ROUTER_ROUTES)]
     app = Starlette(
         routes=[
             routing.Route(each.path, partial(calls.answer, each), methods=[each.method])
-            for each in ROUTES
+            for each in listed
         ],
         exception_handlers={HTTPException: calls.refuse},
     )
@@ -44,16 +51,23 @@ def create_app(service: Service, *, loopback: bool) -> Starlette:
     return app
 
 
+async def preflight(_: Call) -> Response:
+    """A browser asks whether a page may send a request. The answer is in the headers."""
+    return Response(status_code=204)
+
+
 class _Calls:
-    def __init__(self, service: Service, loopback: bool) -> None:
+    def __init__(self, service: Service, loopback: bool, origins: frozenset[str]) -> None:
+        self._origins = origins
         self._service = service
         self._loopback = loopback
 
     async def answer(self, route: Route, request: Request) -> Response:
         start, call = time.perf_counter(), Call(self._service, request)
         method = f"http_{route.handler.__name__}"
+        invited = route.path in _ROUTER_PATHS and request.headers.get("origin") in self._origins
         try:
-            await self._admit(route, call)
+            await self._admit(route, call, invited)
             if route.method == "POST":
                 await self._read_body(route, call)
             response = await route.handler(call)
@@ -66,7 +80,10 @@ class _Calls:
             self._service.in_flight.release(len(call.body))
         code = call.failure.status.code if call.failure else "OK"
         self._service.metrics.count_call(method, code, time.perf_counter() - start)
-        for name, value in (guards.HEADERS | _STATUS_HEADERS.get(response.status_code, {})).items():
+        headers = guards.HEADERS | _STATUS_HEADERS.get(response.status_code, {})
+        if invited:
+            headers |= guards.cross_origin_headers(request)
+        for name, value in headers.items():
             response.headers.setdefault(name, value)
         return response
 
@@ -83,19 +100,30 @@ class _Calls:
         response.headers.update(error.headers or {})
         return response
 
-    async def _admit(self, route: Route, call: Call) -> None:
+    async def _admit(self, route: Route, call: Call, invited: bool) -> None:
         """Nothing is read from a caller who may not ask."""
         request, gate = call.request, self._service.gate
-        secret, cookie = bearer_secret(request.headers.get("authorization", "")), ""
-        if not secret and explainer(route.path) is sign_in.page_failure and gate.locked:
-            cookie = request.cookies.get(sign_in.COOKIE, "")
+        headers = request.headers
+        secret = bearer_secret(headers.get("authorization", "")) or headers.get("x-api-key", "")
+        cookie = in_address = ""
+        if not secret and gate.locked:
+            if route.path in _ROUTER_PATHS:
+                # A browser's sendBeacon cannot set a header.
+                in_address = call.query("key")
+            elif explainer(route.path) is sign_in.page_failure:
+                cookie = request.cookies.get(sign_in.COOKIE, "")
         if self._loopback and not gate.locked:
-            guards.require_local(request)
-        if route.method == "POST":
+            guards.require_local_host(request)
+            if not invited:
+                guards.refuse_other_origins(request)
+        if route.method in ("POST", "OPTIONS") and not invited:
             guards.require_same_origin(request, by_cookie=bool(cookie))
         if route.action is not PUBLIC:
-            call.known = await gate.authenticate(secret or cookie)
+            call.known = await gate.authenticate(secret or cookie or in_address)
+            if in_address and call.known.role is not Role.PUBLIC:
+                raise PermissionDenied("addresses get logged, so only a public key may go in one")
             call.known.require(route.action, request.path_params.get("program_id"))
+            self._service.rates.spend(call.known, 0)
 
     async def _read_body(self, route: Route, call: Call) -> None:
         request, body = call.request, bytearray()
@@ -110,6 +138,6 @@ class _Calls:
                     self._service.in_flight.reserve(len(chunk))
                     body += chunk
         except (TimeoutError, ClientDisconnect):
-            raise InvalidInput("the request's body did not arrive", field="body") from None
+            raise Unavailable("the request's body did not arrive; it is safe to retry") from None
         finally:
             call.body = bytes(body)

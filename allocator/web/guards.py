@@ -23,7 +23,7 @@ _HOST = re.compile(r"(?:\[([^\]]+)\]|([^:\[\]]+))(?::[0-9]+)?")
 _LOCAL_PATH = re.compile(r"/(?![/\\])[!-~]*")
 
 
-def require_local(request: Request) -> None:
+def require_local_host(request: Request) -> None:
     """Without keys, whoever reaches the port is an admin, and any site can name 127.0.0.1."""
     match = _HOST.fullmatch(request.headers.get("host", ""))
     if not (match and _is_loopback(match[1] or match[2])):
@@ -31,6 +31,9 @@ def require_local(request: Request) -> None:
             "without API keys this server answers only to localhost and loopback addresses; "
             "to reach it by another name, make a key with `allocator keys create`"
         )
+
+
+def refuse_other_origins(request: Request) -> None:
     if "origin" in request.headers and not _is_own_origin(request):
         raise _cross_site()
 
@@ -46,6 +49,23 @@ def require_same_origin(request: Request, *, by_cookie: bool) -> None:
         allowed = not by_cookie
     if not allowed:
         raise _cross_site()
+
+
+def cross_origin_headers(request: Request) -> dict[str, str]:
+    """What lets a page of an allowed origin send a router's request, and read the reply."""
+    headers = {
+        "access-control-allow-origin": request.headers["origin"],
+        "access-control-expose-headers": "retry-after",
+        "cross-origin-resource-policy": "cross-origin",
+        "vary": "origin",
+    }
+    if request.method == "OPTIONS":
+        headers |= {
+            "access-control-allow-methods": "POST",
+            "access-control-allow-headers": "authorization, content-type, if-none-match, x-api-key",
+            "access-control-max-age": "7200",
+        }
+    return headers
 
 
 def local_path(address: str, fallback: str = "/") -> str:
@@ -64,4 +84,7 @@ def _is_loopback(host: str) -> bool:
 
 
 def _cross_site() -> PermissionDenied:
-    return PermissionDenied("the request did not come from this dashboard, so nothing was done")
+    return PermissionDenied(
+        "the request did not come from this dashboard, so nothing was done; a site's pages can "
+        "assign and report once the server is given their origin with --allow-origin"
+    )

@@ -1,120 +1,108 @@
-"""JSON for routers: OpenFeature's remote evaluation protocol (OFREP), and outcomes."""
+"""JSON for routers: RouterService's calls, over HTTP."""
 
 import json
-from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, model_validator
 from starlette.responses import Response
 
-from allocator.engine.assignments import Outcome, Reason, Receipt, Result
+from allocator.engine.assignments import Answer, Content, Outcome, Receipt, Result
 from allocator.engine.validation import Settings
 from allocator.errors import InvalidInput
-from allocator.files.json_text import json_fault, parse_json
 from allocator.service import routing
 from allocator.service.statuses import Failure
 from allocator.web.call import Call
+from allocator.web.json_bodies import id_text, json_reply, read_object, work_through
 
-T = TypeVar("T")
-
-_SMALL_BYTES = 4096
-_OFREP_CODES = {
-    "body": "PARSE_ERROR",
-    "context": "INVALID_CONTEXT",
-    "visitor_id": "INVALID_CONTEXT",
-    "context.targetingKey": "TARGETING_KEY_MISSING",
-}
+_Id = Annotated[str, BeforeValidator(id_text)]
 
 
-async def evaluate_flag(call: Call) -> Response:
-    context = (await _read_object(call)).get("context")
-    if not isinstance(context, dict | None):
-        raise InvalidInput("context must be an object", field="context")
-    key = (context or {}).get("targetingKey")
-    if key in (None, ""):
-        raise InvalidInput(
-            "context.targetingKey is missing; give the visitor's id", field="context.targetingKey"
-        )
-    try:
-        visitor_id = _id_text(key)
-    except ValueError as error:
-        raise InvalidInput(f"context.targetingKey {error}", field="context") from None
-
-    assignment_id, content = await routing.assign(*call.scope, visitor_id)
-    variants = {Reason.CANDIDATE: content.candidate_id, Reason.CONTROL: "control"}
-    reply: dict[str, Any] = {
-        "key": call.program_id,
-        # Not DISABLED for a paused program: a provider may then drop the default payload.
-        "reason": "SPLIT" if content.reason in variants else "DEFAULT",
-        "variant": variants.get(content.reason, "default"),
-        "metadata": {
-            "assignment_id": assignment_id,
-            "candidate_id": content.candidate_id,
-            "control": content.control,
-            "reason": f"ASSIGNMENT_REASON_{content.reason.name}",
-        },
-    }
-    # No flag type has a null. Without a value, a provider uses the default in the caller's code.
-    if (payload := json.loads(content.payload)) is not None:
-        reply["value"] = payload
-    return _json(reply)
+class _Body(Settings):
+    @model_validator(mode="before")
+    @classmethod
+    def _without_nulls(cls, data: Any) -> Any:
+        """As in proto JSON, a null field is an absent one."""
+        if not isinstance(data, dict):
+            return data
+        return {key: value for key, value in data.items() if value is not None}
 
 
-async def evaluate_flags(call: Call) -> Response:
-    """A visitor enrolled in a program that they never see would count against its candidate."""
-    await _read_object(call)
-    notice = "bulk evaluation enrols nobody; evaluate each flag where it is shown"
-    return _json({"flags": [], "metadata": {"notice": notice}})
+class _Visitors(_Body):
+    visitor_id: _Id = ""
+    visitor_ids: list[Any] | None = None
+    payloads_once: bool = False
 
 
-def ofrep_failure(call: Call, failure: Failure) -> Response:
-    missing = failure.status.code == "NOT_FOUND"
-    reply = {
-        "errorCode": "FLAG_NOT_FOUND" if missing else _OFREP_CODES.get(failure.field, "GENERAL"),
-        "errorDetails": failure.message,
-    }
-    if key := call.request.path_params.get("program_id"):
-        reply["key"] = key
-    return _json(reply, failure.status.number)
-
-
-def _id_text(value: object) -> str:
-    """A fraction is refused: 1.0 and 1 would be two visitors, and a large id would be rounded."""
-    if isinstance(value, bool) or not isinstance(value, str | int):
-        raise ValueError("must be a string or an integer")
-    return str(value)
-
-
-_Id = Annotated[str, BeforeValidator(_id_text)]
-
-
-class _Outcome(Settings):
+class _Outcome(_Body):
     visitor_id: _Id = ""
     assignment_id: _Id = ""
     goal_id: _Id = ""
     value: float
 
 
-class _Batch(Settings):
+class _Batch(_Body):
     outcomes: list[Any]
     validate_only: bool = False
 
 
+async def assign_visitors(call: Call) -> Response:
+    asked = _Visitors.parse(await read_object(call))
+    if asked.visitor_ids is None:
+        assignment_id, content = await routing.assign(*call.scope, asked.visitor_id)
+        return json_reply({"assignment": {"assignment_id": assignment_id, **_fields(content)}})
+    if asked.visitor_id:
+        raise InvalidInput("give visitor_id or visitor_ids, but not both", field="visitor_id")
+
+    routing.require_size(asked.visitor_ids, "visitor_ids")
+    answers = await routing.batch_assign(*call.scope, list(map(_id_or_empty, asked.visitor_ids)))
+    return await work_through(call, partial(_batch_reply, answers, asked.payloads_once))
+
+
+def _id_or_empty(value: object) -> str:
+    """The empty id is invalid, so a value of the wrong type fails alone like any other bad id."""
+    try:
+        return id_text(value)
+    except ValueError:
+        return ""
+
+
+def _batch_reply(answers: list[Answer], payloads_once: bool) -> Response:
+    shared = {content: _fields(content) for content in dict.fromkeys(each for _, each in answers)}
+    reply: dict[str, Any] = {}
+    if payloads_once:
+        places = routing.payload_places(shared)
+        reply["payloads"] = list(map(json.loads, places))
+        for content, fields in shared.items():
+            del fields["payload"]
+            fields["payload_index"] = places[content.payload]
+    assignments = [{"assignment_id": each, **shared[content]} for each, content in answers]
+    return json_reply({"assignments": assignments, **reply})
+
+
+def _fields(content: Content) -> dict[str, Any]:
+    return {
+        "candidate_id": content.candidate_id,
+        "control": content.control,
+        "payload": json.loads(content.payload),
+        "reason": f"ASSIGNMENT_REASON_{content.reason.name}",
+    }
+
+
 async def report_outcomes(call: Call) -> Response:
-    body = await _read_object(call)
-    if "outcomes" not in body:
+    body = await read_object(call)
+    if body.get("outcomes") is None:
         result, problem = await routing.report_outcome(*call.scope, _outcome(body))
-        return _json({"result": _name(result), "problem": problem})
+        return json_reply({"result": _name(result), "problem": problem})
 
     batch = _Batch.parse(body)
     routing.require_size(batch.outcomes, "outcomes")
-    outcomes, receipts = await _work_through(call, partial(_sort_out, batch.outcomes))
+    outcomes, receipts = await work_through(call, partial(_sort_out, batch.outcomes))
     answers = await routing.batch_report_outcomes(
         *call.scope, list(outcomes.values()), validate_only=batch.validate_only
     )
     ordered = sorted((receipts | dict(zip(outcomes, answers, strict=True))).items())
-    return _json(
+    return json_reply(
         {
             "results": [_name(result) for _, (result, _) in ordered],
             "problems": {index: problem for index, (_, problem) in ordered if problem},
@@ -144,28 +132,4 @@ def _name(result: Result) -> str:
 
 def json_failure(call: Call, failure: Failure) -> Response:
     error = {"status": failure.status.code, "message": failure.message, "field": failure.field}
-    return _json({"error": error}, failure.status.number)
-
-
-async def _read_object(call: Call) -> dict[str, Any]:
-    return await _work_through(call, partial(_parse_object, call.body))
-
-
-async def _work_through(call: Call, work: Callable[[], T]) -> T:
-    """A small body is quickly read, and should not wait for a thread behind people's pages."""
-    return work() if len(call.body) <= _SMALL_BYTES else await call.service.queries.run(work)
-
-
-def _parse_object(body: bytes) -> dict[str, Any]:
-    try:
-        value = parse_json(body.decode("utf-8-sig") or "{}")
-    except ValueError as error:
-        raise InvalidInput(f"the body cannot be read: {json_fault(error)}", field="body") from None
-    if not isinstance(value, dict):
-        raise InvalidInput("the body must be a JSON object", field="body")
-    return value
-
-
-def _json(reply: object, status: int = 200) -> Response:
-    # In ASCII, since a message may quote text that is not valid Unicode.
-    return Response(json.dumps(reply), status, media_type="application/json")
+    return json_reply({"error": error}, failure.status.number)

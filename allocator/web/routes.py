@@ -13,6 +13,7 @@ from allocator.service.statuses import Failure
 from allocator.web import (
     candidates,
     decisions,
+    ofrep,
     operators,
     pages,
     planner,
@@ -37,14 +38,25 @@ class Route(NamedTuple):
 _PROGRAM = "/programs/{program_id}"
 _CANDIDATE = f"{_PROGRAM}/candidate"
 _FLAGS = "/ofrep/v1/evaluate/flags"
+_JSON_BYTES = 2 * 2**20
+
+ROUTER_ROUTES = (
+    Route("POST", _FLAGS + "/{program_id}", "assign", ofrep.evaluate_flag),
+    Route("POST", f"/v1{_PROGRAM}/assignments", "assign", router_api.assign_visitors, _JSON_BYTES),
+    Route(
+        "POST",
+        f"/v1{_PROGRAM}/outcomes",
+        "report_outcome",
+        router_api.report_outcomes,
+        _JSON_BYTES,
+    ),
+    Route("POST", _FLAGS, "assign", ofrep.evaluate_flags),
+)
+"""The only routes that pages of the allowed origins may call."""
 
 ROUTES = (
     # Routes are tried in order, so those that come with every page view are first.
-    Route("POST", _FLAGS + "/{program_id}", "assign", router_api.evaluate_flag),
-    Route(
-        "POST", f"/v1{_PROGRAM}/outcomes", "report_outcome", router_api.report_outcomes, 2 * 2**20
-    ),
-    Route("POST", _FLAGS, "assign", router_api.evaluate_flags),
+    *ROUTER_ROUTES,
     Route("GET", "/metrics", "read_metrics", operators.metrics),
     Route("GET", "/readyz", PUBLIC, operators.ready),
     Route("GET", "/static/{name}", PUBLIC, pages.asset),
@@ -73,7 +85,7 @@ ROUTES = (
 )
 
 _EXPLAINERS = {
-    "ofrep": router_api.ofrep_failure,
+    "ofrep": ofrep.ofrep_failure,
     "v1": router_api.json_failure,
     "metrics": operators.text_failure,
     "readyz": operators.text_failure,

@@ -58,6 +58,42 @@ def test_every_method_is_denied_unless_the_role_is_listed(server, monkeypatch):
     assert allowed(codes(server, secrets["admin"])) == set()
 
 
+def test_a_public_key_only_assigns_and_reports_in_its_programs(server):
+    server.create()
+    key = server.create_key("page", "public", ["absent", "p"])
+    assert allowed(codes(server, key)) == ALLOWED["router"]
+    assert allowed(codes(server, key, "other")) == set()
+    with closing(Api(server.address, key)) as api, refused("PERMISSION_DENIED"):
+        api.send("BatchReportOutcomes", program_id="p", validate_only=True)
+    with pytest.raises(InvalidInput, match="--program"):
+        server.create_key("everywhere", "public")
+
+
+def test_a_key_over_its_rate_is_refused_and_no_other_is(server):
+    server.create()
+    slow, other = (server.create_key(name, "public", ["p"], rate=1) for name in ("slow", "other"))
+    with closing(Api(server.address, slow)) as api:
+        assert len(api.assign_all([f"v{n}" for n in range(100)])) == 100
+        for call in (lambda: api.assign("v"), lambda: api.report("v", 1)):
+            with refused("RESOURCE_EXHAUSTED", "rate of 1 "):
+                call()
+    with closing(Api(server.address, other)) as api:
+        api.assign("v")
+
+
+def test_a_role_from_a_newer_release_locks_the_server_and_spoils_no_other_key(api, cli):
+    with closing(open_database(api.database_url)) as database, database.write() as connection:
+        newer = keys.create(connection, "newer", keys.Role.ADMIN, (), 1)
+        connection.exec_driver_sql("UPDATE api_keys SET role = 'auditor'")
+    api.maintain()
+    for key in (None, newer):
+        with closing(Api(api.address, key)) as caller, refused("UNAUTHENTICATED"):
+            caller.send("ListPrograms")
+    with closing(Api(api.address, api.create_key("admin", "admin"))) as admin:
+        admin.send("ListPrograms")
+    assert "auditor" in cli("keys", "list", "--database", api.database_url).stdout
+
+
 def test_a_stranger_is_refused_before_their_request_is_read(server):
     server.create_key("admin", "admin")
     unsent = queue.SimpleQueue()

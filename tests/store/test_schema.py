@@ -52,7 +52,7 @@ def test_constraints_refuse_the_rows_that_sqlmodel_lets_through(database_url):
         tables.CandidateRow(**new_candidate | {"state": "lost"}),
         tables.CandidateRow(**new_candidate | {"program": 999}),
         tables.RunRow(**run | {"number": 999, "test": "{}"}),
-        tables.KeyRow(**key | {"name": "new", "role": "owner"}),
+        tables.KeyRow(**key | {"name": "new", "role": None}),
     ]
     with closing(open_database(database_url)) as database:
         for row in invalid:

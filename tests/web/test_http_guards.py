@@ -21,6 +21,7 @@ OWN_PAGE = {"sec-fetch-site": "same-origin"}
 ALLOWED = {
     "POST /ofrep/v1/evaluate/flags/p": ROUTER,
     "POST /ofrep/v1/evaluate/flags": ROUTER,
+    "POST /v1/programs/p/assignments": ROUTER,
     "POST /v1/programs/p/outcomes": ROUTER,
     "GET /metrics": ROUTER | TEAM,
     "GET /readyz": ANYONE,

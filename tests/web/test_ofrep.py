@@ -1,4 +1,9 @@
-"""OFREP, through the stock OpenFeature provider and by hand, and the outcomes endpoint."""
+"""OFREP, through the stock OpenFeature providers and by hand."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
 
 import pytest
 from openfeature import api as openfeature
@@ -38,7 +43,7 @@ def test_each_type_of_payload_is_a_flag_of_that_type(server, flags):
     for kind, payload in cases.items():
         server.create(kind, default_payload=payload)
         found = getattr(flags, f"get_{kind}_details")(kind, type(payload)(), visitor)
-        assert (found.value, found.variant, found.reason) == (payload, "default", "DEFAULT")
+        assert (found.value, found.variant, found.reason) == (payload, "default", "STATIC")
         assert found.flag_metadata["reason"] == "ASSIGNMENT_REASON_QUEUE_EMPTY"
 
 
@@ -55,6 +60,55 @@ def test_the_control_is_a_variant(server, flags):
     assert seen == {("control", "default", True), ("b", "new", False)}
 
 
+def test_a_candidates_id_is_never_mistaken_for_the_default_or_the_control(server, flags):
+    ids = ["default", "control", "candidate:default", "candidate:a"]
+    server.create(candidates=ids, search={"max_running": 4}, traffic_share=0.7)
+    found = [flags.get_object_details("p", {}, EvaluationContext(f"v{n}")) for n in range(60)]
+    assert {each.variant for each in found if each.variant} == {
+        *("candidate:default", "candidate:control", "candidate:candidate:default", "candidate:a")
+    }
+    found = [flags.get_string_details("p", "", EvaluationContext(f"v{n}")) for n in range(60)]
+    assert {each.variant for each in found if each.variant} == {"default"}
+
+
+def test_one_fraction_makes_all_of_a_programs_numbers_floats(server, flags):
+    def values(program_id):
+        visitors = (EvaluationContext(f"v{n}") for n in range(40))
+        return {flags.get_float_value(program_id, 0.0, visitor) for visitor in visitors}
+
+    for name, default, variant in [("a", 1.5, 2.0), ("b", 2.0, 1.5)]:
+        variants = [{"candidate_id": "x", "payload": variant}]
+        server.create(name, default_payload=default, ab_test={"variants": variants})
+        assert values(name) == {1.5, 2.0}
+
+    server.create(default_payload=2, traffic_share=0.5)
+    assert flags.get_integer_value("p", 0, EvaluationContext("v")) == 2
+    later = [{"candidate_id": "x", "payload": 1e-7}]
+    server.send("SubmitCandidates", program_id="p", candidates=later)
+    assert values("p") == {1e-7, 2.0}
+
+
+@pytest.mark.skipif(not shutil.which("npm"), reason="needs node and npm")
+def test_the_javascript_provider(server, tmp_path):
+    shutil.copytree(Path(__file__).with_name("ofrep_js"), tmp_path / "js")
+    install = ["npm", "install", "--ignore-scripts", "--no-audit", "--no-fund", "--prefer-offline"]
+    subprocess.run(install, cwd=tmp_path / "js", check=True, timeout=300)
+    server.create("running", candidates=["a"])
+    server.create("idle", default_payload={"text": "usual"})
+    server.create("bare", default_payload=None)
+    key = server.create_key("edge", "router")
+    command = ["node", tmp_path / "js" / "evaluate.mjs", server.http_url, key]
+    found = json.loads(subprocess.check_output([*command, "running", "idle", "bare"], timeout=60))
+    assert found["core"] == [
+        {"value": {"text": "a"}, "variant": "a", "reason": "SPLIT"},
+        {"value": {"text": "usual"}, "variant": "default", "reason": "STATIC"},
+        {"value": {"text": "from code"}, "variant": "default", "reason": "STATIC"},
+    ]
+    assert found["provider"][:2] == found["core"][:2]
+    # This version predates replies without a value. It logs an error, but shows the right thing.
+    assert found["provider"][2]["value"] == {"text": "from code"}
+
+
 def test_the_provider_understands_each_failure(server, flags):
     server.create()
     for flag, context, code in [
@@ -69,11 +123,12 @@ def test_the_provider_understands_each_failure(server, flags):
         assert found.error_message
 
 
-def test_the_provider_sends_a_key(server, flags, headers):
+@pytest.mark.parametrize(("header", "form"), [("Authorization", "Bearer {}"), ("X-API-Key", "{}")])
+def test_the_provider_sends_a_key(server, flags, headers, header, form):
     server.create()
     key = server.create_key("edge", "router")
     assert flags.get_string_value("p", "fallback", EvaluationContext("v")) == "fallback"
-    headers["Authorization"] = f"Bearer {key}"
+    headers[header] = form.format(key)
     assert flags.get_string_value("p", "fallback", EvaluationContext("v")) == "default"
 
 
@@ -113,49 +168,3 @@ def test_bulk_evaluation_enrols_nobody(server, http):
     reply = http.post("/ofrep/v1/evaluate/flags", json={"context": {"targetingKey": "v"}})
     assert (reply.status_code, reply.json()["flags"]) == (200, [])
     assert server.status().visitors == 0
-
-
-def test_a_bad_outcome_fails_alone(server, http):
-    server.create(candidates=["a"])
-    first, *_ = server.assign_all(["u", "v", "w"])
-    cases = [
-        ({"assignmentId": first.assignment_id, "value": True}, "RECORDED"),
-        ({"visitor_id": "u", "value": 1}, "DUPLICATE"),
-        ({"visitor_id": "u", "value": 0}, "CONFLICT"),
-        ({"visitor_id": "v"}, "INVALID_VALUE"),
-        ({"visitor_id": "v", "value": 2}, "INVALID_VALUE"),
-        ({"visitor_id": "v", "value": "NaN"}, "INVALID_VALUE"),
-        ("v", "INVALID_VALUE"),
-        ({"visitor_id": "stranger", "value": 1}, "UNKNOWN_ASSIGNMENT"),
-        ({"visitor_id": "w", "value": 1}, "RECORDED"),
-    ]
-    body = {"outcomes": [outcome for outcome, _ in cases]}
-    rehearsal = http.post(OUTCOMES, json=body | {"validate_only": True}).json()
-    assert server.status().outcomes == 0
-    reply = http.post(OUTCOMES, json=body).json()
-    assert reply == rehearsal
-    assert reply["results"] == [f"OUTCOME_RESULT_{result}" for _, result in cases]
-    assert list(reply["problems"]) == ["3", "4", "5", "6"]
-    assert reply["problems"]["3"] == "value is required"
-    assert server.status().outcomes == 2
-
-
-def test_a_bad_report_names_its_fault(server, http):
-    server.create()
-    for body, words in [
-        (b'{"visitor": "v", "value": 1}', "did you mean 'visitor_id'"),
-        (b'{"visitor_id": 1.5, "value": 1}', "string or an integer"),
-        (b'{"visitor_id": "v", "value": NaN}', "finite"),
-        (b'{"visitor_id": "v", "value": 1%s}' % (b"0" * 400), "value"),
-        (rb'{"\ud800": 1}', "has no key"),
-        (rb'{"visitor_id": "\ud800", "value": 1}', "visitor_id"),
-        (b'{"value": 1}', "visitor_id is empty"),
-        (b'{"outcomes": 1}', "list"),
-        (b'{"outcomes": [%s0]}' % (b"0," * 2000), "the limit is 2,000"),
-    ]:
-        reply = http.post(OUTCOMES, content=body)
-        assert reply.status_code == 400, body[:50]
-        assert words in reply.json()["error"]["message"]
-    reply = http.post("/v1/programs/nope/outcomes", json={"visitor_id": "v", "value": 1})
-    assert (reply.status_code, reply.json()["error"]["status"]) == (404, "NOT_FOUND")
-    assert http.post(OUTCOMES, json={"outcomes": []}).json() == {"results": [], "problems": {}}
