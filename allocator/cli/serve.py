@@ -23,6 +23,10 @@ def serve(
             show_default="127.0.0.1:8080 if free",
         ),
     ] = None,
+    http_prefix: Annotated[
+        str | None,
+        typer.Option(metavar="/PATH", help="The path under which a proxy shows the HTTP address."),
+    ] = None,
     database: Annotated[
         str | None,
         typer.Option(
@@ -64,6 +68,7 @@ def serve(
     settings = server.ServerSettings.from_flags(
         listen=listen,
         http_listen=http_listen,
+        http_prefix=http_prefix,
         database=database,
         grace_seconds=grace_seconds,
         retention_days=retention_days,

@@ -37,7 +37,12 @@ class HttpServer(uvicorn.Server):
         bound = Address(*self._socket.getsockname()[:2])
         self.url = f"{'https' if tls else 'http'}://{bound}"
         config = uvicorn.Config(
-            create_app(service, loopback=bound.is_loopback, origins=settings.allow_origin),
+            create_app(
+                service,
+                loopback=bound.is_loopback,
+                origins=settings.allow_origin,
+                prefix=settings.http_prefix,
+            ),
             lifespan="off",
             ws="none",
             log_config=None,

@@ -47,6 +47,13 @@ def _as_browsers_send(origin: str) -> str:
     return f"{scheme}://{host.removesuffix(usual_port)}"
 
 
+def _as_prefix(path: str) -> str:
+    path = path.removesuffix("/")
+    if not re.fullmatch(r"(/[A-Za-z0-9_~-][A-Za-z0-9._~-]*)*", path):
+        raise ValueError("must be a path such as /experiments")
+    return path
+
+
 _Origin = Annotated[str, AfterValidator(_as_browsers_send)]
 
 
@@ -56,6 +63,7 @@ class ServerSettings(BaseSettings):
     listen: str = "127.0.0.1:50051"
     http_listen: str | None = None
     """Unset, it is 127.0.0.1:8080, or any free port if that one is taken."""
+    http_prefix: Annotated[str, AfterValidator(_as_prefix)] = ""
     database: str = Field(DEFAULT_URL, repr=False)
     grace_seconds: Annotated[float, Field(ge=0, le=86_400)] = 60
     retention_days: Annotated[float, Field(ge=0, le=limits.RETENTION_DAYS)] | None = None

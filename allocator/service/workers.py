@@ -4,6 +4,7 @@ import asyncio
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import TypeVar
 
 from allocator.errors import ResourceExhausted
@@ -20,7 +21,7 @@ class Workers:
     async def run(self, work: Callable[[], T]) -> T:
         if not self._places.acquire(blocking=False):
             raise ResourceExhausted(f"too many {self._job_name} are waiting; retry after a pause")
-        future = self._pool.submit(work)
+        future = self._pool.submit(copy_context().run, work)
         # A place is freed when its work ends, which may be long after its caller has left.
         future.add_done_callback(lambda _: self._places.release())
         return await asyncio.wrap_future(future)

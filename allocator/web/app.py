@@ -11,14 +11,15 @@ from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
+from starlette.types import ASGIApp, Receive, Scope, Send
 
-from allocator.errors import NotFound, PermissionDenied, Unavailable
+from allocator.errors import InvalidInput, NotFound, PermissionDenied, Unavailable
 from allocator.service.access import bearer_secret
 from allocator.service.core import Service
 from allocator.service.statuses import INTERNAL, Failure, TooLarge, WrongMethod
 from allocator.store.keys import Role
 from allocator.web import guards, sign_in
-from allocator.web.call import Call
+from allocator.web.call import PREFIX, Call
 from allocator.web.routes import PUBLIC, ROUTER_ROUTES, ROUTES, Route, explainer
 
 log = structlog.get_logger()
@@ -32,10 +33,13 @@ _STATUS_HEADERS = {
 }
 
 
-def create_app(service: Service, *, loopback: bool, origins: Collection[str] = ()) -> Starlette:
+def create_app(
+    service: Service, *, loopback: bool, origins: Collection[str] = (), prefix: str = ""
+) -> ASGIApp:
     """`loopback` says that the server listens on a loopback address alone.
 
-    Pages of the `origins` may call the routers' routes.
+    Pages of the `origins` may call the routers' routes. Links start with `prefix`, and requests
+    may come with or without it, since some proxies take it off.
     """
     calls = _Calls(service, loopback, frozenset(origins))
     listed = [*ROUTES, *(Route("OPTIONS", each.path, PUBLIC, preflight) for each in ROUTER_ROUTES)]
@@ -48,7 +52,18 @@ def create_app(service: Service, *, loopback: bool, origins: Collection[str] = (
     )
     # Its redirects would repeat the Host header, before that has been checked.
     app.router.redirect_slashes = False
-    return app
+    if not prefix:
+        return app
+    if (first := prefix.split("/")[1]) in {route.path.split("/")[1] for route in ROUTES}:
+        raise InvalidInput(f"--http-prefix cannot start with /{first}, which the server uses")
+
+    async def under_prefix(scope: Scope, receive: Receive, send: Send) -> None:
+        PREFIX.set(prefix)
+        if f"{scope['path']}/".startswith(f"{prefix}/"):
+            scope = {**scope, "path": scope["path"].removeprefix(prefix) or "/"}
+        await app(scope, receive, send)
+
+    return under_prefix
 
 
 async def preflight(_: Call) -> Response:

@@ -1,5 +1,6 @@
 """A request that has passed its checks, as a handler sees it."""
 
+from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import TypeVar
@@ -13,6 +14,9 @@ from allocator.service.core import Service
 from allocator.service.statuses import Failure
 
 E = TypeVar("E", bound=StrEnum)
+
+PREFIX = ContextVar("prefix", default="")
+"""The path under which a proxy shows the server that is answering, such as "/experiments"."""
 
 
 @dataclass(slots=True)
@@ -51,9 +55,15 @@ class Call:
 
 def program_url(program_id: str, part: str = "", /, **query: object) -> str:
     """A candidate's id goes in the query: in a path, a browser would rewrite "a/../b" or "."."""
-    return with_query(f"/programs/{program_id}{part}", **query)
+    return link(f"/programs/{program_id}{part}", **query)
 
 
-def with_query(path: str, /, **query: object) -> str:
+def link(path: str, /, **query: object) -> str:
+    """The address of one of this server's paths, as a browser must ask for it."""
     given = urlencode({name: value for name, value in query.items() if value})
-    return f"{path}?{given}" if given else path
+    return f"{PREFIX.get()}{path}?{given}" if given else PREFIX.get() + path
+
+
+def cookie_path() -> str:
+    """The rest of a site that shares the host must not be sent the sign-in cookie."""
+    return PREFIX.get() or "/"

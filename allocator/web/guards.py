@@ -68,7 +68,7 @@ def cross_origin_headers(request: Request) -> dict[str, str]:
     return headers
 
 
-def local_path(address: str, fallback: str = "/") -> str:
+def local_path(address: str, fallback: str) -> str:
     """The address if a redirect to it stays on this site."""
     return address if _LOCAL_PATH.fullmatch(address) else fallback
 

@@ -14,7 +14,7 @@ from allocator import limits
 from allocator.errors import NotFound
 from allocator.planning.forecast import in_words, rounded
 from allocator.web import charts, wording
-from allocator.web.call import Call, program_url, with_query
+from allocator.web.call import Call, cookie_path, link, program_url
 from allocator.web.guards import local_path
 
 _NOTICE = "allocator_notice"
@@ -39,9 +39,9 @@ _templates = Environment(
 )
 _templates.filters |= wording.FILTERS | {"rounded": rounded, "in_words": in_words}
 _templates.globals |= {
-    "asset": lambda name: f"/static/{name}?v={_ASSET_VERSION}",
+    "asset": lambda name: link(f"/static/{name}", v=_ASSET_VERSION),
     "program_url": program_url,
-    "with_query": with_query,
+    "link": link,
     "charts": charts,
     "limits": limits,
 }
@@ -68,7 +68,7 @@ def render(call: Call, template: str, **context: Any) -> Response:
     status = call.failure.status.number if call.failure else 200
     response = HTMLResponse(html.encode(errors="replace"), status)
     if notice:
-        response.delete_cookie(_NOTICE)
+        response.delete_cookie(_NOTICE, cookie_path())
     return response
 
 
@@ -77,7 +77,9 @@ def redirect(path: str, notice: str = "") -> Response:
     response = RedirectResponse(path, 303)
     if notice:
         text = quote(wording.clip(notice, _NOTICE_CHARACTERS), safe="", errors="replace")
-        response.set_cookie(_NOTICE, text, max_age=60, httponly=True, samesite="strict")
+        response.set_cookie(
+            _NOTICE, text, max_age=60, path=cookie_path(), httponly=True, samesite="strict"
+        )
     return response
 
 
@@ -85,7 +87,8 @@ def came_from(call: Call, fallback: str) -> str:
     """The page on which a button was pressed."""
     *_, path = call.request.headers.get("referer", "///").split("/", 3)
     own = call.request.headers.get("sec-fetch-site", "same-origin") == "same-origin"
-    return local_path(f"/{path}", fallback) if own and path else fallback
+    ours = own and path and f"/{path}".startswith(link("/"))
+    return local_path(f"/{path}", fallback) if ours else fallback
 
 
 async def asset(call: Call) -> Response:

@@ -4,7 +4,7 @@ from starlette.responses import Response
 
 from allocator.errors import PermissionDenied, Unauthenticated
 from allocator.service.statuses import Failure
-from allocator.web.call import Call
+from allocator.web.call import Call, cookie_path, link
 from allocator.web.forms import read_form
 from allocator.web.guards import local_path
 from allocator.web.pages import came_from, redirect, render
@@ -15,12 +15,12 @@ _SECONDS = 12 * 3600
 
 
 async def sign_in_page(call: Call) -> Response:
-    return _form(call, "/") if call.service.gate.locked else redirect("/")
+    return _form(call, link("/")) if call.service.gate.locked else redirect(link("/"))
 
 
 async def sign_in(call: Call) -> Response:
     form = await read_form(call)
-    secret, destination = form["key"], local_path(form["next"])
+    secret, destination = form["key"], local_path(form["next"], link("/"))
     response = redirect(destination)
     if not call.service.gate.locked:
         return response
@@ -36,24 +36,26 @@ async def sign_in(call: Call) -> Response:
     # The browser's own view of the scheme holds even where a load balancer has ended TLS.
     origin = call.request.headers.get("origin", call.request.scope["scheme"])
     secure = origin.startswith("https")
-    response.set_cookie(COOKIE, secret, _SECONDS, secure=secure, httponly=True, samesite="lax")
+    response.set_cookie(
+        COOKIE, secret, _SECONDS, path=cookie_path(), secure=secure, httponly=True, samesite="lax"
+    )
     return response
 
 
 async def sign_out(call: Call) -> Response:
-    response = redirect("/sign-in")
-    response.delete_cookie(COOKIE)
+    response = redirect(link("/sign-in"))
+    response.delete_cookie(COOKIE, cookie_path())
     return response
 
 
 def page_failure(call: Call, failure: Failure) -> Response:
-    request = call.request
+    request, home = call.request, link("/")
     if failure.status.code != "UNAUTHENTICATED":
-        return render(call, "failure.html", back=came_from(call, "/"))
-    here = f"{request.scope['path']}?{request.scope['query_string'].decode('latin-1')}"
-    destination = came_from(call, "/") if request.method == "POST" else here.removesuffix("?")
+        return render(call, "failure.html", back=came_from(call, home))
+    here = f"{link(request.scope['path'])}?{request.scope['query_string'].decode('latin-1')}"
+    destination = came_from(call, home) if request.method == "POST" else here.removesuffix("?")
     problem = failure.message if COOKIE in request.cookies else ""
-    return _form(call, local_path(destination), problem)
+    return _form(call, local_path(destination, home), problem)
 
 
 def _form(call: Call, destination: str, problem: str = "") -> Response:
