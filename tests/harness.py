@@ -132,6 +132,11 @@ class Api:
     def status(self, program_id="p"):
         return self.send("GetProgram", program_id=program_id).status
 
+    def warnings(self, program_id="p"):
+        """Each warning's message, by its kind."""
+        found = self.call("GetProgram", program_id=program_id)["status"]["warnings"]
+        return {each["kind"].removeprefix("WARNING_KIND_"): each["message"] for each in found}
+
 
 class Clock:
     def __init__(self):

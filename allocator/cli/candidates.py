@@ -15,7 +15,7 @@ from allocator.cli.messages import (
     print_message,
     time_text,
 )
-from allocator.cli.output import JsonFlag
+from allocator.cli.output import JsonFlag, YesFlag, ask, note, progress
 from allocator.cli.programs import print_program
 from allocator.cli.quantities import number_option
 from allocator.cli.remote import CandidateId, Limit, ProgramId, Remote, with_server
@@ -132,10 +132,22 @@ def confirm(
 @commands.command()
 @with_server
 def promote(
-    server: Remote, program_id: ProgramId, candidate_id: CandidateId, as_json: JsonFlag = False
+    server: Remote,
+    program_id: ProgramId,
+    candidate_id: CandidateId,
+    yes: YesFlag = False,
+    as_json: JsonFlag = False,
 ) -> None:
-    """Make a discovery's payload the default."""
-    program = server.call("PromoteCandidate", program_id=program_id, candidate_id=candidate_id)
+    """Make a discovery's payload the default. Whatever has a control starts again against it."""
+    ids = {"program_id": program_id, "candidate_id": candidate_id}
+    if server.call("GetCandidate", **ids).against_earlier_default:
+        note(
+            f"warning: {candidate_id!r} was measured against an earlier default, and may be worse "
+            "than the present one; `allocator candidates confirm` tries it against that"
+        )
+        ask("Promote it anyway?", yes)
+    with progress("Solving"):
+        program = server.call("PromoteCandidate", **ids)
     print_program(program, as_json)
 
 
@@ -153,6 +165,8 @@ def _standing(candidate: Any) -> str:
     state = enum_text(candidate, "state")
     if candidate.queue_position:
         return f"{state}, place {candidate.queue_position:,}"
+    if candidate.against_earlier_default:
+        state += " against an earlier default"
     confirmation = enum_text(candidate, "confirmation").replace("running", "being confirmed")
     return f"{state}, {confirmation.replace('_', ' ')}" if confirmation else state
 

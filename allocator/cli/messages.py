@@ -82,8 +82,9 @@ def policy_text(policy: Any) -> str:
     kind = policy.target.WhichOneof("kind")
     if kind is None:
         return ""
+    name = "fall" if policy.lower_is_better and kind == "lift" else kind
     return (
-        f"{policy.name} (number {policy.number}), target {kind} {getattr(policy.target, kind):g}, "
+        f"{policy.name} (number {policy.number}), target {name} {getattr(policy.target, kind):g}, "
         f"alpha {policy.alpha:g}, horizon {policy.horizon:,}, "
         f"candidate cost {policy.candidate_cost:,.6g}"
     )

@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
@@ -16,6 +17,8 @@ from rich.table import Table
 from rich.text import Text
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+
+YesFlag = Annotated[bool, typer.Option("--yes", help="Do not ask, even on a terminal.")]
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _PIPED_WIDTH = 200
@@ -84,6 +87,12 @@ def row_ranges(numbers: Sequence[int]) -> str:
 
 def note(text: str) -> None:
     _console(stderr=True).print(_plain(text), soft_wrap=True)
+
+
+def ask(question: str, already_agreed: bool) -> None:
+    """On a terminal, stop unless the person agrees. A script is not asked."""
+    if not already_agreed and sys.stdin.isatty():
+        typer.confirm(question, abort=True, err=True)
 
 
 @contextmanager

@@ -187,7 +187,7 @@ def _show(found: "Plan", program: "Program") -> None:
     search, forecast, unit = program.search, found.forecast, found.unit
     assert search
     winners = f"{rounded(100 * search.problem.probability(0, 0))}% of candidates"
-    fields = [("Target", f"{search.target}, which {winners} meet")]
+    fields = [("Target", f"{search.target.phrase(search.lower_is_better)}, which {winners} meet")]
     if forecast:
         fields += [
             ("Discoveries", f"{rounded(forecast.discoveries_per_quarter)} a quarter"),

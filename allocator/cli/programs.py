@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from allocator import limits
 from allocator.cli.file_options import ProgramFile, load_program
 from allocator.cli.messages import (
     Fields,
@@ -19,7 +20,16 @@ from allocator.cli.messages import (
     proto_json,
     time_text,
 )
-from allocator.cli.output import JsonFlag, note, print_json, print_line, print_table, progress
+from allocator.cli.output import (
+    JsonFlag,
+    YesFlag,
+    ask,
+    note,
+    print_json,
+    print_line,
+    print_table,
+    progress,
+)
 from allocator.cli.program_edits import parse_edits
 from allocator.cli.remote import ProgramId, Remote, with_server
 from allocator.errors import InvalidInput
@@ -56,7 +66,10 @@ def list_programs(
     as_json: JsonFlag = False,
 ) -> None:
     """List the programs."""
-    programs = server.listing("ListPrograms", "programs", None, show_archived=archived)
+    pages = list(server.pages("ListPrograms", page_size=limits.PAGE_SIZE, show_archived=archived))
+    programs = [program for page in pages for program in page.programs]
+    for program_id in (each for page in pages for each in page.unreachable):
+        note(f"note: left out {program_id}, which this server cannot read; upgrade the server")
     counts = ("Visitors", "Queued", "Running", "Discovered", "Rejected")
 
     def row(program: Any) -> list[str]:
@@ -104,15 +117,28 @@ def update(
 @commands.command()
 @with_server
 def pause(server: Remote, program_id: ProgramId, as_json: JsonFlag = False) -> None:
-    """Give everyone the default payload. Outcomes still count."""
+    """Give everyone the default payload. No window ends, so silence does not count."""
     print_program(server.call("PauseProgram", program_id=program_id), as_json)
 
 
 @commands.command()
 @with_server
-def resume(server: Remote, program_id: ProgramId, as_json: JsonFlag = False) -> None:
-    """End a pause."""
-    print_program(server.call("ResumeProgram", program_id=program_id), as_json)
+def resume(
+    server: Remote,
+    program_id: ProgramId,
+    void: Annotated[
+        bool, typer.Option("--void", help="Tracking was broken: leave out the unresolved visitors.")
+    ] = False,
+    count_silence: Annotated[
+        bool, typer.Option("--count-silence", help="Outcomes did stop: count the held silence.")
+    ] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """End a pause, and settle the silence that was held. Routers get a grace period to report."""
+    if void and count_silence:
+        raise InvalidInput("give only one of --void and --count-silence")
+    ruling = "HELD_SILENCE_VOID" if void else "HELD_SILENCE_COUNT" if count_silence else None
+    print_program(server.call("ResumeProgram", program_id=program_id, held_silence=ruling), as_json)
 
 
 @commands.command()
@@ -120,12 +146,11 @@ def resume(server: Remote, program_id: ProgramId, as_json: JsonFlag = False) -> 
 def archive(
     server: Remote,
     program_id: ProgramId,
-    yes: Annotated[bool, typer.Option("--yes", help="Do not ask, even on a terminal.")] = False,
+    yes: YesFlag = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Withdraw whatever is running and end the program for good. Its log stays."""
-    if not yes and sys.stdin.isatty():
-        typer.confirm(f"Archive {program_id!r} for good?", abort=True, err=True)
+    ask(f"Archive {program_id!r} for good?", yes)
     print_program(server.call("ArchiveProgram", program_id=program_id), as_json)
 
 
@@ -233,6 +258,9 @@ def _describe(program: Any) -> Fields:
     yield "traffic share", number_text(program, "traffic_share")
     yield "default payload", payload_json(program.default_payload)
     yield "promoted", status.promoted_candidate_id
+    if status.promoted_candidate_id:
+        yield "shown to", f"{status.default_share:.0%} of new visitors"
+    yield "goal", status.winner
     if program.HasField("search"):
         yield "prior", json.dumps(settings["search"]["prior"])
         yield "policy", policy_text(status.policy)
@@ -241,6 +269,7 @@ def _describe(program: Any) -> Fields:
         yield "goals", ", ".join(goal.goal_id for goal in program.ab_test.goals)
         yield "rule", program.ab_test.WhichOneof("rule") or "msprt"
     yield "visitors", f"{status.visitors:,}, of whom {status.unresolved_visitors:,} unresolved"
+    yield "voided", f"{status.voided_visitors:,} visitors" if status.voided_visitors else ""
     yield "outcomes", f"{status.outcomes:,}"
     states = ("queued", "running", "discovered", "rejected", "withdrawn")
     yield "candidates", ", ".join(f"{getattr(status, state):,} {state}" for state in states)

@@ -124,7 +124,7 @@ class ServerBackend:
                 each.summary,
             )
             for each in reversed(unread)
-            if not each.confirms_sequence
+            if not each.confirms_sequence and enum_text(each, "cause") != "new_control"
         ]
 
     def _call(self, method: str, **fields: Any) -> Any:

@@ -1,6 +1,7 @@
 """What people do to a program. Each function checks first, and changes nothing if it raises."""
 
 from allocator import limits
+from allocator.engine import silence
 from allocator.engine.assignments import CONTROL_ARM
 from allocator.engine.batch import Batch
 from allocator.engine.decisions import Cause, Decision, Verdict
@@ -25,13 +26,18 @@ def require_queue(state: State) -> None:
 
 
 def set_phase(batch: Batch, phase: Phase) -> None:
+    """Pause, resume or archive. No window ends during a pause, and a grace follows it."""
     state = batch.state
     if phase is Phase.ARCHIVED:
         for run, arm in running_arms(state):
             batch.withdraw(run, arm)
+        state.tracking.spell = None
     else:
         require_open(state)
     state.phase = phase
+    if phase is Phase.PAUSED:
+        state.clock.hold()
+    silence.release(batch, state.clock.grace_ms)
 
 
 def enqueue(batch: Batch, count: int) -> None:
@@ -54,6 +60,12 @@ def running_arms(state: State) -> list[tuple[Run, int]]:
     return [
         (run, arm) for run in state.runs.values() for arm in run.open_arms if arm != CONTROL_ARM
     ]
+
+
+def would_end_program(state: State, candidate_id: str) -> bool:
+    """Whether this is the last candidate of a program that can get no others."""
+    shown = [run.contents[arm].candidate_id for run, arm in running_arms(state)]
+    return shown == [candidate_id] and not kind_of(state.settings).takes_candidates
 
 
 def withdraw_running(batch: Batch, candidate_id: str) -> bool:

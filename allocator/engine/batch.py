@@ -1,8 +1,7 @@
 """One step of a program: its state, at one instant, gathering the changes of one transaction."""
 
-from allocator.engine.assignments import Content, Reason
 from allocator.engine.candidates import ConfirmationState
-from allocator.engine.decisions import Decision, Verdict
+from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.runs import Run
 from allocator.engine.state import Changes, Checkpoint, Ledger, State
 
@@ -19,16 +18,8 @@ class Batch:
         self.state = state
         self.ledger = ledger
         self.changes = Changes()
-        self.now_ms = state.clock.now_ms = max(now_ms, state.clock.now_ms)
-        state.meter.fade(self.now_ms)
-
-    def has_ended(self, deadline_ms: int) -> bool:
-        """Whether the window with this deadline is over."""
-        now_ms = self.now_ms
-        return deadline_ms <= now_ms and self.state.clock.window_end_ms(deadline_ms) <= now_ms
-
-    def default(self, reason: Reason) -> Content:
-        return Content("", False, self.state.settings.default_payload_text, reason)
+        state.advance(now_ms)
+        self.now_ms = state.clock.now_ms
 
     @property
     def next_run_number(self) -> int:
@@ -52,7 +43,7 @@ class Batch:
         if decision.confirms_sequence:
             result = ConfirmationState.CONFIRMED if found else ConfirmationState.NOT_CONFIRMED
             self.move(decision.candidate_id, confirmation=result.value)
-        else:
+        elif decision.cause is not Cause.NEW_CONTROL:
             self.move(decision.candidate_id, state=decision.verdict.value)
             counts.discovered += found
             counts.rejected += decision.verdict is Verdict.REJECTED
@@ -63,9 +54,10 @@ class Batch:
             del self.state.runs[run.number]
             self.changes.ended.append(run)
 
-    def withdraw(self, run: Run, arm: int) -> None:
+    def withdraw(self, run: Run, arm: int, cause: Cause = Cause.WITHDRAWN) -> None:
         """End one arm of a run without a verdict on it."""
         decision = run.withdraw(arm)
+        decision.cause = cause
         self.log(decision)
         run.account(self.state.counts, self.state.meter, [decision])
 

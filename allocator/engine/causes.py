@@ -14,3 +14,5 @@ class Cause(StrEnum):
     INCONCLUSIVE = auto()
     # In either.
     WITHDRAWN = auto()
+    NEW_CONTROL = auto()
+    """The default changed, so the candidate starts again. This is not its last decision."""

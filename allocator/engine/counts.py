@@ -19,5 +19,8 @@ class Counts:
     discovered: int = 0
     rejected: int = 0
     withdrawn: int = 0
+    returning: int = 0
+    """The assignments of visitors who had had one before."""
+    voided: int = 0
     ended_split: Split = field(default_factory=Split)
     """Of a lift search's ended runs together: most are too short to show a mismatch alone."""

@@ -59,6 +59,9 @@ class Decision:
         if self.run is None:
             return "Withdrawn from the queue before any visitor saw it."
         visitors = f"{self.resolved:,} visitor{'' if self.resolved == 1 else 's'}"
+        if self.cause is Cause.NEW_CONTROL:
+            stopped = "Its confirmation started" if self.confirms_sequence else "Started"
+            return f"{stopped} again against a new default, after {visitors} against the old one."
         if self.verdict is Verdict.WITHDRAWN:
             stopped = "Confirmation stopped" if self.confirms_sequence else "Withdrawn"
             return f"{stopped} after {visitors}, undecided."
@@ -85,7 +88,8 @@ class Decision:
             estimate = f"about {posterior.mean:.4g} ({interval})"
         else:
             estimate = "a lift of about {:+.1%} ({:+.1%} to {:+.1%})".format(*lifts)
-        goal = str(target) if target.lift is not None else f"being {target}"
+        goal = target.phrase(self.policy.lower_is_better)
+        goal = goal if target.lift is not None else f"being {goal}"
         chance = f"a {posterior.probability:.1%} chance of {goal}"
         if self.verdict is Verdict.DISCOVERED:
             return f"{estimate}, with {chance}"

@@ -6,7 +6,7 @@ from allocator.engine.assignments import Answer, Assignment, Reason, draw, visit
 from allocator.engine.batch import Batch
 from allocator.engine.kind import Intake
 from allocator.engine.kinds import kind_of
-from allocator.engine.state import Phase
+from allocator.engine.state import Phase, State
 
 # The purpose of the draw that decides whether a visitor is inside the traffic share.
 _TRAFFIC_SHARE = 0
@@ -14,26 +14,35 @@ _TRAFFIC_SHARE = 0
 
 def assign(batch: Batch, visitor_ids: Sequence[str]) -> list[Answer]:
     """An answer for each visitor, in order."""
-    state = batch.state
+    state, now_ms = batch.state, batch.now_ms
     visitors = [visitor_key(state.salt, visitor_id) for visitor_id in visitor_ids]
-    answers: dict[int | None, Answer] = {None: ("", batch.default(Reason.INVALID_VISITOR_ID))}
+    answers: dict[int | None, Answer] = {None: ("", state.default(Reason.INVALID_VISITOR_ID))}
     distinct = dict.fromkeys(visitor for visitor in visitors if visitor is not None)
 
-    closed = _closed_because(batch)
-    if closed:
-        answers |= dict.fromkeys(distinct, ("", batch.default(closed)))
+    if closed := _closed_because(state):
+        answers |= dict.fromkeys(distinct, ("", state.default(closed)))
     elif distinct:
         latest = {each.visitor: each for each in batch.ledger.latest(distinct)}
         intake = kind_of(state.settings).intake(batch)
         for visitor in distinct:
             previous = latest.get(visitor)
-            answer = previous and _answer_again(batch, previous)
+            answer = previous and _answer_again(state, previous, now_ms)
             answers[visitor] = answer or _admit(batch, intake, visitor, previous)
+        if enrolled := len(batch.changes.assigned):
+            state.meter.visitors += enrolled
+            state.counts.returning += len(batch.changes.replaced)
+            state.tracking.count_visitors(state.counts, enrolled, now_ms)
     return [answers[visitor] for visitor in visitors]
 
 
-def _closed_because(batch: Batch) -> Reason | None:
-    state = batch.state
+def recall(state: State, previous: Assignment, now_ms: int) -> Answer | None:
+    """The answer for a visitor whose latest assignment this is, if giving it changes nothing."""
+    if closed := _closed_because(state):
+        return "", state.default(closed)
+    return _answer_again(state, previous, max(now_ms, state.clock.now_ms))
+
+
+def _closed_because(state: State) -> Reason | None:
     if state.phase is Phase.ARCHIVED:
         return Reason.ARCHIVED
     if state.phase is Phase.PAUSED:
@@ -41,15 +50,16 @@ def _closed_because(batch: Batch) -> Reason | None:
     return kind_of(state.settings).closed_because(state)
 
 
-def _answer_again(batch: Batch, previous: Assignment) -> Answer | None:
+def _answer_again(state: State, previous: Assignment, now_ms: int) -> Answer | None:
     """The answer for a returning visitor, or None if they may be assigned anew."""
-    run = batch.state.runs.get(previous.run)
+    run = state.runs.get(previous.run)
     if run and previous.arm in run.open_arms:
         return previous.assignment_id, run.contents[previous.arm]
     # Until the window ends, what they do may be the old candidate's doing. And no A/B test may
     # count one visitor in two arms.
-    if run or not batch.has_ended(previous.deadline_ms):
-        return "", batch.default(Reason.CANDIDATE_ENDED)
+    waiting = run or not state.has_ended(previous.deadline_ms, now_ms)
+    if waiting or state.settings.new_visitors_only:
+        return "", state.default(Reason.CANDIDATE_ENDED)
     return None
 
 
@@ -57,15 +67,13 @@ def _admit(batch: Batch, intake: Intake, visitor: int, previous: Assignment | No
     state = batch.state
     share = state.settings.traffic_share
     if share < 1 and draw(visitor, _TRAFFIC_SHARE) >= share:
-        return "", batch.default(Reason.OUTSIDE_TRAFFIC_SHARE)
-    state.meter.visitors += 1
+        return "", state.default(Reason.OUTSIDE_TRAFFIC_SHARE)
     assignment = intake.enrol(visitor, previous)
     if not isinstance(assignment, Assignment):
-        return "", batch.default(assignment)
+        state.meter.count_turned_away(visitor)
+        return "", state.default(assignment)
 
     batch.changes.assigned.append(assignment)
     if previous:
         batch.changes.replaced.append(previous)
-    state.counts.visitors += 1
-    state.counts.visitors_since_outcome += 1
     return assignment.assignment_id, state.runs[assignment.run].contents[assignment.arm]

@@ -8,10 +8,11 @@ subclass `KindSettings`, `Kind` and `Run`, give `Program` a field, and list it i
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Generic, Protocol, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 from allocator.engine.assignments import Assignment, Reason
 from allocator.engine.batch import Batch
+from allocator.engine.decisions import Decision
 from allocator.engine.kind_settings import KindSettings
 from allocator.engine.metrics.base import Results
 from allocator.engine.runs import Run, RunFactory, RunRecord
@@ -41,16 +42,25 @@ class History(Protocol):
         """A run as it stands, or as it ended."""
 
     def results(self) -> Sequence[Results]:
-        """The evidence on the candidates that have been decided."""
+        """The evidence on the candidates that have ended, against the present control if any."""
 
     def recall(self, name: str, work: Callable[[], T]) -> T:
         """The result of slow work on the history, which may be reused until that has grown."""
+
+
+class Promoted(NamedTuple):
+    """The decision that discovered a promoted candidate, and the thresholds that it had, if any."""
+
+    discovery: Decision
+    policy: SolvedPolicy | None
 
 
 @dataclass(frozen=True, slots=True)
 class Summary:
     """The part of a program's status that depends on its kind."""
 
+    default_share: float
+    """The share of the visitors inside the traffic share who are now shown the default payload."""
     queue_days: float | None = None
     policy: PolicySummary | None = None
 
@@ -70,6 +80,13 @@ class Kind(ABC, Generic[S]):
 
         It only reads the state, so a server calls it on another thread and outside any transaction.
         """
+
+    def prepare_default(self, state: State, promoted: Promoted | None) -> Preparation:
+        """Like `prepare`, for a promotion or its undoing. `state` has the new default payload.
+
+        `promoted` is the discovery whose payload that is, or None if it is nobody's.
+        """
+        return lambda batch: ""
 
     def is_prepared(self, state: State) -> bool:
         """Whether what is in force was prepared for these settings. If not, an update prepares."""
@@ -95,13 +112,10 @@ class Kind(ABC, Generic[S]):
     def restore(self, record: RunRecord, policy: Callable[[int], SolvedPolicy]) -> RunFactory:
         """The inverse of `Run.record`. `policy` reads the program's thresholds by their number."""
 
+    @abstractmethod
     def summary(self, state: State) -> Summary:
-        return Summary()
+        """How the program stands now."""
 
     @abstractmethod
     def warnings(self, state: State, history: History) -> Iterator[ProgramWarning]:
         """What needs attention, beyond what `warnings.py` looks for in every program."""
-
-    def expected_rate(self) -> float | None:
-        """The share of visitors who should convert, before any has, if the settings tell."""
-        return None

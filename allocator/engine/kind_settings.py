@@ -28,6 +28,21 @@ class KindSettings(Settings):
         """What the program is, in a few words, for the top of its page."""
         return self.title
 
+    @property
+    @abstractmethod
+    def winner(self) -> str:
+        """What counts as a discovery, in a sentence."""
+
+    @property
+    def expected_rate(self) -> float | None:
+        """The share of visitors who should convert, before any has, if the settings tell."""
+        return None
+
+    @property
+    def has_control(self) -> bool:
+        """Whether candidates are compared with the default payload."""
+        return True
+
     @classmethod
     def with_article(cls) -> str:
         return f"{'an' if cls.title[0].lower() in 'aeiou' else 'a'} {cls.title}"

@@ -13,6 +13,7 @@ from allocator.engine.assignments import Assignment, Outcome, Receipt, Result, l
 from allocator.engine.batch import Batch
 from allocator.engine.decisions import Decision
 from allocator.engine.runs import Run
+from allocator.engine.silence import end_spell, judge_spell_if_due
 from allocator.engine.state import State
 
 Place = tuple[int, int]
@@ -29,6 +30,8 @@ def report(batch: Batch, outcomes: Sequence[Outcome]) -> list[Receipt]:
     known: dict[Place, Assignment] = {}
     assignments = _find(batch, outcomes, known)
     receipts = [_record(batch, *pair) for pair in zip(outcomes, assignments, strict=True)]
+    # A visitor who is reported on several goals at once is still one row to write.
+    batch.changes.reported = list({id(each): each for each in batch.changes.reported}.values())
     for number in sorted({assignment.run for assignment in batch.changes.reported}):
         if run := batch.state.runs.get(number):
             _advance(batch, run, known, sys.maxsize)
@@ -38,6 +41,7 @@ def report(batch: Batch, outcomes: Sequence[Outcome]) -> list[Receipt]:
 def count_silence(batch: Batch) -> bool:
     """Resolve assignments whose windows have ended, and say whether more wait for another batch."""
     known = {(each.run, each.position): each for each in batch.changes.reported}
+    judge_spell_if_due(batch)
     budget = _SILENCE_PER_BATCH
     for run in list(batch.state.runs.values()):
         budget -= _advance(batch, run, known, budget)
@@ -82,14 +86,23 @@ def _record(batch: Batch, outcome: Outcome, assignment: Assignment | None) -> Re
     goal = state.settings.goal_indexes[outcome.goal_id]
     if (stored := assignment.values[goal]) is not None:
         return (Result.DUPLICATE if stored == outcome.value else Result.CONFLICT), ""
-    if batch.has_ended(assignment.deadline_ms):
+
+    now_ms, deadline_ms, run = batch.now_ms, assignment.deadline_ms, state.runs.get(assignment.run)
+    assigned_ms = deadline_ms - (run or state.settings).window_ms
+    late = state.has_ended(deadline_ms, now_ms)
+    # A report that a hold or a grace lets in says more about an outage than about visitors.
+    if outcome.value != state.settings.metrics[goal].silence and (late or now_ms < deadline_ms):
+        state.tracking.delays.add(now_ms - assigned_ms, late=late)
+    if late:
         return Result.LATE, ""
 
     assignment.values[goal] = outcome.value
     batch.changes.reported.append(assignment)
-    state.counts.outcomes += 1
-    state.counts.visitors_since_outcome = 0
-    if run := state.runs.get(assignment.run):
+    if (spell := state.tracking.spell) and spell.end_ms is None:
+        end_spell(batch, spell)
+    state.tracking.count_outcome(state.counts, assigned_ms, now_ms)
+    # A visitor who is resolved and can still be reported has been voided.
+    if run and assignment.position >= run.progress.resolved:
         run.count_report(assignment)
     return Result.RECORDED, ""
 
@@ -97,6 +110,7 @@ def _record(batch: Batch, outcome: Outcome, assignment: Assignment | None) -> Re
 def _advance(batch: Batch, run: Run, known: dict[Place, Assignment], limit: int) -> int:
     """Extend the run's evidence by up to `limit` assignments, and say by how many."""
     progress, clock, page = run.progress, batch.state.clock, _FIRST_PAGE
+    has_ended, now_ms = batch.state.has_ended, batch.now_ms
     start = progress.resolved
     stop = min(progress.assigned, start + limit)
     made: list[Decision] = []
@@ -108,13 +122,14 @@ def _advance(batch: Batch, run: Run, known: dict[Place, Assignment], limit: int)
             may_have_changed = progress.resolved > start and (
                 progress.reported_ahead or clock.window_end_ms(progress.due_ms) > progress.due_ms
             )
-            if not (may_have_changed or batch.has_ended(progress.due_ms)):
+            if not (may_have_changed or has_ended(progress.due_ms, now_ms)):
                 break
             for each in batch.ledger.following(run.number, progress.resolved, page):
                 known.setdefault((run.number, each.position), each)
             page = min(4 * page, _LARGEST_PAGE)
             assignment = known.pop((run.number, progress.resolved))
-        if None in assignment.values and not batch.has_ended(assignment.deadline_ms):
+        waiting = None in assignment.values and not has_ended(assignment.deadline_ms, now_ms)
+        if waiting and not run.is_void(assignment.position):
             progress.due_ms = assignment.deadline_ms
             break
         decisions = run.resolve(assignment)

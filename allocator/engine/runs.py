@@ -36,6 +36,8 @@ class Progress:
     """A variant was decided while the arms' sizes contradicted their weights."""
     block: list[int] = field(default_factory=list)
     """Arms yet to get a visitor in the current block, where visitors are assigned in blocks."""
+    voided: list[tuple[int, int]] = field(default_factory=list)
+    """The start and the stop of each range of positions that was left out of the evidence."""
     evidence: dict[str, Any] = field(default_factory=dict)
     """The statistics, as of the last `save`."""
 
@@ -73,6 +75,12 @@ class Run(ABC):
     @property
     def unresolved(self) -> int:
         return self.progress.assigned - self.progress.resolved
+
+    @property
+    def counted(self) -> int:
+        """How many of its visitors have been read as evidence."""
+        resolved, voided = self.progress.resolved, self.progress.voided
+        return resolved - sum(min(stop, resolved) - min(start, resolved) for start, stop in voided)
 
     @abstractmethod
     def choose_arm(self, visitor: int) -> int: ...
@@ -123,10 +131,37 @@ class Run(ABC):
         if None not in assignment.values:
             self.progress.reported_ahead += 1
 
+    def void(self, stop: int) -> int:
+        """Leave the unresolved visitors before this position out of the evidence, and count them.
+
+        They are passed over in their turn, in every arm alike, whatever was reported of them.
+        """
+        progress = self.progress
+        start = max(progress.resolved, progress.voided[-1][1] if progress.voided else 0)
+        if start >= stop:
+            return 0
+        progress.voided.append((start, stop))
+        progress.due_ms = 0
+        return min(stop, progress.assigned) - start
+
+    def is_void(self, position: int) -> bool:
+        return any(start <= position < stop for start, stop in self.progress.voided)
+
+    def share_shown(self, payload: str) -> float:
+        """The share of its new visitors who are shown this payload."""
+        showing = (arm for arm in self.open_arms if self.contents[arm].payload == payload)
+        return sum(self.weights[arm] for arm in showing) / sum(
+            self.weights[arm] for arm in self.open_arms
+        )
+
     def resolve(self, assignment: Assignment) -> Sequence[Decision]:
         """Read the first unresolved assignment as evidence; unreported goals count as silence."""
         progress, reported = self.progress, assignment.values
         progress.resolved += 1
+        if progress.voided and self.is_void(assignment.position):
+            progress.reported_ahead -= None not in reported
+            progress.due_ms = 0
+            return ()
         progress.due_ms = assignment.deadline_ms
         if reported[0] is not None:
             progress.reported_by_arm[assignment.arm] += 1
@@ -141,9 +176,7 @@ class Run(ABC):
     @property
     def split(self) -> Split:
         each = self.progress
-        return Split(
-            each.assigned_by_arm, each.reported_by_arm, each.resolved, each.silence_reports
-        )
+        return Split(each.assigned_by_arm, each.reported_by_arm, self.counted, each.silence_reports)
 
     @property
     def is_mismatched(self) -> bool:

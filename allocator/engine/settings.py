@@ -14,7 +14,7 @@ from allocator.engine.ab.settings import AbTest
 from allocator.engine.kind_settings import KindSettings
 from allocator.engine.metrics import Metric
 from allocator.engine.search.settings import Search
-from allocator.engine.validation import Duration, Id, Payload, Settings, Text, payload_text
+from allocator.engine.validation import Duration, Flag, Id, Payload, Settings, Text, payload_text
 
 # Program ids go in URLs, metric labels and shell commands as they are.
 PROGRAM_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
@@ -41,6 +41,7 @@ class Program(Settings):
     outcome_window: Duration = timedelta(hours=1)
     default_payload: Payload = None
     traffic_share: Annotated[float, Field(gt=0, le=1)] = 1.0
+    new_visitors_only: Flag = False
     search: Search | None = None
     ab_test: AbTest | None = None
 

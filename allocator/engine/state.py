@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from typing import Any, NamedTuple, Protocol
 
-from allocator.engine.assignments import Assignment
-from allocator.engine.clock import Clock
+from allocator.engine.assignments import Assignment, Content, Reason
+from allocator.engine.clock import NEVER_MS, Clock
 from allocator.engine.counts import Counts
 from allocator.engine.decisions import Decision
 from allocator.engine.meter import Meter
 from allocator.engine.runs import Run
 from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.settings import Program
+from allocator.engine.tracking import Tracking
 
 
 class Phase(StrEnum):
@@ -35,6 +36,7 @@ class State:
     """What a search's next candidate starts with."""
     runs: dict[int, Run] = field(default_factory=dict)
     """Those that have not ended, by number."""
+    tracking: Tracking = field(default_factory=Tracking)
 
     @classmethod
     def new(cls, settings: Program, salt: bytes, now_ms: int) -> "State":
@@ -44,7 +46,41 @@ class State:
     def due_ms(self) -> int | None:
         """The earliest time at which silence may have to be counted."""
         deadlines = [run.progress.due_ms for run in self.runs.values() if run.unresolved]
-        return min(map(self.clock.window_end_ms, deadlines), default=None)
+        times = [*map(self.clock.window_end_ms, deadlines), self.spell_due_ms or NEVER_MS]
+        return None if min(times) == NEVER_MS else min(times)
+
+    @property
+    def spell_due_ms(self) -> int | None:
+        """When a quiet spell is to be judged, once outcomes have come again.
+
+        Routers get a grace to send what they kept. If too little comes, it may be that outcomes
+        are merely slow, so the spell's last visitors get the rest of their window.
+        """
+        spell = self.tracking.spell
+        if spell is None or spell.end_ms is None:
+            return None
+        wait_ms = self.settings.window_ms if spell.lost_outcomes else 0
+        return spell.end_ms + max(wait_ms, self.clock.grace_ms)
+
+    def advance(self, now_ms: int) -> None:
+        """Move the clock on, but first hold the windows if their silence would mean nothing."""
+        now_ms, tracking = max(now_ms, self.clock.now_ms), self.tracking
+        if tracking.spell is None and self.counts.visitors_since_outcome and self.runs:
+            window_ms = min(run.window_ms for run in self.runs.values())
+            rate = self.settings.kind.expected_rate
+            tracking.spell = tracking.new_spell(self.counts, rate, window_ms, now_ms)
+        if tracking.spell or self.phase is Phase.PAUSED:
+            self.clock.hold()
+        self.clock.now_ms = now_ms
+        self.meter.fade(now_ms)
+
+    def has_ended(self, deadline_ms: int, now_ms: int) -> bool:
+        """Whether the window with this deadline is over."""
+        return deadline_ms <= now_ms and self.clock.window_end_ms(deadline_ms) <= now_ms
+
+    def default(self, reason: Reason) -> Content:
+        """What a visitor in no experiment is shown."""
+        return Content("", False, self.settings.default_payload_text, reason)
 
     def is_due(self, now_ms: int) -> bool:
         due_ms = self.due_ms
@@ -100,3 +136,5 @@ class Changes:
     ended: list[Run] = field(default_factory=list)
     decisions: list[Decision] = field(default_factory=list)
     checkpoints: list[Checkpoint] = field(default_factory=list)
+    events: list[tuple[str, str]] = field(default_factory=list)
+    """What the engine did unasked, for the audit trail: each an action and its detail."""

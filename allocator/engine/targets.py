@@ -17,7 +17,10 @@ class Target(Settings):
         self.require_one_of("above", "below", "lift")
         return self
 
-    def __str__(self) -> str:
+    def phrase(self, lower_is_better: bool = False) -> str:
+        """The target in a few words, such as "a lift above 5%" or "above 0.27"."""
+        if self.lift is not None and lower_is_better:
+            return f"a fall of more than {self.lift * 100:g}%"
         if self.lift is not None:
             return f"a lift above {self.lift * 100:g}%"
         return f"above {self.above:g}" if self.below is None else f"below {self.below:g}"

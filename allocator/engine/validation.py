@@ -111,6 +111,8 @@ Bounded = Annotated[float, Field(ge=-limits.OUTCOME_MAGNITUDE, le=limits.OUTCOME
 Probability = Annotated[float, Field(gt=0, lt=1)]
 Count = Annotated[int, Field(ge=1, le=limits.HORIZON)]
 Lift = Annotated[float, Field(gt=-1, le=1000)]
+Flag = Annotated[bool, Field(exclude_if=lambda value: not value)]
+"""A switch that is stored only when it is on, so that older servers can read all other programs."""
 Id = Annotated[str, AfterValidator(_check_id)]
 Text = Annotated[str, AfterValidator(_check_text)]
 Payload = Annotated[JsonValue, BeforeValidator(_check_payload)]

@@ -1,14 +1,15 @@
 """What about a program needs a person's attention, whatever its kind."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum, auto
 
 from allocator.engine.state import State
 
-_FEWEST_SILENT_VISITORS = 100
-# A silence this many times the usual gap between outcomes has a chance of 1 in 22,000.
-_USUAL_GAPS = 10
+_FEWEST_LATE = 5
+_LATE_SHARE = 0.05
+_CAUGHT_SHARE = 0.99
 
 
 class WarningKind(StrEnum):
@@ -16,6 +17,10 @@ class WarningKind(StrEnum):
     NO_OUTCOMES = auto()
     SAMPLE_RATIO_MISMATCH = auto()
     PRIOR_MISFIT = auto()
+    LATE_OUTCOMES = auto()
+    RETURNING_VISITORS = auto()
+    PROMOTION_UNPROVEN = auto()
+    PROMOTION_UNSEEN = auto()
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,16 +36,30 @@ MISMATCH = ProgramWarning(
 )
 
 
-def tracking_warnings(state: State, expected_rate: float | None) -> Iterator[ProgramWarning]:
-    counts = state.counts
-    silent = counts.visitors_since_outcome - sum(run.unresolved for run in state.runs.values())
-    if counts.outcomes:
-        usual_gap = (counts.visitors - counts.visitors_since_outcome) / counts.outcomes
-    else:
-        usual_gap = 1 / expected_rate if expected_rate else 0
-    if silent >= max(_FEWEST_SILENT_VISITORS, _USUAL_GAPS * usual_gap):
+def tracking_warnings(state: State) -> Iterator[ProgramWarning]:
+    """Whether outcomes have stopped, or come after their windows."""
+    counts, spell, delays = state.counts, state.tracking.spell, state.tracking.delays
+    if spell and spell.end_ms is None:
+        never = "" if counts.outcomes else ", and none has ever been"
         yield ProgramWarning(
             WarningKind.NO_OUTCOMES,
-            f"The last {silent:,} visitors' windows ended without one outcome. Check that routers "
-            "report outcomes, and within the window: silence counts against candidates.",
+            f"No outcome has been reported for the last {counts.visitors_since_outcome:,} "
+            f"visitors{never}. Their silence is held, so that it decides nothing. Check that "
+            "routers report outcomes; once they do, the program goes on by itself. If the silence "
+            "is real, resume the program and have it counted.",
         )
+    if delays.late >= max(_FEWEST_LATE, _LATE_SHARE * delays.count):
+        needed_ms = max(delays.covering_ms(_CAUGHT_SHARE), state.settings.window_ms + 1)
+        yield ProgramWarning(
+            WarningKind.LATE_OUTCOMES,
+            f"{min(delays.late / delays.count, 1):.0%} of recent conversions were reported after "
+            "their window, and counted as silence. An outcome_window of "
+            f"{_round_up(needed_ms)} would have caught them.",
+        )
+
+
+def _round_up(duration_ms: float) -> str:
+    """A duration of at least this length, written as a program file takes it."""
+    units = (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000))
+    unit, length_ms = next((each for each in units if duration_ms > 2 * each[1]), ("s", 1000))
+    return f"{math.ceil(duration_ms / length_ms)}{unit}"

@@ -8,6 +8,7 @@ from allocator import limits
 from allocator.engine.candidates import CandidateState
 from allocator.engine.search.confirmation import ConfirmationSettings
 from allocator.engine.settings import Program
+from allocator.engine.silence import HeldSilence
 from allocator.engine.state import Phase
 from allocator.errors import InvalidInput
 from allocator.rpc.messages import fill, read_enum, to_dict
@@ -24,7 +25,14 @@ from allocator.v1.plan_pb2 import Plan
 
 DESCRIPTOR = pb.DESCRIPTOR.services_by_name["ProgramService"]
 
-_CANDIDATE_OUTPUT = ("state", "submit_time", "queue_position", "evidence", "confirmation")
+_CANDIDATE_OUTPUT = (
+    "state",
+    "submit_time",
+    "queue_position",
+    "evidence",
+    "confirmation",
+    "against_earlier_default",
+)
 
 
 def _given(message: program_pb2.Program) -> dict[str, Any]:
@@ -60,7 +68,9 @@ async def list_programs(
         service, caller, request.page_size, request.page_token, show_archived=request.show_archived
     )
     messages = await service.queries.run(lambda: list(map(_program, page.items)))
-    return pb.ListProgramsResponse(programs=messages, next_page_token=page.next_page_token)
+    return pb.ListProgramsResponse(
+        programs=messages, next_page_token=page.next_page_token, unreachable=page.unreachable
+    )
 
 
 async def update_program(
@@ -85,7 +95,9 @@ async def pause_program(
 async def resume_program(
     service: Service, caller: Caller, request: pb.ResumeProgramRequest
 ) -> program_pb2.Program:
-    return _program(await programs.set_phase(service, caller, request.program_id, Phase.ACTIVE))
+    ruling = read_enum(request, "held_silence", HeldSilence)
+    view = await programs.set_phase(service, caller, request.program_id, Phase.ACTIVE, ruling)
+    return _program(view)
 
 
 async def archive_program(

@@ -16,10 +16,11 @@ from allocator.engine.search.run import SearchRun
 from allocator.engine.search.running import candidate_runs
 from allocator.engine.settings import Priority
 from allocator.engine.validation import Settings, encode_id
-from allocator.errors import FailedPrecondition
+from allocator.errors import FailedPrecondition, PermissionDenied
 from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.paging import Page, Pager
+from allocator.service.promotions import outdated
 from allocator.store import candidates, decisions
 from allocator.store.candidates import Candidate
 from allocator.store.programs import StoredProgram
@@ -50,6 +51,7 @@ class CandidateView:
     queue_position: int
     evidence: Evidence | None
     confirmation: ConfirmationState | None
+    against_earlier_default: bool
 
 
 class _Move(Settings):
@@ -115,6 +117,8 @@ async def withdraw_candidate(
         if row.state == CandidateState.QUEUED:
             actions.withdraw_queued(transaction.batch, candidate_id)
             return True
+        if actions.would_end_program(transaction.state, candidate_id):
+            _require_admin(caller, candidate_id)
         if actions.withdraw_running(transaction.batch, candidate_id):
             return True
         unconfirmed = row.confirmation == ConfirmationState.NOT_CONFIRMED
@@ -125,6 +129,14 @@ async def withdraw_candidate(
     action = "withdraw_candidate"
     await change_candidate(service, caller, action, program_id, candidate_id, withdraw)
     return await get_candidate(service, caller, program_id, candidate_id)
+
+
+def _require_admin(caller: Caller, candidate_id: str) -> None:
+    if not caller.may("archive_program"):
+        raise PermissionDenied(
+            f"{candidate_id!r} is the last variant, so withdrawing it would end the test, which "
+            "only an admin may do"
+        )
 
 
 async def change_candidate(
@@ -152,6 +164,7 @@ def _describe(
 ) -> list[CandidateView]:
     positions = candidates.queue_positions(connection, program.key, rows)
     decided = decisions.of_candidates(connection, program.key, [row.candidate_id for row in rows])
+    stale = outdated(connection, program, rows)
     runs = {run.candidate_id: run for run in candidate_runs(program.state)}
     return [
         CandidateView(
@@ -165,6 +178,7 @@ def _describe(
             positions.get(row.number, 0),
             _evidence(runs.get(row.candidate_id), decided.get(row.candidate_id)),
             row.confirmation and ConfirmationState(row.confirmation),
+            row.candidate_id in stale,
         )
         for row in rows
     ]

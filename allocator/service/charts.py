@@ -47,6 +47,7 @@ class Trend:
     """For each variant: the test's resolved visitors and the comparison then, up to now."""
     start_time: datetime | None
     """Of the first look."""
+    control_payload: JsonValue
 
 
 async def list_paths(
@@ -126,7 +127,10 @@ async def get_trend(
             if own and own[-1][1].observations == comparison.observations:
                 visitors = own.pop()[0]
             own.append((visitors, comparison))
-        return Trend(run.test, goal, results, looks, to_time(points[0].time_ms) if points else None)
+        start_time = to_time(points[0].time_ms) if points else None
+        return Trend(
+            run.test, goal, results, looks, start_time, json.loads(run.contents[0].payload)
+        )
 
     return await service.view(program_id, read)
 

@@ -31,7 +31,9 @@ class StoredHistory:
         return load_run(self._connection, self._program, number)
 
     def results(self) -> Sequence[Results]:
-        return decisions.tallies(self._connection, self._program.key)
+        settings = self._program.state.settings
+        control = settings.default_payload_text if settings.kind.has_control else None
+        return decisions.tallies(self._connection, self._program.key, control)
 
     def recall(self, name: str, work: Callable[[], T]) -> T:
         program, decided = self._program, self._program.state.counts.decisions

@@ -125,4 +125,5 @@ async def fit_prior(service: Service, caller: Caller, program_id: str) -> Fitted
 def _fit(search: Search, rows: list[Results]) -> FittedPrior:
     if not rows:
         raise NotEnoughData("no candidate has an observation yet")
-    return FittedPrior(Prior.of(search.metric.fit_prior(rows)), sum(row.candidates for row in rows))
+    prior = search.observer.stated(search.metric.fit_prior(rows))
+    return FittedPrior(prior, sum(row.candidates for row in rows))

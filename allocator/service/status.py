@@ -14,6 +14,7 @@ from allocator.engine.state import Phase
 from allocator.engine.warnings import ProgramWarning, tracking_warnings
 from allocator.service.core import Service
 from allocator.service.history import StoredHistory
+from allocator.service.promotions import promotion_warnings
 from allocator.store import candidates
 from allocator.store.programs import StoredProgram
 
@@ -32,6 +33,9 @@ class ProgramStatus:
     policy: PolicySummary | None
     promoted_candidate_id: str
     warnings: tuple[ProgramWarning, ...]
+    winner: str
+    default_share: float
+    voided_visitors: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,9 +62,13 @@ def describe(service: Service, connection: Connection, program: StoredProgram) -
         kind_of(state.settings),
         StoredHistory(connection, program, service.recollections),
     )
-    summary, warnings = kind.summary(state), []
+    summary, warnings = kind.summary(state), list[ProgramWarning]()
+    enrolling = state.settings.traffic_share if state.phase is Phase.ACTIVE else 0
+    default_share = 1 - enrolling * (1 - summary.default_share)
     if state.phase is not Phase.ARCHIVED:
-        warnings = [*tracking_warnings(state, kind.expected_rate()), *kind.warnings(state, history)]
+        warnings += [*tracking_warnings(state), *kind.warnings(state, history)]
+        if promoted:
+            warnings += promotion_warnings(connection, program, promoted, default_share)
     status = ProgramStatus(
         visitors=counts.visitors,
         outcomes=counts.outcomes,
@@ -74,6 +82,9 @@ def describe(service: Service, connection: Connection, program: StoredProgram) -
         policy=summary.policy,
         promoted_candidate_id=promoted.candidate_id if promoted else "",
         warnings=tuple(warnings),
+        winner=state.settings.kind.winner,
+        default_share=default_share,
+        voided_visitors=counts.voided,
     )
     return ProgramView(state.settings, state.phase, to_time(program.create_ms), status)
 

@@ -17,7 +17,7 @@ from allocator.engine.decisions import Verdict
 from allocator.engine.meter import WEEK_MS
 from allocator.engine.settings import Program
 from allocator.simulation.traffic import Traffic
-from allocator.simulation.truths import Truth, outcome_sd
+from allocator.simulation.truths import Truth
 
 _WAVES_PER_REFILL = 8
 
@@ -93,7 +93,7 @@ class Site:
         self._backend = backend
         self._rng = np.random.default_rng([seed, 0])
         self.wave = traffic.wave(program)
-        self._outcome_sd = outcome_sd(program.search) if program.search else None
+        self._outcome_sd = program.search.prior.observation_sd if program.search else None
         self._metric = program.metrics[0]
         self._unreported = self._metric.silence if traffic.conversions_only else None
         self._reports_by_wave: defaultdict[int, list[tuple[str, float]]] = defaultdict(list)

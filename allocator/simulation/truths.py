@@ -45,11 +45,3 @@ def from_prior(search: Search, seed: int) -> Iterator[Truth]:
     while True:
         for mean in search.problem.prior.sample(rng, _DRAWS).tolist():
             yield Truth("", observer.mean_outcome(mean, control), control)
-
-
-def outcome_sd(search: Search) -> float | None:
-    """The scatter of one visitor's numeric outcome, as the prior states it."""
-    prior, lift = search.prior, search.target.lift
-    if prior.normal and lift is not None:
-        return prior.normal.observation_sd / float(np.hypot(1, 1 + lift))
-    return prior.observation_sd

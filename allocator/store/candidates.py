@@ -99,9 +99,14 @@ def queue_positions(
     return dict(connection.execute(query).all())
 
 
-def last_promoted(connection: Connection, key: int) -> Candidate | None:
+def latest_promotions(connection: Connection, key: int, limit: int) -> list[Candidate]:
+    """The candidates whose promotions are in force, the last one first."""
     query = select(candidates).where(candidates.c.program == key, candidates.c.promotion > 0)
-    return connection.execute(query.order_by(candidates.c.promotion.desc()).limit(1)).first()
+    return list(connection.execute(query.order_by(candidates.c.promotion.desc()).limit(limit)))
+
+
+def last_promoted(connection: Connection, key: int) -> Candidate | None:
+    return next(iter(latest_promotions(connection, key, 1)), None)
 
 
 def clear_promotions(connection: Connection, key: int) -> None:

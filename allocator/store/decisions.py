@@ -15,7 +15,8 @@ from allocator.engine.metrics.base import Results
 from allocator.engine.runs import Run
 from allocator.engine.search.policy import PolicySummary, Posterior
 from allocator.engine.state import Checkpoint
-from allocator.store.tables import checkpoints, decisions
+from allocator.store.formats import reading_stored
+from allocator.store.tables import checkpoints, decisions, runs
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +26,10 @@ class _Evidence:
     comparison: Comparison | None
 
 
+FINAL = (decisions.c.confirms_sequence == 0) & (decisions.c.cause != Cause.NEW_CONTROL.value)
+"""Selects the one decision that ends a candidate, and not its restarts or its confirmations."""
+
+_OF_ITS_RUN = (runs.c.program == decisions.c.program) & (runs.c.number == decisions.c.run)
 _EVIDENCE = TypeAdapter(_Evidence)
 _PLAIN = [name for name in decisions.c.keys() if name not in ("program", "evidence")]  # noqa: SIM118
 
@@ -48,6 +53,7 @@ def to_row(key: int, decision: Decision) -> dict[str, Any]:
     }
 
 
+@reading_stored()
 def _from_row(row: Row[Any]) -> Decision:
     evidence = _EVIDENCE.validate_json(row.evidence)
     plain = {name: row._mapping[name] for name in _PLAIN}
@@ -101,41 +107,66 @@ def _count_before(connection: Connection, key: int, time_ms: int) -> int:
 def of_candidates(
     connection: Connection, key: int, candidate_ids: Collection[str]
 ) -> dict[str, Decision]:
-    """The decision on each candidate that has one, confirmations aside."""
+    """The final decision on each candidate that has one."""
     query = select(decisions).where(
         decisions.c.program == key,
         decisions.c.candidate_id.in_(candidate_ids),
-        decisions.c.confirms_sequence == 0,
+        FINAL,
     )
     return {row.candidate_id: _from_row(row) for row in connection.execute(query)}
 
 
-def of_runs(connection: Connection, key: int, runs: Collection[Run]) -> dict[int, list[Decision]]:
+def of_runs(connection: Connection, key: int, wanted: Collection[Run]) -> dict[int, list[Decision]]:
     """Each run's decisions in order, by its number. They are found by their candidates' index."""
-    candidate_ids = {content.candidate_id for run in runs for content in run.contents}
+    candidate_ids = {content.candidate_id for run in wanted for content in run.contents}
     query = select(decisions).where(
         decisions.c.program == key, decisions.c.candidate_id.in_(candidate_ids)
     )
-    found: dict[int, list[Decision]] = {run.number: [] for run in runs}
+    found: dict[int, list[Decision]] = {run.number: [] for run in wanted}
     for row in sorted(connection.execute(query), key=lambda row: row.sequence):
         if row.run in found:
             found[row.run].append(_from_row(row))
     return found
 
 
-def tallies(connection: Connection, key: int) -> list[Results]:
-    """A search's results: observations, total, squares, and how many candidates ended so."""
+def runs_of(connection: Connection, key: int, candidate_id: str) -> list[int]:
+    """The numbers of the runs in which the candidate has been shown, and has ended."""
+    own = decisions.c.program == key, decisions.c.candidate_id == candidate_id
+    return list(connection.scalars(select(runs.c.number).join(decisions, _OF_ITS_RUN).where(*own)))
+
+
+def controls_beaten(
+    connection: Connection, key: int, candidate_ids: Collection[str], *, confirmations_only: bool
+) -> dict[str, set[str]]:
+    """For each candidate, the control payloads of the runs that found it a winner."""
+    query = select(decisions.c.candidate_id, decisions.c.verdict, runs.c.control_payload)
+    query = query.join(runs, _OF_ITS_RUN).where(
+        decisions.c.program == key, decisions.c.candidate_id.in_(candidate_ids)
+    )
+    if confirmations_only:
+        query = query.where(decisions.c.confirms_sequence > 0)
+    beaten: dict[str, set[str]] = {candidate_id: set() for candidate_id in candidate_ids}
+    for candidate_id, verdict, payload in connection.execute(query):
+        if verdict == Verdict.DISCOVERED:
+            beaten[candidate_id].add(payload)
+    return beaten
+
+
+def tallies(connection: Connection, key: int, control_payload: str | None) -> list[Results]:
+    """A search's results: those against this control, or else all of them."""
     result = decisions.c.observations, decisions.c.total, decisions.c.squares
     query = select(*result, func.count()).where(
         decisions.c.program == key, decisions.c.confirms_sequence == 0, decisions.c.observations > 0
     )
+    if control_payload is not None:
+        query = query.join(runs, _OF_ITS_RUN).where(runs.c.control_payload == control_payload)
     rows = connection.execute(query.group_by(*result).order_by(*result))
     return list(map(Results._make, rows))
 
 
-def path(connection: Connection, key: int, runs: Collection[int]) -> Sequence[Checkpoint]:
+def path(connection: Connection, key: int, numbers: Collection[int]) -> Sequence[Checkpoint]:
     """These runs' checkpoints, by run and in order."""
-    query = select(checkpoints).where(checkpoints.c.program == key, checkpoints.c.run.in_(runs))
+    query = select(checkpoints).where(checkpoints.c.program == key, checkpoints.c.run.in_(numbers))
     return [
         Checkpoint(row.run, row.resolved, row.time_ms, json.loads(row.evidence))
         for row in connection.execute(query.order_by(checkpoints.c.run, checkpoints.c.resolved))

@@ -16,7 +16,9 @@ from allocator.engine.runs import Progress, Run, RunFactory
 from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.settings import Program
 from allocator.engine.state import Phase, State
+from allocator.engine.tracking import Tracking
 from allocator.errors import NotFound
+from allocator.store.formats import reading_stored
 from allocator.store.runs import PROGRESS, load_policy, load_runs
 from allocator.store.tables import programs, runs, states
 
@@ -35,6 +37,7 @@ class _Saved:
     meter: Meter
     counts: Counts
     runs: dict[int, Progress]
+    tracking: Tracking = field(default_factory=Tracking)
 
 
 _SAVED = TypeAdapter(_Saved)
@@ -62,8 +65,9 @@ class StoredProgram:
             state.meter,
             state.counts,
             {number: run.save() for number, run in state.runs.items()},
+            state.tracking,
         )
-        self.progress = _SAVED.dump_json(saved).decode()
+        self.progress = _SAVED.dump_json(saved, exclude_defaults=True).decode()
         return self.progress
 
 
@@ -89,8 +93,9 @@ class Loader:
         """After a failover, the database may no longer hold what was read from it."""
         self._parts = {}
 
+    @reading_stored()
     def load(self, connection: Connection, key: int, progress: str) -> StoredProgram:
-        saved = _SAVED.validate_json(progress)
+        saved = _SAVED.validate_json(progress, extra="forbid")
         old = self._parts.get(key)
         if old and old.revision == saved.revision:
             parts = _Parts(old.salt, old.create_ms, old.revision, old.settings)
@@ -123,10 +128,12 @@ class Loader:
             saved.counts,
             current,
             live,
+            saved.tracking,
         )
         return StoredProgram(key, parts.create_ms, state, saved.version, saved.revision, progress)
 
 
+@reading_stored()
 def clock_of(progress: str) -> Clock:
     return _SAVED.validate_json(progress).clock
 
@@ -173,16 +180,16 @@ def key_of(connection: Connection, program_id: str) -> int:
 
 
 def list_programs(
-    connection: Connection, after_key: int, limit: int, only: Collection[str], archived: bool
-) -> list[tuple[int, str]]:
-    """Keys with their progress, oldest first. An empty `only` means every program."""
-    query = select(states.c.program, states.c.progress).join(programs)
+    connection: Connection, after_key: int, limit: int | None, only: Collection[str], archived: bool
+) -> list[tuple[str, int, str]]:
+    """Ids with their keys and progress, oldest first. An empty `only` means every program."""
+    query = select(programs.c.program_id, states.c.program, states.c.progress).join(states)
     if only:
         query = query.where(programs.c.program_id.in_(only))
     if not archived:
         query = query.where(states.c.phase != Phase.ARCHIVED.value)
     query = query.where(states.c.program > after_key).order_by(states.c.program).limit(limit)
-    return [(key, progress) for key, progress in connection.execute(query)]
+    return [(name, key, progress) for name, key, progress in connection.execute(query)]
 
 
 def due_programs(connection: Connection, now_ms: int) -> list[str]:
@@ -191,6 +198,7 @@ def due_programs(connection: Connection, now_ms: int) -> list[str]:
     return list(connection.scalars(query))
 
 
+@reading_stored()
 def load_run(connection: Connection, program: StoredProgram, number: int) -> Run:
     """A run as it stands, or as it ended."""
     if run := program.state.runs.get(number):

@@ -9,16 +9,19 @@ confirmation knows which visitors are not fresh.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
 from sqlalchemy import Connection, and_, delete, exists, func, not_, or_, select, tuple_, update
 
+from allocator.engine.state import Phase
 from allocator.store.database import Database
+from allocator.store.formats import Unreadable
 from allocator.store.ledger import Sql, read_state
-from allocator.store.programs import clock_of
+from allocator.store.programs import Loader, clock_of, list_programs
 from allocator.store.runs import runs_being_confirmed
-from allocator.store.tables import assignments, programs, runs
+from allocator.store.tables import assignments, runs
 
 Write = Callable[[Callable[[Connection], int]], int]
 """Does some work in a transaction of its own, and lets routers have their turn."""
@@ -41,9 +44,7 @@ class Pruned:
 def prune(database: Database, write: Write, now_ms: int, retention_days: float) -> Pruned:
     """Delete the assignments of ended runs whose last window closed that many days ago."""
     pruned, cutoff_ms = Pruned(), now_ms - round(retention_days * _DAY_MS)
-    with database.read() as connection:
-        every = connection.execute(select(programs.c.program, programs.c.program_id)).all()
-    for key, program_id in every:
+    for key, program_id in _prunable(database):
         while marked := write(partial(_mark, program_id, now_ms, cutoff_ms)):
             pruned.runs += marked
         with database.read() as connection:
@@ -55,6 +56,18 @@ def prune(database: Database, write: Write, now_ms: int, retention_days: float) 
                 deleted = write(some)
                 pruned.assignments += deleted
     return pruned
+
+
+def _prunable(database: Database) -> list[tuple[int, str]]:
+    """A program that enrols each visitor once needs its assignments to know who has been."""
+    found = []
+    with database.read() as connection:
+        for program_id, key, progress in list_programs(connection, 0, None, (), archived=True):
+            with suppress(Unreadable):
+                state = Loader().load(connection, key, progress).state
+                if state.phase is Phase.ARCHIVED or not state.settings.new_visitors_only:
+                    found.append((key, program_id))
+    return found
 
 
 def is_pruned(connection: Connection, key: int, run: int | None) -> bool:
@@ -74,6 +87,8 @@ def _mark(program_id: str, now_ms: int, cutoff_ms: int, connection: Connection) 
     clock = clock_of(progress)
     if now_ms < clock.grace_end_ms:
         cutoff_ms = min(cutoff_ms, clock.graced_after_ms)
+    if clock.held_after_ms is not None:
+        cutoff_ms = min(cutoff_ms, clock.held_after_ms)
 
     end_ms = runs.c.end_ms
     kept = and_(runs.c.program == key, not_(runs.c.pruned))

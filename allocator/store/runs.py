@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import asdict
 from typing import Any
 
 from pydantic import TypeAdapter
@@ -15,9 +14,11 @@ from allocator.engine.search.policy import Conditions, SolvedPolicy
 from allocator.engine.search.settings import Search
 from allocator.engine.settings import Program
 from allocator.errors import NotFound
+from allocator.store.formats import reading_stored
 from allocator.store.tables import candidates, policies, runs
 
 PROGRESS = TypeAdapter(Progress)
+_CONDITIONS = TypeAdapter(Conditions)
 
 
 def insert_policy(connection: Connection, key: int, policy: SolvedPolicy, solution: bytes) -> None:
@@ -27,12 +28,13 @@ def insert_policy(connection: Connection, key: int, policy: SolvedPolicy, soluti
             program=key,
             number=policy.number,
             search=json.dumps(policy.search.to_dict()),
-            conditions=json.dumps(asdict(policy.conditions)),
+            conditions=_CONDITIONS.dump_json(policy.conditions, exclude_defaults=True).decode(),
             solution=solution,
         )
     )
 
 
+@reading_stored()
 def load_policy(connection: Connection, key: int, number: int) -> SolvedPolicy:
     row = connection.execute(
         select(policies).where(policies.c.program == key, policies.c.number == number)
@@ -42,7 +44,7 @@ def load_policy(connection: Connection, key: int, number: int) -> SolvedPolicy:
     return SolvedPolicy(
         number,
         Search.parse(json.loads(row.search)),
-        Conditions(**json.loads(row.conditions)),
+        _CONDITIONS.validate_json(row.conditions, extra="forbid"),
         stats.Solution.from_bytes(row.solution),
     )
 

@@ -136,7 +136,9 @@ class DecisionRow(Table, table=True):
     __table_args__ = (
         Index("decisions_by_verdict", "program", "verdict", "sequence"),
         Index(
-            "decisions_by_candidate", "program", "candidate_id", "confirms_sequence", unique=True
+            "decisions_by_candidate",
+            *("program", "candidate_id", "confirms_sequence", "run"),
+            unique=True,
         ),
         CheckConstraint(
             "verdict IN ('discovered', 'rejected', 'withdrawn')", name="decisions_verdict"

@@ -16,7 +16,7 @@ from sqlalchemy import Connection, Row, exists, func, select
 from sqlalchemy.exc import NoResultFound
 
 from allocator.engine.assignments import Assignment
-from allocator.engine.decisions import Decision, Verdict
+from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.runs import Progress, Run
 from allocator.errors import AllocatorError
 from allocator.store import decisions, tables
@@ -121,9 +121,7 @@ class _ProgramCheck:
     def totals(self) -> Iterator[str]:
         counts, log, runs = self._state.counts, tables.decisions.c, tables.runs.c
         verdict_is = {
-            verdict.value: self._count(
-                log, log.verdict == verdict.value, log.confirms_sequence == 0
-            )
+            verdict.value: self._count(log, log.verdict == verdict.value, decisions.FINAL)
             for verdict in Verdict
         }
         rows = tables.assignments.c
@@ -156,7 +154,7 @@ class _ProgramCheck:
         its_decision = (
             (log.program == queue.program)
             & (log.candidate_id == queue.candidate_id)
-            & (log.confirms_sequence == 0)
+            & decisions.FINAL
         )
         undecided = queue.state.in_(["queued", "running"]) & log.verdict.is_(None)
         query = (
@@ -203,6 +201,8 @@ class _Replay:
         self._run, self._stored, self._logged, self._last_ms = run, stored, logged, last_ms
         self._made: list[Decision] = []
         self._fault = ""
+        # Like a withdrawal, a voiding is taken from what is stored.
+        run.progress.voided = stored.voided
         self._withdraw()
 
     def take(self, assignment: Assignment) -> None:
@@ -217,7 +217,8 @@ class _Replay:
         if any(value is not None for value in assignment.values):
             run.count_report(assignment)
         if assignment.position < self._stored.resolved and run.open_arms:
-            if None in assignment.values and assignment.deadline_ms > self._last_ms:
+            waiting = None in assignment.values and assignment.deadline_ms > self._last_ms
+            if waiting and not run.is_void(assignment.position):
                 self._fault = f"assignment {assignment.position} was counted before it was resolved"
             if made := run.resolve(assignment):
                 self._made += made
@@ -250,6 +251,8 @@ class _Replay:
                 return
             arms = [content.candidate_id for content in run.contents]
             self._made.append(run.withdraw(arms.index(due.candidate_id, 1)))
+            if due.cause is Cause.NEW_CONTROL:
+                self._made[-1].cause = due.cause
 
 
 def _compare(stored: Any, computed: Any, ignored: frozenset[str], path: str = "") -> Iterator[str]:

@@ -27,7 +27,7 @@ from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1c\x61llocator/v1/candidate.proto\x12\x0c\x61llocator.v1\x1a\x19\x61llocator/v1/search.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xd7\x02\n\tCandidate\x12\x14\n\x0c\x63\x61ndidate_id\x18\x01 \x01(\t\x12\'\n\x07payload\x18\x02 \x01(\x0b\x32\x16.google.protobuf.Value\x12\r\n\x05owner\x18\x03 \x01(\t\x12\x13\n\x0b\x64\x65scription\x18\x04 \x01(\t\x12\x10\n\x08priority\x18\x05 \x01(\x05\x12+\n\x05state\x18\x06 \x01(\x0e\x32\x1c.allocator.v1.CandidateState\x12/\n\x0bsubmit_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x16\n\x0equeue_position\x18\x08 \x01(\x03\x12(\n\x08\x65vidence\x18\t \x01(\x0b\x32\x16.allocator.v1.Evidence\x12\x35\n\x0c\x63onfirmation\x18\n \x01(\x0e\x32\x1f.allocator.v1.ConfirmationState\"\x87\x02\n\x08\x45vidence\x12\x10\n\x08visitors\x18\x01 \x01(\x03\x12\x1b\n\x13unresolved_visitors\x18\x02 \x01(\x03\x12\x14\n\x0cobservations\x18\x03 \x01(\x03\x12\r\n\x05total\x18\x04 \x01(\x01\x12*\n\tposterior\x18\x05 \x01(\x0b\x32\x17.allocator.v1.Posterior\x12\x16\n\taccept_at\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x0breject_past\x18\x07 \x01(\x01H\x01\x88\x01\x01\x12+\n\x06policy\x18\x08 \x01(\x0b\x32\x1b.allocator.v1.PolicySummaryB\x0c\n\n_accept_atB\x0e\n\x0c_reject_past*\xc7\x01\n\x0e\x43\x61ndidateState\x12\x1f\n\x1b\x43\x41NDIDATE_STATE_UNSPECIFIED\x10\x00\x12\x1a\n\x16\x43\x41NDIDATE_STATE_QUEUED\x10\x01\x12\x1b\n\x17\x43\x41NDIDATE_STATE_RUNNING\x10\x02\x12\x1e\n\x1a\x43\x41NDIDATE_STATE_DISCOVERED\x10\x03\x12\x1c\n\x18\x43\x41NDIDATE_STATE_REJECTED\x10\x04\x12\x1d\n\x19\x43\x41NDIDATE_STATE_WITHDRAWN\x10\x05*\x9f\x01\n\x11\x43onfirmationState\x12\"\n\x1e\x43ONFIRMATION_STATE_UNSPECIFIED\x10\x00\x12\x1e\n\x1a\x43ONFIRMATION_STATE_RUNNING\x10\x01\x12 \n\x1c\x43ONFIRMATION_STATE_CONFIRMED\x10\x02\x12$\n CONFIRMATION_STATE_NOT_CONFIRMED\x10\x03\x42:\n\x0c\x61llocator.v1B\x0e\x43\x61ndidateProtoP\x01Z\x18\x61llocator/v1;allocatorv1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1c\x61llocator/v1/candidate.proto\x12\x0c\x61llocator.v1\x1a\x19\x61llocator/v1/search.proto\x1a\x1cgoogle/protobuf/struct.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xf8\x02\n\tCandidate\x12\x14\n\x0c\x63\x61ndidate_id\x18\x01 \x01(\t\x12\'\n\x07payload\x18\x02 \x01(\x0b\x32\x16.google.protobuf.Value\x12\r\n\x05owner\x18\x03 \x01(\t\x12\x13\n\x0b\x64\x65scription\x18\x04 \x01(\t\x12\x10\n\x08priority\x18\x05 \x01(\x05\x12+\n\x05state\x18\x06 \x01(\x0e\x32\x1c.allocator.v1.CandidateState\x12/\n\x0bsubmit_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x16\n\x0equeue_position\x18\x08 \x01(\x03\x12(\n\x08\x65vidence\x18\t \x01(\x0b\x32\x16.allocator.v1.Evidence\x12\x35\n\x0c\x63onfirmation\x18\n \x01(\x0e\x32\x1f.allocator.v1.ConfirmationState\x12\x1f\n\x17\x61gainst_earlier_default\x18\x0b \x01(\x08\"\x87\x02\n\x08\x45vidence\x12\x10\n\x08visitors\x18\x01 \x01(\x03\x12\x1b\n\x13unresolved_visitors\x18\x02 \x01(\x03\x12\x14\n\x0cobservations\x18\x03 \x01(\x03\x12\r\n\x05total\x18\x04 \x01(\x01\x12*\n\tposterior\x18\x05 \x01(\x0b\x32\x17.allocator.v1.Posterior\x12\x16\n\taccept_at\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x18\n\x0breject_past\x18\x07 \x01(\x01H\x01\x88\x01\x01\x12+\n\x06policy\x18\x08 \x01(\x0b\x32\x1b.allocator.v1.PolicySummaryB\x0c\n\n_accept_atB\x0e\n\x0c_reject_past*\xc7\x01\n\x0e\x43\x61ndidateState\x12\x1f\n\x1b\x43\x41NDIDATE_STATE_UNSPECIFIED\x10\x00\x12\x1a\n\x16\x43\x41NDIDATE_STATE_QUEUED\x10\x01\x12\x1b\n\x17\x43\x41NDIDATE_STATE_RUNNING\x10\x02\x12\x1e\n\x1a\x43\x41NDIDATE_STATE_DISCOVERED\x10\x03\x12\x1c\n\x18\x43\x41NDIDATE_STATE_REJECTED\x10\x04\x12\x1d\n\x19\x43\x41NDIDATE_STATE_WITHDRAWN\x10\x05*\x9f\x01\n\x11\x43onfirmationState\x12\"\n\x1e\x43ONFIRMATION_STATE_UNSPECIFIED\x10\x00\x12\x1e\n\x1a\x43ONFIRMATION_STATE_RUNNING\x10\x01\x12 \n\x1c\x43ONFIRMATION_STATE_CONFIRMED\x10\x02\x12$\n CONFIRMATION_STATE_NOT_CONFIRMED\x10\x03\x42:\n\x0c\x61llocator.v1B\x0e\x43\x61ndidateProtoP\x01Z\x18\x61llocator/v1;allocatorv1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -35,12 +35,12 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'allocator.v1.candidate_pb2'
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\014allocator.v1B\016CandidateProtoP\001Z\030allocator/v1;allocatorv1'
-  _globals['_CANDIDATESTATE']._serialized_start=749
-  _globals['_CANDIDATESTATE']._serialized_end=948
-  _globals['_CONFIRMATIONSTATE']._serialized_start=951
-  _globals['_CONFIRMATIONSTATE']._serialized_end=1110
+  _globals['_CANDIDATESTATE']._serialized_start=782
+  _globals['_CANDIDATESTATE']._serialized_end=981
+  _globals['_CONFIRMATIONSTATE']._serialized_start=984
+  _globals['_CONFIRMATIONSTATE']._serialized_end=1143
   _globals['_CANDIDATE']._serialized_start=137
-  _globals['_CANDIDATE']._serialized_end=480
-  _globals['_EVIDENCE']._serialized_start=483
-  _globals['_EVIDENCE']._serialized_end=746
+  _globals['_CANDIDATE']._serialized_end=513
+  _globals['_EVIDENCE']._serialized_start=516
+  _globals['_EVIDENCE']._serialized_end=779
 # @@protoc_insertion_point(module_scope)

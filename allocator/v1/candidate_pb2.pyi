@@ -100,6 +100,7 @@ class Candidate(google.protobuf.message.Message):
     QUEUE_POSITION_FIELD_NUMBER: builtins.int
     EVIDENCE_FIELD_NUMBER: builtins.int
     CONFIRMATION_FIELD_NUMBER: builtins.int
+    AGAINST_EARLIER_DEFAULT_FIELD_NUMBER: builtins.int
     candidate_id: builtins.str
     """Any text up to 256 bytes, unique in the program."""
     owner: builtins.str
@@ -113,7 +114,11 @@ class Candidate(google.protobuf.message.Message):
     queue_position: builtins.int
     """Output only. While queued: its place, 1 being next."""
     confirmation: global___ConfirmationState.ValueType
-    """Output only. The state of its confirmation test, if one was started."""
+    """Output only. The state of its latest confirmation test, if one was started."""
+    against_earlier_default: builtins.bool
+    """Output only. For a discovery: the default has changed since it was measured, so promoting it
+    may do harm. A confirmation tries it against the present default.
+    """
     @property
     def payload(self) -> google.protobuf.struct_pb2.Value:
         """What routers are told to show: any JSON value up to 16 KiB."""
@@ -139,9 +144,10 @@ class Candidate(google.protobuf.message.Message):
         queue_position: builtins.int = ...,
         evidence: global___Evidence | None = ...,
         confirmation: global___ConfirmationState.ValueType = ...,
+        against_earlier_default: builtins.bool = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["evidence", b"evidence", "payload", b"payload", "submit_time", b"submit_time"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["candidate_id", b"candidate_id", "confirmation", b"confirmation", "description", b"description", "evidence", b"evidence", "owner", b"owner", "payload", b"payload", "priority", b"priority", "queue_position", b"queue_position", "state", b"state", "submit_time", b"submit_time"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["against_earlier_default", b"against_earlier_default", "candidate_id", b"candidate_id", "confirmation", b"confirmation", "description", b"description", "evidence", b"evidence", "owner", b"owner", "payload", b"payload", "priority", b"priority", "queue_position", b"queue_position", "state", b"state", "submit_time", b"submit_time"]) -> None: ...
 
 global___Candidate = Candidate
 

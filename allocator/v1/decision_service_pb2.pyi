@@ -35,7 +35,7 @@ class _VerdictEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumTy
     VERDICT_REJECTED: _Verdict.ValueType  # 2
     """It is not worth more traffic. A search rejects most good candidates too, on purpose."""
     VERDICT_WITHDRAWN: _Verdict.ValueType  # 3
-    """A person took it out."""
+    """A person took it out, or changed its control."""
 
 class Verdict(_Verdict, metaclass=_VerdictEnumTypeWrapper):
     """What was decided about a candidate."""
@@ -47,7 +47,7 @@ VERDICT_DISCOVERED: Verdict.ValueType  # 1
 VERDICT_REJECTED: Verdict.ValueType  # 2
 """It is not worth more traffic. A search rejects most good candidates too, on purpose."""
 VERDICT_WITHDRAWN: Verdict.ValueType  # 3
-"""A person took it out."""
+"""A person took it out, or changed its control."""
 global___Verdict = Verdict
 
 class _DecisionCause:
@@ -72,6 +72,10 @@ class _DecisionCauseEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._
     """An A/B test ended without finding the variant better."""
     DECISION_CAUSE_WITHDRAWN: _DecisionCause.ValueType  # 7
     """A person withdrew the candidate or archived the program."""
+    DECISION_CAUSE_NEW_CONTROL: _DecisionCause.ValueType  # 8
+    """A promotion or its undoing changed the control. The evidence so far is withdrawn, and the
+    candidate or confirmation starts again at once, so a later decision will follow.
+    """
 
 class DecisionCause(_DecisionCause, metaclass=_DecisionCauseEnumTypeWrapper):
     """What brought a decision about."""
@@ -92,6 +96,10 @@ DECISION_CAUSE_INCONCLUSIVE: DecisionCause.ValueType  # 6
 """An A/B test ended without finding the variant better."""
 DECISION_CAUSE_WITHDRAWN: DecisionCause.ValueType  # 7
 """A person withdrew the candidate or archived the program."""
+DECISION_CAUSE_NEW_CONTROL: DecisionCause.ValueType  # 8
+"""A promotion or its undoing changed the control. The evidence so far is withdrawn, and the
+candidate or confirmation starts again at once, so a later decision will follow.
+"""
 global___DecisionCause = DecisionCause
 
 @typing.final
@@ -287,7 +295,7 @@ class AuditEvent(google.protobuf.message.Message):
     PROGRAM_ID_FIELD_NUMBER: builtins.int
     DETAIL_FIELD_NUMBER: builtins.int
     actor: builtins.str
-    """The name of the API key, "anonymous" without keys, "service" for a background solve, or
+    """The name of the API key, "anonymous" without keys, "service" for what it did unasked, or
     "local:USER" for a command run on the database.
     """
     action: builtins.str

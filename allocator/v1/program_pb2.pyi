@@ -35,7 +35,7 @@ class _ProgramStateEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._E
     PROGRAM_STATE_ACTIVE: _ProgramState.ValueType  # 1
     """Visitors are assigned."""
     PROGRAM_STATE_PAUSED: _ProgramState.ValueType  # 2
-    """Everyone gets the default payload. Outcomes still count."""
+    """Everyone gets the default payload. Reported outcomes still count, but no window ends."""
     PROGRAM_STATE_ARCHIVED: _ProgramState.ValueType  # 3
     """Ended for good. Everyone gets the default payload, and the log stays."""
 
@@ -47,7 +47,7 @@ PROGRAM_STATE_UNSPECIFIED: ProgramState.ValueType  # 0
 PROGRAM_STATE_ACTIVE: ProgramState.ValueType  # 1
 """Visitors are assigned."""
 PROGRAM_STATE_PAUSED: ProgramState.ValueType  # 2
-"""Everyone gets the default payload. Outcomes still count."""
+"""Everyone gets the default payload. Reported outcomes still count, but no window ends."""
 PROGRAM_STATE_ARCHIVED: ProgramState.ValueType  # 3
 """Ended for good. Everyone gets the default payload, and the log stays."""
 global___ProgramState = ProgramState
@@ -63,11 +63,19 @@ class _WarningKindEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._En
     WARNING_KIND_QUEUE_RUNNING_DRY: _WarningKind.ValueType  # 1
     """The candidates have run out, or will within days."""
     WARNING_KIND_NO_OUTCOMES: _WarningKind.ValueType  # 2
-    """Visitors are assigned, but no outcomes arrive."""
+    """Visitors are assigned, but no outcomes arrive. Their silence is held."""
     WARNING_KIND_SAMPLE_RATIO_MISMATCH: _WarningKind.ValueType  # 3
     """The arms' visitor counts differ from the intended split by more than chance."""
     WARNING_KIND_PRIOR_MISFIT: _WarningKind.ValueType  # 4
     """The program's results contradict its prior."""
+    WARNING_KIND_LATE_OUTCOMES: _WarningKind.ValueType  # 5
+    """Many conversions are reported after their window."""
+    WARNING_KIND_RETURNING_VISITORS: _WarningKind.ValueType  # 6
+    """Visitors are enrolled again and again, which can skew an absolute target."""
+    WARNING_KIND_PROMOTION_UNPROVEN: _WarningKind.ValueType  # 7
+    """The promoted candidate was not measured against the default that it replaced."""
+    WARNING_KIND_PROMOTION_UNSEEN: _WarningKind.ValueType  # 8
+    """Experiments take every new visitor, so nobody is shown the promoted candidate."""
 
 class WarningKind(_WarningKind, metaclass=_WarningKindEnumTypeWrapper):
     """The kinds of warning."""
@@ -77,11 +85,19 @@ WARNING_KIND_UNSPECIFIED: WarningKind.ValueType  # 0
 WARNING_KIND_QUEUE_RUNNING_DRY: WarningKind.ValueType  # 1
 """The candidates have run out, or will within days."""
 WARNING_KIND_NO_OUTCOMES: WarningKind.ValueType  # 2
-"""Visitors are assigned, but no outcomes arrive."""
+"""Visitors are assigned, but no outcomes arrive. Their silence is held."""
 WARNING_KIND_SAMPLE_RATIO_MISMATCH: WarningKind.ValueType  # 3
 """The arms' visitor counts differ from the intended split by more than chance."""
 WARNING_KIND_PRIOR_MISFIT: WarningKind.ValueType  # 4
 """The program's results contradict its prior."""
+WARNING_KIND_LATE_OUTCOMES: WarningKind.ValueType  # 5
+"""Many conversions are reported after their window."""
+WARNING_KIND_RETURNING_VISITORS: WarningKind.ValueType  # 6
+"""Visitors are enrolled again and again, which can skew an absolute target."""
+WARNING_KIND_PROMOTION_UNPROVEN: WarningKind.ValueType  # 7
+"""The promoted candidate was not measured against the default that it replaced."""
+WARNING_KIND_PROMOTION_UNSEEN: WarningKind.ValueType  # 8
+"""Experiments take every new visitor, so nobody is shown the promoted candidate."""
 global___WarningKind = WarningKind
 
 @typing.final
@@ -100,6 +116,7 @@ class Program(google.protobuf.message.Message):
     STATE_FIELD_NUMBER: builtins.int
     CREATE_TIME_FIELD_NUMBER: builtins.int
     STATUS_FIELD_NUMBER: builtins.int
+    NEW_VISITORS_ONLY_FIELD_NUMBER: builtins.int
     program_id: builtins.str
     """Letters, digits, "-", "_" and ".", up to 64, starting with a letter or digit. Immutable."""
     description: builtins.str
@@ -108,9 +125,15 @@ class Program(google.protobuf.message.Message):
     """The share of visitors who may enter an experiment. Default 1."""
     state: global___ProgramState.ValueType
     """Output only. Whether visitors are being assigned."""
+    new_visitors_only: builtins.bool
+    """Enrols each visitor at most once in the program's life. Set it under an absolute target if
+    visitors who return convert differently from newcomers. Its assignments are then never pruned.
+    """
     @property
     def outcome_window(self) -> google.protobuf.duration_pb2.Duration:
-        """How long a visitor has to produce an outcome before silence counts. Default one hour."""
+        """How long a visitor has to produce an outcome before silence counts. Default one hour.
+        An A/B test's cannot be changed.
+        """
 
     @property
     def default_payload(self) -> google.protobuf.struct_pb2.Value:
@@ -145,9 +168,10 @@ class Program(google.protobuf.message.Message):
         state: global___ProgramState.ValueType = ...,
         create_time: google.protobuf.timestamp_pb2.Timestamp | None = ...,
         status: global___ProgramStatus | None = ...,
+        new_visitors_only: builtins.bool = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "create_time", b"create_time", "default_payload", b"default_payload", "kind", b"kind", "outcome_window", b"outcome_window", "search", b"search", "status", b"status", "traffic_share", b"traffic_share"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "create_time", b"create_time", "default_payload", b"default_payload", "description", b"description", "kind", b"kind", "outcome_window", b"outcome_window", "program_id", b"program_id", "search", b"search", "state", b"state", "status", b"status", "traffic_share", b"traffic_share"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "create_time", b"create_time", "default_payload", b"default_payload", "description", b"description", "kind", b"kind", "new_visitors_only", b"new_visitors_only", "outcome_window", b"outcome_window", "program_id", b"program_id", "search", b"search", "state", b"state", "status", b"status", "traffic_share", b"traffic_share"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_traffic_share", b"_traffic_share"]) -> typing.Literal["traffic_share"] | None: ...
     @typing.overload
@@ -173,6 +197,9 @@ class ProgramStatus(google.protobuf.message.Message):
     POLICY_FIELD_NUMBER: builtins.int
     PROMOTED_CANDIDATE_ID_FIELD_NUMBER: builtins.int
     WARNINGS_FIELD_NUMBER: builtins.int
+    WINNER_FIELD_NUMBER: builtins.int
+    DEFAULT_SHARE_FIELD_NUMBER: builtins.int
+    VOIDED_VISITORS_FIELD_NUMBER: builtins.int
     visitors: builtins.int
     """Assignments made."""
     outcomes: builtins.int
@@ -193,6 +220,12 @@ class ProgramStatus(google.protobuf.message.Message):
     """How long the queued and running candidates will last, once the traffic is known."""
     promoted_candidate_id: builtins.str
     """The discovery whose payload is the default, if any."""
+    winner: builtins.str
+    """What counts as a discovery, in a plain sentence. The wording may change."""
+    default_share: builtins.float
+    """The share of new visitors who are now shown the default payload, control groups included."""
+    voided_visitors: builtins.int
+    """Visitors who were left out of the evidence, because tracking was broken during their windows."""
     @property
     def policy(self) -> allocator.v1.search_pb2.PolicySummary:
         """For a search: the thresholds that the next candidate will start with."""
@@ -216,9 +249,12 @@ class ProgramStatus(google.protobuf.message.Message):
         policy: allocator.v1.search_pb2.PolicySummary | None = ...,
         promoted_candidate_id: builtins.str = ...,
         warnings: collections.abc.Iterable[global___ProgramWarning] | None = ...,
+        winner: builtins.str = ...,
+        default_share: builtins.float = ...,
+        voided_visitors: builtins.int = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["_queue_days", b"_queue_days", "policy", b"policy", "queue_days", b"queue_days"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_queue_days", b"_queue_days", "discovered", b"discovered", "outcomes", b"outcomes", "policy", b"policy", "promoted_candidate_id", b"promoted_candidate_id", "queue_days", b"queue_days", "queued", b"queued", "rejected", b"rejected", "running", b"running", "unresolved_visitors", b"unresolved_visitors", "visitors", b"visitors", "warnings", b"warnings", "withdrawn", b"withdrawn"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["_queue_days", b"_queue_days", "default_share", b"default_share", "discovered", b"discovered", "outcomes", b"outcomes", "policy", b"policy", "promoted_candidate_id", b"promoted_candidate_id", "queue_days", b"queue_days", "queued", b"queued", "rejected", b"rejected", "running", b"running", "unresolved_visitors", b"unresolved_visitors", "visitors", b"visitors", "voided_visitors", b"voided_visitors", "warnings", b"warnings", "winner", b"winner", "withdrawn", b"withdrawn"]) -> None: ...
     def WhichOneof(self, oneof_group: typing.Literal["_queue_days", b"_queue_days"]) -> typing.Literal["queue_days"] | None: ...
 
 global___ProgramStatus = ProgramStatus

@@ -11,10 +11,45 @@ import collections.abc
 import google.protobuf.descriptor
 import google.protobuf.field_mask_pb2
 import google.protobuf.internal.containers
+import google.protobuf.internal.enum_type_wrapper
 import google.protobuf.message
+import sys
 import typing
 
+if sys.version_info >= (3, 10):
+    import typing as typing_extensions
+else:
+    import typing_extensions
+
 DESCRIPTOR: google.protobuf.descriptor.FileDescriptor
+
+class _HeldSilence:
+    ValueType = typing.NewType("ValueType", builtins.int)
+    V: typing_extensions.TypeAlias = ValueType
+
+class _HeldSilenceEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumTypeWrapper[_HeldSilence.ValueType], builtins.type):
+    DESCRIPTOR: google.protobuf.descriptor.EnumDescriptor
+    HELD_SILENCE_UNSPECIFIED: _HeldSilence.ValueType  # 0
+    """Their silence counts after the grace period, unless outcomes have stopped implausibly. Then it
+    stays held until they return, and the visitors are voided if their outcomes never come.
+    """
+    HELD_SILENCE_VOID: _HeldSilence.ValueType  # 1
+    """Tracking was broken: leave every unresolved visitor out of the evidence, in every arm alike."""
+    HELD_SILENCE_COUNT: _HeldSilence.ValueType  # 2
+    """The silence is real: count it after the grace period."""
+
+class HeldSilence(_HeldSilence, metaclass=_HeldSilenceEnumTypeWrapper):
+    """An admin's ruling on the visitors whose silence has been held."""
+
+HELD_SILENCE_UNSPECIFIED: HeldSilence.ValueType  # 0
+"""Their silence counts after the grace period, unless outcomes have stopped implausibly. Then it
+stays held until they return, and the visitors are voided if their outcomes never come.
+"""
+HELD_SILENCE_VOID: HeldSilence.ValueType  # 1
+"""Tracking was broken: leave every unresolved visitor out of the evidence, in every arm alike."""
+HELD_SILENCE_COUNT: HeldSilence.ValueType  # 2
+"""The silence is real: count it after the grace period."""
+global___HeldSilence = HeldSilence
 
 @typing.final
 class CreateProgramRequest(google.protobuf.message.Message):
@@ -89,19 +124,27 @@ class ListProgramsResponse(google.protobuf.message.Message):
 
     PROGRAMS_FIELD_NUMBER: builtins.int
     NEXT_PAGE_TOKEN_FIELD_NUMBER: builtins.int
+    UNREACHABLE_FIELD_NUMBER: builtins.int
     next_page_token: builtins.str
     """Empty on the last page."""
     @property
     def programs(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[allocator.v1.program_pb2.Program]:
         """One page."""
 
+    @property
+    def unreachable(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
+        """The ids of programs that are left out because this server cannot read them, as happens during
+        a rolling upgrade.
+        """
+
     def __init__(
         self,
         *,
         programs: collections.abc.Iterable[allocator.v1.program_pb2.Program] | None = ...,
         next_page_token: builtins.str = ...,
+        unreachable: collections.abc.Iterable[builtins.str] | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["next_page_token", b"next_page_token", "programs", b"programs"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["next_page_token", b"next_page_token", "programs", b"programs", "unreachable", b"unreachable"]) -> None: ...
 
 global___ListProgramsResponse = ListProgramsResponse
 
@@ -160,14 +203,18 @@ class ResumeProgramRequest(google.protobuf.message.Message):
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
     PROGRAM_ID_FIELD_NUMBER: builtins.int
+    HELD_SILENCE_FIELD_NUMBER: builtins.int
     program_id: builtins.str
     """The program."""
+    held_silence: global___HeldSilence.ValueType
+    """What becomes of the visitors whose windows have been held open. Ignored if none are."""
     def __init__(
         self,
         *,
         program_id: builtins.str = ...,
+        held_silence: global___HeldSilence.ValueType = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["program_id", b"program_id"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["held_silence", b"held_silence", "program_id", b"program_id"]) -> None: ...
 
 global___ResumeProgramRequest = ResumeProgramRequest
 
@@ -541,7 +588,7 @@ class ConfirmCandidateRequest(google.protobuf.message.Message):
     """
     traffic_share: builtins.float
     """The share of the program's new visitors that the test takes. Default 0.5. It takes them all
-    while the search has no use for them.
+    while the search has no use for them. Only an admin may pass `max_confirmation_share`.
     """
     def __init__(
         self,

@@ -142,7 +142,7 @@ class ProgramServiceServicer(object):
 
     def CreateProgram(self, request, context):
         """Solves the thresholds and returns the program, ready to serve. Repeating it with the same
-        settings is harmless; other settings under the same id are ALREADY_EXISTS.
+        settings is harmless; other settings under the same id, or an archived id, are ALREADY_EXISTS.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -170,14 +170,15 @@ class ProgramServiceServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def PauseProgram(self, request, context):
-        """Gives everyone the default payload until the program is resumed.
+        """Gives everyone the default payload until the program is resumed. No window ends meanwhile.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def ResumeProgram(self, request, context):
-        """Ends a pause.
+        """Ends a pause, after which routers get a grace period to report. It can also settle the silence
+        that is held when outcomes stop.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -248,7 +249,8 @@ class ProgramServiceServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def WithdrawCandidate(self, request, context):
-        """Takes out a queued or running candidate, or stops a discovery's confirmation.
+        """Takes out a queued or running candidate, or stops a discovery's confirmation. Withdrawing an
+        A/B test's last variant ends the test, and needs an admin's key.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -256,14 +258,17 @@ class ProgramServiceServicer(object):
 
     def ConfirmCandidate(self, request, context):
         """Starts an A/B test of a discovery against the default, on visitors who have not seen it. The
-        test shares the program's traffic, so routers need no change. A discovery gets one.
+        test shares the program's traffic, so routers need no change. While one is running, or has
+        confirmed the discovery against the present default, this starts nothing.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def PromoteCandidate(self, request, context):
-        """Makes a discovery's payload the default.
+        """Makes a discovery's payload the default. In a search, whatever has a control starts again
+        against it. The reply's status says what share of visitors will see it, and warns if it was
+        measured against an earlier default.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

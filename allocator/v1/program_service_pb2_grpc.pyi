@@ -30,7 +30,7 @@ class ProgramServiceStub:
         allocator.v1.program_pb2.Program,
     ]
     """Solves the thresholds and returns the program, ready to serve. Repeating it with the same
-    settings is harmless; other settings under the same id are ALREADY_EXISTS.
+    settings is harmless; other settings under the same id, or an archived id, are ALREADY_EXISTS.
     """
 
     GetProgram: grpc.UnaryUnaryMultiCallable[
@@ -55,13 +55,15 @@ class ProgramServiceStub:
         allocator.v1.program_service_pb2.PauseProgramRequest,
         allocator.v1.program_pb2.Program,
     ]
-    """Gives everyone the default payload until the program is resumed."""
+    """Gives everyone the default payload until the program is resumed. No window ends meanwhile."""
 
     ResumeProgram: grpc.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.ResumeProgramRequest,
         allocator.v1.program_pb2.Program,
     ]
-    """Ends a pause."""
+    """Ends a pause, after which routers get a grace period to report. It can also settle the silence
+    that is held when outcomes stop.
+    """
 
     ArchiveProgram: grpc.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.ArchiveProgramRequest,
@@ -123,21 +125,27 @@ class ProgramServiceStub:
         allocator.v1.program_service_pb2.WithdrawCandidateRequest,
         allocator.v1.candidate_pb2.Candidate,
     ]
-    """Takes out a queued or running candidate, or stops a discovery's confirmation."""
+    """Takes out a queued or running candidate, or stops a discovery's confirmation. Withdrawing an
+    A/B test's last variant ends the test, and needs an admin's key.
+    """
 
     ConfirmCandidate: grpc.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.ConfirmCandidateRequest,
         allocator.v1.candidate_pb2.Candidate,
     ]
     """Starts an A/B test of a discovery against the default, on visitors who have not seen it. The
-    test shares the program's traffic, so routers need no change. A discovery gets one.
+    test shares the program's traffic, so routers need no change. While one is running, or has
+    confirmed the discovery against the present default, this starts nothing.
     """
 
     PromoteCandidate: grpc.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.PromoteCandidateRequest,
         allocator.v1.program_pb2.Program,
     ]
-    """Makes a discovery's payload the default."""
+    """Makes a discovery's payload the default. In a search, whatever has a control starts again
+    against it. The reply's status says what share of visitors will see it, and warns if it was
+    measured against an earlier default.
+    """
 
     DemoteCandidate: grpc.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.DemoteCandidateRequest,
@@ -153,7 +161,7 @@ class ProgramServiceAsyncStub:
         allocator.v1.program_pb2.Program,
     ]
     """Solves the thresholds and returns the program, ready to serve. Repeating it with the same
-    settings is harmless; other settings under the same id are ALREADY_EXISTS.
+    settings is harmless; other settings under the same id, or an archived id, are ALREADY_EXISTS.
     """
 
     GetProgram: grpc.aio.UnaryUnaryMultiCallable[
@@ -178,13 +186,15 @@ class ProgramServiceAsyncStub:
         allocator.v1.program_service_pb2.PauseProgramRequest,
         allocator.v1.program_pb2.Program,
     ]
-    """Gives everyone the default payload until the program is resumed."""
+    """Gives everyone the default payload until the program is resumed. No window ends meanwhile."""
 
     ResumeProgram: grpc.aio.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.ResumeProgramRequest,
         allocator.v1.program_pb2.Program,
     ]
-    """Ends a pause."""
+    """Ends a pause, after which routers get a grace period to report. It can also settle the silence
+    that is held when outcomes stop.
+    """
 
     ArchiveProgram: grpc.aio.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.ArchiveProgramRequest,
@@ -246,21 +256,27 @@ class ProgramServiceAsyncStub:
         allocator.v1.program_service_pb2.WithdrawCandidateRequest,
         allocator.v1.candidate_pb2.Candidate,
     ]
-    """Takes out a queued or running candidate, or stops a discovery's confirmation."""
+    """Takes out a queued or running candidate, or stops a discovery's confirmation. Withdrawing an
+    A/B test's last variant ends the test, and needs an admin's key.
+    """
 
     ConfirmCandidate: grpc.aio.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.ConfirmCandidateRequest,
         allocator.v1.candidate_pb2.Candidate,
     ]
     """Starts an A/B test of a discovery against the default, on visitors who have not seen it. The
-    test shares the program's traffic, so routers need no change. A discovery gets one.
+    test shares the program's traffic, so routers need no change. While one is running, or has
+    confirmed the discovery against the present default, this starts nothing.
     """
 
     PromoteCandidate: grpc.aio.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.PromoteCandidateRequest,
         allocator.v1.program_pb2.Program,
     ]
-    """Makes a discovery's payload the default."""
+    """Makes a discovery's payload the default. In a search, whatever has a control starts again
+    against it. The reply's status says what share of visitors will see it, and warns if it was
+    measured against an earlier default.
+    """
 
     DemoteCandidate: grpc.aio.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.DemoteCandidateRequest,
@@ -278,7 +294,7 @@ class ProgramServiceServicer(metaclass=abc.ABCMeta):
         context: _ServicerContext,
     ) -> typing.Union[allocator.v1.program_pb2.Program, collections.abc.Awaitable[allocator.v1.program_pb2.Program]]:
         """Solves the thresholds and returns the program, ready to serve. Repeating it with the same
-        settings is harmless; other settings under the same id are ALREADY_EXISTS.
+        settings is harmless; other settings under the same id, or an archived id, are ALREADY_EXISTS.
         """
 
     @abc.abstractmethod
@@ -311,7 +327,7 @@ class ProgramServiceServicer(metaclass=abc.ABCMeta):
         request: allocator.v1.program_service_pb2.PauseProgramRequest,
         context: _ServicerContext,
     ) -> typing.Union[allocator.v1.program_pb2.Program, collections.abc.Awaitable[allocator.v1.program_pb2.Program]]:
-        """Gives everyone the default payload until the program is resumed."""
+        """Gives everyone the default payload until the program is resumed. No window ends meanwhile."""
 
     @abc.abstractmethod
     def ResumeProgram(
@@ -319,7 +335,9 @@ class ProgramServiceServicer(metaclass=abc.ABCMeta):
         request: allocator.v1.program_service_pb2.ResumeProgramRequest,
         context: _ServicerContext,
     ) -> typing.Union[allocator.v1.program_pb2.Program, collections.abc.Awaitable[allocator.v1.program_pb2.Program]]:
-        """Ends a pause."""
+        """Ends a pause, after which routers get a grace period to report. It can also settle the silence
+        that is held when outcomes stop.
+        """
 
     @abc.abstractmethod
     def ArchiveProgram(
@@ -401,7 +419,9 @@ class ProgramServiceServicer(metaclass=abc.ABCMeta):
         request: allocator.v1.program_service_pb2.WithdrawCandidateRequest,
         context: _ServicerContext,
     ) -> typing.Union[allocator.v1.candidate_pb2.Candidate, collections.abc.Awaitable[allocator.v1.candidate_pb2.Candidate]]:
-        """Takes out a queued or running candidate, or stops a discovery's confirmation."""
+        """Takes out a queued or running candidate, or stops a discovery's confirmation. Withdrawing an
+        A/B test's last variant ends the test, and needs an admin's key.
+        """
 
     @abc.abstractmethod
     def ConfirmCandidate(
@@ -410,7 +430,8 @@ class ProgramServiceServicer(metaclass=abc.ABCMeta):
         context: _ServicerContext,
     ) -> typing.Union[allocator.v1.candidate_pb2.Candidate, collections.abc.Awaitable[allocator.v1.candidate_pb2.Candidate]]:
         """Starts an A/B test of a discovery against the default, on visitors who have not seen it. The
-        test shares the program's traffic, so routers need no change. A discovery gets one.
+        test shares the program's traffic, so routers need no change. While one is running, or has
+        confirmed the discovery against the present default, this starts nothing.
         """
 
     @abc.abstractmethod
@@ -419,7 +440,10 @@ class ProgramServiceServicer(metaclass=abc.ABCMeta):
         request: allocator.v1.program_service_pb2.PromoteCandidateRequest,
         context: _ServicerContext,
     ) -> typing.Union[allocator.v1.program_pb2.Program, collections.abc.Awaitable[allocator.v1.program_pb2.Program]]:
-        """Makes a discovery's payload the default."""
+        """Makes a discovery's payload the default. In a search, whatever has a control starts again
+        against it. The reply's status says what share of visitors will see it, and warns if it was
+        measured against an earlier default.
+        """
 
     @abc.abstractmethod
     def DemoteCandidate(

@@ -35,6 +35,8 @@ class Search(google.protobuf.message.Message):
     SUPPLY_FIELD_NUMBER: builtins.int
     BASELINE_FIELD_NUMBER: builtins.int
     SILENCE_VALUE_FIELD_NUMBER: builtins.int
+    LOWER_IS_BETTER_FIELD_NUMBER: builtins.int
+    MAX_CONFIRMATION_SHARE_FIELD_NUMBER: builtins.int
     alpha: builtins.float
     """A discovery misses the target with a posterior probability below this. Default 0.05."""
     horizon: builtins.int
@@ -51,6 +53,14 @@ class Search(google.protobuf.message.Message):
     """
     silence_value: builtins.float
     """The outcome of a visitor who is not reported within the window."""
+    lower_is_better: builtins.bool
+    """With a lift target, makes a fall the win: a `lift` of 0.1, in the target or the prior, is then
+    10% fewer. Results still give the change itself, so a winner's lift is negative there.
+    """
+    max_confirmation_share: builtins.float
+    """The share of new visitors that confirmations may take together while candidates are waiting,
+    and the most that a team's key may ask for. Default 0.5.
+    """
     @property
     def prior(self) -> global___Prior:
         """What is known of a candidate before its first visitor."""
@@ -105,9 +115,11 @@ class Search(google.protobuf.message.Message):
         supply: global___Supply | None = ...,
         baseline: builtins.float | None = ...,
         silence_value: builtins.float = ...,
+        lower_is_better: builtins.bool = ...,
+        max_confirmation_share: builtins.float | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_alpha", b"_alpha", "_baseline", b"_baseline", "_candidate_cost", b"_candidate_cost", "_horizon", b"_horizon", "_max_running", b"_max_running", "alpha", b"alpha", "baseline", b"baseline", "bayesian_sequential", b"bayesian_sequential", "candidate_cost", b"candidate_cost", "early_stopping", b"early_stopping", "fixed_sample", b"fixed_sample", "heuristic", b"heuristic", "horizon", b"horizon", "max_running", b"max_running", "msprt", b"msprt", "optimal", b"optimal", "policy", b"policy", "prior", b"prior", "supply", b"supply", "target", b"target"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_alpha", b"_alpha", "_baseline", b"_baseline", "_candidate_cost", b"_candidate_cost", "_horizon", b"_horizon", "_max_running", b"_max_running", "alpha", b"alpha", "baseline", b"baseline", "bayesian_sequential", b"bayesian_sequential", "candidate_cost", b"candidate_cost", "early_stopping", b"early_stopping", "fixed_sample", b"fixed_sample", "heuristic", b"heuristic", "horizon", b"horizon", "max_running", b"max_running", "msprt", b"msprt", "optimal", b"optimal", "policy", b"policy", "prior", b"prior", "silence_value", b"silence_value", "supply", b"supply", "target", b"target"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_alpha", b"_alpha", "_baseline", b"_baseline", "_candidate_cost", b"_candidate_cost", "_horizon", b"_horizon", "_max_confirmation_share", b"_max_confirmation_share", "_max_running", b"_max_running", "alpha", b"alpha", "baseline", b"baseline", "bayesian_sequential", b"bayesian_sequential", "candidate_cost", b"candidate_cost", "early_stopping", b"early_stopping", "fixed_sample", b"fixed_sample", "heuristic", b"heuristic", "horizon", b"horizon", "max_confirmation_share", b"max_confirmation_share", "max_running", b"max_running", "msprt", b"msprt", "optimal", b"optimal", "policy", b"policy", "prior", b"prior", "supply", b"supply", "target", b"target"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_alpha", b"_alpha", "_baseline", b"_baseline", "_candidate_cost", b"_candidate_cost", "_horizon", b"_horizon", "_max_confirmation_share", b"_max_confirmation_share", "_max_running", b"_max_running", "alpha", b"alpha", "baseline", b"baseline", "bayesian_sequential", b"bayesian_sequential", "candidate_cost", b"candidate_cost", "early_stopping", b"early_stopping", "fixed_sample", b"fixed_sample", "heuristic", b"heuristic", "horizon", b"horizon", "lower_is_better", b"lower_is_better", "max_confirmation_share", b"max_confirmation_share", "max_running", b"max_running", "msprt", b"msprt", "optimal", b"optimal", "policy", b"policy", "prior", b"prior", "silence_value", b"silence_value", "supply", b"supply", "target", b"target"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_alpha", b"_alpha"]) -> typing.Literal["alpha"] | None: ...
     @typing.overload
@@ -116,6 +128,8 @@ class Search(google.protobuf.message.Message):
     def WhichOneof(self, oneof_group: typing.Literal["_candidate_cost", b"_candidate_cost"]) -> typing.Literal["candidate_cost"] | None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_horizon", b"_horizon"]) -> typing.Literal["horizon"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_max_confirmation_share", b"_max_confirmation_share"]) -> typing.Literal["max_confirmation_share"] | None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_max_running", b"_max_running"]) -> typing.Literal["max_running"] | None: ...
     @typing.overload
@@ -251,7 +265,7 @@ class NormalPrior(google.protobuf.message.Message):
     sd: builtins.float
     """The standard deviation of candidates' true means."""
     observation_sd: builtins.float
-    """The standard deviation of one observation about its candidate's mean."""
+    """The standard deviation of one visitor's outcome, under any kind of target."""
     def __init__(
         self,
         *,
@@ -494,6 +508,7 @@ class PolicySummary(google.protobuf.message.Message):
     ALPHA_FIELD_NUMBER: builtins.int
     HORIZON_FIELD_NUMBER: builtins.int
     CANDIDATE_COST_FIELD_NUMBER: builtins.int
+    LOWER_IS_BETTER_FIELD_NUMBER: builtins.int
     number: builtins.int
     """Counts from 1 within the program, rising with each solve."""
     name: builtins.str
@@ -504,6 +519,8 @@ class PolicySummary(google.protobuf.message.Message):
     """The horizon, stated or chosen."""
     candidate_cost: builtins.float
     """The candidate cost, stated or chosen."""
+    lower_is_better: builtins.bool
+    """Whether the target's lift is a fall."""
     @property
     def target(self) -> global___Target:
         """The target in force."""
@@ -517,9 +534,10 @@ class PolicySummary(google.protobuf.message.Message):
         alpha: builtins.float = ...,
         horizon: builtins.int = ...,
         candidate_cost: builtins.float = ...,
+        lower_is_better: builtins.bool = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["target", b"target"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["alpha", b"alpha", "candidate_cost", b"candidate_cost", "horizon", b"horizon", "name", b"name", "number", b"number", "target", b"target"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["alpha", b"alpha", "candidate_cost", b"candidate_cost", "horizon", b"horizon", "lower_is_better", b"lower_is_better", "name", b"name", "number", b"number", "target", b"target"]) -> None: ...
 
 global___PolicySummary = PolicySummary
 

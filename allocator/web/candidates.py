@@ -68,7 +68,10 @@ async def confirm(call: Call) -> Response:
 
 async def promote(call: Call) -> Response:
     program = await discoveries.promote_candidate(*call.scope, call.query("id"))
-    return _done(call, f"Promoted. The default is now {_quoted(program.settings.default_payload)}.")
+    default, share = _quoted(program.settings.default_payload), program.status.default_share
+    return _done(
+        call, f"Promoted. The default is now {default}. {share:.0%} of new visitors see it."
+    )
 
 
 async def demote(call: Call) -> Response:

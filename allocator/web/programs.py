@@ -4,6 +4,7 @@ from starlette.responses import Response
 
 from allocator.engine.candidates import CandidateState
 from allocator.engine.decisions import Verdict
+from allocator.engine.silence import HeldSilence
 from allocator.engine.state import Phase
 from allocator.errors import InvalidInput
 from allocator.service import candidates, charts, programs
@@ -15,6 +16,11 @@ from allocator.web.pages import came_from, page, redirect
 _PROGRAMS = 50
 _PATHS = 12
 _GLIMPSE = 5
+_RESUMED = {
+    None: "Resumed.",
+    HeldSilence.VOID: "Resumed, without the visitors who were waiting for an outcome.",
+    HeldSilence.COUNT: "Resumed. The silence will be counted.",
+}
 
 
 async def programs_page(call: Call) -> Response:
@@ -61,9 +67,12 @@ async def pause(call: Call) -> Response:
 
 
 async def resume(call: Call) -> Response:
-    return await _set_phase(call, Phase.ACTIVE, "Resumed.")
+    ruling = call.choice("silence", HeldSilence)
+    return await _set_phase(call, Phase.ACTIVE, _RESUMED[ruling], ruling)
 
 
-async def _set_phase(call: Call, phase: Phase, notice: str) -> Response:
-    await programs.set_phase(*call.scope, phase)
+async def _set_phase(
+    call: Call, phase: Phase, notice: str, ruling: HeldSilence | None = None
+) -> Response:
+    await programs.set_phase(*call.scope, phase, ruling)
     return redirect(came_from(call, program_url(call.program_id)), notice)

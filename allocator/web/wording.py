@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import JsonValue
 
-from allocator.engine.decisions import Decision, Verdict
+from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.metrics import Metric
 from allocator.engine.search.policy import Posterior
 from allocator.engine.search.settings import Search
@@ -62,6 +62,8 @@ def estimate(posterior: Posterior, search: Search) -> tuple[str, str]:
 
 
 def verdict(decision: Decision) -> str:
+    if decision.cause is Cause.NEW_CONTROL:
+        return "restarted"
     if not decision.confirms_sequence:
         return decision.verdict
     return "confirmed" if decision.verdict is Verdict.DISCOVERED else "not_confirmed"

@@ -10,6 +10,7 @@ SHARED = {
     "outcome_window": "90.500s",
     "default_payload": {"title": "Today", "sizes": [1.5, None, True]},
     "traffic_share": 0.75,
+    "new_visitors_only": True,
 }
 SEARCH = {
     "prior": {"beta": {"a": 2, "b": 3}},
@@ -20,6 +21,7 @@ SEARCH = {
     "max_running": 7,
     "supply": {"candidates_per_week": 12, "visitors_per_week": 3400},
     "silence_value": 1,
+    "max_confirmation_share": 0.3,
 }
 COMPONENTS = [{"weight": 0.25, "a": 2, "b": 5}, {"weight": 0.75, "a": 6, "b": 4}]
 SEARCHES = [
@@ -36,6 +38,7 @@ SEARCHES = [
         "prior": {"lift": {"typical": 0.02, "spread": 0.5, "observation_sd": 2}},
         "target": {"lift": 0.1},
         "baseline": 3,
+        "lower_is_better": True,
     },
 ]
 AB_TEST = {

@@ -42,6 +42,10 @@ class Visit:
     deadline_ms: int
     closes_ms: int
     value: int | None = None
+    held: bool = False
+
+    def is_open(self, now_ms):
+        return self.held or now_ms < self.closes_ms
 
 
 class Model:
@@ -61,7 +65,7 @@ class Model:
         elif previous and previous.candidate in self.running:
             assert (assignment_id, shown.candidate_id) == (self.latest[visitor], previous.candidate)
             assert shown.control == previous.control
-        elif previous and self.now_ms < previous.closes_ms:
+        elif previous and previous.is_open(self.now_ms):
             assert (assignment_id, shown.reason) == ("", "candidate_ended")
         elif not assignment_id:
             assert shown.reason == ("at_capacity" if self.running else "queue_empty")
@@ -87,7 +91,7 @@ class Model:
             return "unknown_assignment"
         if visit.value is not None:
             return "duplicate" if visit.value == outcome.value else "conflict"
-        if visit.closes_ms <= self.now_ms:
+        if not visit.is_open(self.now_ms):
             return "late"
         visit.value = outcome.value
         return "recorded"
@@ -96,6 +100,23 @@ class Model:
         (self.queue if candidate in self.queue else self.running).remove(candidate)
         self.decided[candidate] = ("withdrawn", *self.read(candidate)[1:])
 
+    def pause_or_resume(self):
+        self.paused = not self.paused
+        if self.paused:
+            self.paused_ms = self.now_ms
+            for visit in self.visits.values():
+                visit.held = visit.is_open(self.now_ms)
+            return
+        reach_ms = min(GRACE_MS, self.window_ms)
+        had_their_chance = self.paused_ms >= self.recovered_ms + reach_ms
+        for visit in self.visits.values():
+            if visit.deadline_ms <= self.paused_ms and had_their_chance:
+                visit.closes_ms = min(visit.closes_ms, self.now_ms)
+            elif visit.held and visit.deadline_ms < self.now_ms + reach_ms:
+                visit.closes_ms = self.now_ms + GRACE_MS
+            visit.held = False
+        self.recovered_ms = self.now_ms
+
     def pass_time(self, now_ms, outage):
         if outage and now_ms > self.now_ms:
             reach_ms = min(GRACE_MS, self.window_ms)
@@ -103,6 +124,7 @@ class Model:
             for visit in self.visits.values():
                 if visit.deadline_ms <= self.now_ms and had_their_chance:
                     visit.closes_ms = min(visit.closes_ms, self.now_ms)
+                    visit.held = visit.held and visit.deadline_ms > self.paused_ms
                 if visit.closes_ms > self.now_ms and visit.deadline_ms < now_ms + reach_ms:
                     visit.closes_ms = now_ms + GRACE_MS
             self.recovered_ms = now_ms
@@ -121,7 +143,7 @@ class Model:
         """The verdict if any, the observations and their total."""
         count = total = 0
         for visit in self.of(candidate):
-            if visit.value is None and self.now_ms < visit.closes_ms:
+            if visit.value is None and visit.is_open(self.now_ms):
                 break
             if self.lift and not visit.value:
                 continue
@@ -230,7 +252,7 @@ class Storm:
     async def manage(self):
         model, chance = self.model, self.rng.random()
         if model.paused or chance < 0.08:
-            model.paused = not model.paused
+            model.pause_or_resume()
             await self.call(programs.set_phase, Phase.PAUSED if model.paused else Phase.ACTIVE)
         elif chance < 0.25 and (undecided := model.running + model.queue[:1]):
             candidate = self.rng.choice(undecided)
@@ -276,6 +298,8 @@ class Storm:
 def test_the_engine_and_store_follow_the_model(request, monkeypatch, kind, search, window, seed):
     url = request.getfixturevalue(f"{kind}_url")
     monkeypatch.setattr("allocator.service.programs.secrets.token_bytes", lambda size: b"s" * size)
+    # The model knows nothing of quiet spells, which `test_silence.py` covers.
+    monkeypatch.setattr("allocator.engine.tracking.Tracking.new_spell", lambda *_: None)
     fixed = {"horizon": HORIZON, "candidate_cost": 1, "max_running": MAX_RUNNING}
     settings = {"program_id": "p", "outcome_window": window, "search": SEARCHES[search] | fixed}
     with closing(open_database(url)) as database:

@@ -366,3 +366,12 @@ def test_a_confirmation_shares_traffic_with_the_search_and_can_be_stopped(server
     assert stopped["confirmation"] == "CONFIRMATION_STATE_NOT_CONFIRMED"
     assert stopped["state"] == "CANDIDATE_STATE_DISCOVERED"
     assert server.decisions()[-1]["confirms_sequence"] == "2"
+
+
+def test_one_batch_reports_several_goals_of_one_visitor(api):
+    goals = [{"goal_id": "click"}, {"goal_id": "buy"}]
+    api.create(ab_test={"variants": [{"candidate_id": "b"}], "goals": goals})
+    api.assign("v")
+    outcomes = [{"visitor_id": "v", "value": 1} | goal for goal in goals]
+    api.call("BatchReportOutcomes", program_id="p", outcomes=outcomes)
+    assert [api.report("v", 1, **goal) for goal in goals] == ["DUPLICATE"] * 2

@@ -19,11 +19,6 @@ def update(api, mask=None, **fields):
     return api.call("UpdateProgram", program={"program_id": "p"} | fields, **masked)
 
 
-def warnings(api):
-    status = api.call("GetProgram", program_id="p")["status"]
-    return {w["kind"].removeprefix("WARNING_KIND_"): w["message"] for w in status["warnings"]}
-
-
 def test_a_program_needs_only_a_prior_and_a_target(api):
     search = {"prior": {"rate": {"typical": 0.3, "spread": 0.1}}, "target": {"above": 0.35}}
     created = api.call("CreateProgram", program={"program_id": "p", "search": search})
@@ -146,7 +141,7 @@ def test_programs_are_listed_in_pages(api):
             api.send("ListPrograms", page_token=token)
 
 
-def test_promotions_stack_and_running_candidates_keep_their_control(api):
+def test_promotions_stack_and_are_undone_in_the_reverse_order(api):
     lift = {"prior": {"beta": {"a": 1, "b": 1}}, "target": {"lift": 0}}
     api.create(candidates=["a", "b", "c"], search=lift)
 
@@ -167,7 +162,7 @@ def test_promotions_stack_and_running_candidates_keep_their_control(api):
     assert default("PromoteCandidate", "b") == {"text": "b"}
     api.restart()
     controls = [each for each in api.assign_all(map(str, range(60))) if each.control]
-    assert {each.payload.string_value for each in controls} == {"default"}
+    assert {each.payload.struct_value["text"] for each in controls} == {"b"}
     assert api.status().promoted_candidate_id == "b"
     with refused("FAILED_PRECONDITION", "demote that one first"):
         default("DemoteCandidate", "a")
@@ -177,20 +172,13 @@ def test_promotions_stack_and_running_candidates_keep_their_control(api):
     assert update(api, default_payload="by hand")["status"]["promoted_candidate_id"] == ""
 
 
-def test_a_dry_queue_and_missing_outcomes_are_warned_of(server):
+def test_a_dry_queue_is_warned_of(server):
     supply = {"candidates_per_week": 10, "visitors_per_week": 1000}
     server.create(search={"fixed_sample": {"size": 50}, "supply": supply})
-    assert set(warnings(server)) == {"QUEUE_RUNNING_DRY"}
+    assert set(server.warnings()) == {"QUEUE_RUNNING_DRY"}
     server.submit(map(str, range(20)))
     assert server.status().queue_days == pytest.approx(7)
-    assert warnings(server) == {}
-    for hour in range(2):
-        server.assign_all([f"{hour}-{index}" for index in range(50)])
-        assert warnings(server) == {}
-        server.advance(HOUR)
-    assert set(warnings(server)) >= {"NO_OUTCOMES"}
-    server.play("v", [1])
-    assert "NO_OUTCOMES" not in warnings(server)
+    assert server.warnings() == {}
 
 
 @pytest.mark.parametrize("lost", [0, 0.3])
@@ -203,7 +191,7 @@ def test_lost_reports_in_one_arm_of_a_lift_search_are_warned_of(server, lost):
         shown = zip(visitors, server.assign_all(visitors), strict=True)
         server.report_all({v: chance() < 0.05 for v, s in shown if s.control or chance() >= lost})
         server.advance(HOUR)
-    assert ("SAMPLE_RATIO_MISMATCH" in warnings(server)) == bool(lost)
+    assert ("SAMPLE_RATIO_MISMATCH" in server.warnings()) == bool(lost)
 
 
 def test_a_wrong_prior_is_warned_of_and_refitted_from_the_history(api):
@@ -220,13 +208,13 @@ def test_a_wrong_prior_is_warned_of_and_refitted_from_the_history(api):
         api.report_all(
             {v: rng.random() < rates[s.candidate_id] for v, s in shown if s.candidate_id}
         )
-    assert "too low" in warnings(api)["PRIOR_MISFIT"]
+    assert "too low" in api.warnings()["PRIOR_MISFIT"]
 
     fitted = api.call("FitPrior", program_id="p")
     beta = stats.Beta(**fitted["prior"]["beta"])
     assert (beta.mean, beta.sd) == pytest.approx((0.4, 0.107), abs=0.025)
     update(api, search={"prior": fitted["prior"], "target": {"above": 0.45}})
-    assert "PRIOR_MISFIT" not in warnings(api)
+    assert "PRIOR_MISFIT" not in api.warnings()
 
 
 def test_an_unset_cost_follows_the_measured_supply(server):

@@ -6,7 +6,7 @@ from allocator.engine.ab.run import AbRun
 from allocator.engine.ab.settings import AbTest, design_test
 from allocator.engine.assignments import Assignment, Reason
 from allocator.engine.batch import Batch
-from allocator.engine.kind import History, Intake, Kind, Preparation
+from allocator.engine.kind import History, Intake, Kind, Preparation, Summary
 from allocator.engine.runs import RunFactory, RunRecord
 from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.settings import Program
@@ -37,6 +37,11 @@ class AbKind(Kind[AbTest]):
             raise FailedPrecondition(
                 "changing an A/B test would void its error rates; create another program"
             )
+        if new.outcome_window != state.settings.outcome_window:
+            raise FailedPrecondition(
+                "an A/B test keeps its outcome_window, since outcomes that were gathered over two "
+                "different windows cannot be pooled; create another program"
+            )
 
     def intake(self, batch: Batch) -> Intake:
         return _Everyone(batch)
@@ -46,6 +51,10 @@ class AbKind(Kind[AbTest]):
 
     def restore(self, record: RunRecord, policy: Callable[[int], SolvedPolicy]) -> RunFactory:
         return AbRun.restore(record)
+
+    def summary(self, state: State) -> Summary:
+        default = state.settings.default_payload_text
+        return Summary(next((run.share_shown(default) for run in state.runs.values()), 1.0))
 
     def warnings(self, state: State, history: History) -> Iterator[ProgramWarning]:
         if history.run(state.counts.runs).is_mismatched:

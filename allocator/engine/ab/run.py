@@ -24,6 +24,11 @@ class Confirmation:
     run: int
     """The run that discovered it, whose visitors are kept out of the test."""
     traffic_share: float
+    earlier_runs: Sequence[int] = ()
+    """The discovery's other runs, such as earlier confirmations, whose visitors stay out too."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value != ()}
 
 
 class AbRun(Run):
@@ -80,7 +85,7 @@ class AbRun(Run):
         definition = {
             "settings": self.test.to_dict(),
             "design": self.design.to_dict(),
-            "confirmation": self.confirmation and asdict(self.confirmation),
+            "confirmation": self.confirmation and self.confirmation.to_dict(),
         }
         control_payload = self.contents[0].payload
         return RunRecord(self.number, self.window_ms, control_payload, definition=definition)
@@ -89,6 +94,8 @@ class AbRun(Run):
     def restore(cls, record: RunRecord) -> RunFactory:
         stored = record.definition
         assert stored
+        if unknown := stored.keys() - {"settings", "design", "confirmation"}:
+            raise ValueError(f"a test has no {min(unknown)!r}")
         return partial(
             cls,
             record.number,

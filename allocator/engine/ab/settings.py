@@ -115,6 +115,13 @@ class AbTest(KindSettings):
         return {goal.goal_id: goal.metric for goal in self.goals}
 
     @property
+    def winner(self) -> str:
+        goal = self.goals[0]
+        side = "below" if goal.lower_is_better else "above"
+        measure = f"{goal.metric.quantity} on {goal.goal_id}"
+        return f"A winner is a variant whose {measure} is {side} the control's."
+
+    @property
     def arm_ids(self) -> tuple[str, ...]:
         return (CONTROL_ID, *(variant.candidate_id for variant in self.variants))
 

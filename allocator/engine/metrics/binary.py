@@ -4,16 +4,19 @@ Under a lift target an observation is a conversion, and is 1 if it came from the
 of the visitors. Its mean is (1 + lift) / (2 + lift), whatever the baseline rate does.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from allocator import stats
 from allocator.engine.assignments import CANDIDATE_ARM
 from allocator.engine.metrics.base import Metric, Results
 from allocator.engine.metrics.observer import LiftObserver, Observer, Question, Tally
 from allocator.engine.priors import Prior
+from allocator.stats.learning import at_odds
 from allocator.stats.priors import Floats
 
 # With fewer conversions than this, a stated baseline is a better guide than the measured one.
@@ -82,17 +85,21 @@ class Conversions(LiftObserver):
     unit = "conversions"
 
     def prior(self) -> stats.Prior:
+        return at_odds(self._stated_prior(), math.exp(-self.question.control_gain))
+
+    def _stated_prior(self) -> stats.Beta | stats.BetaMixture:
         lift = self.question.prior.lift
         if lift is None:
             return _stated_betas(self.question.prior)
         # The ratio of the rates is then beta prime; these shapes give it the stated mean and sd.
-        ratio = 1 + lift.typical
+        ratio = 1 + self.sign * lift.typical
         b = 2 + ratio * (ratio + 1) / lift.spread**2
         return stats.Beta(ratio * (b - 1), b)
 
     @property
     def explanation(self) -> str:
-        return "n counts conversions, and the total those that came from the candidate"
+        counted = "control" if self.problem.below else "candidate"
+        return f"n counts conversions, and the total those that came from the {counted}"
 
     def observe(self, tally: Tally, arm: int, value: float) -> float | None:
         if not value:
@@ -103,7 +110,7 @@ class Conversions(LiftObserver):
         if value:
             tally.conversions_ahead += change
 
-    def promised(self, tally: Tally, visitors: int) -> float:
+    def promised(self, tally: Tally, unresolved: int) -> float:
         return tally.observations + tally.conversions_ahead
 
     @property
@@ -137,6 +144,9 @@ class Conversions(LiftObserver):
 
     def lift_at(self, mean: float) -> float | None:
         return mean / (1 - mean) - 1 if mean < 1 else None
+
+    def gain_at(self, mean: float) -> float:
+        return float(special.logit(min(max(mean, 1e-6), 1 - 1e-6)))
 
     def _check(self) -> None:
         super()._check()

@@ -7,7 +7,7 @@ mean above target * baseline exactly when the true lift is above the target.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from allocator import limits, stats
 from allocator.engine.assignments import CANDIDATE_ARM
 from allocator.engine.metrics.base import Metric, Results
 from allocator.engine.metrics.observer import LiftObserver, Observer, Question, Tally
+from allocator.engine.priors import Prior
 from allocator.stats.priors import Floats
 
 
@@ -72,17 +73,29 @@ class Pairs(LiftObserver):
     deals_blocks = True
 
     def prior(self) -> stats.Prior:
-        normal, lift = self.question.prior.normal, self.question.prior.lift
-        if normal:
-            return stats.Normal(normal.mean, normal.sd, normal.observation_sd)
-        assert lift
-        assert lift.observation_sd
-        pair_sd = lift.observation_sd * math.hypot(1, 1 + self.target_lift)
-        return stats.Normal(self.mean_at(lift.typical), self.mean_at(lift.spread), pair_sd)
+        prior = self.question.prior
+        if prior.normal:
+            mean, sd = prior.normal.mean, prior.normal.sd
+        else:
+            assert prior.lift
+            mean, sd = self.mean_at(self.sign * prior.lift.typical), self.mean_at(prior.lift.spread)
+        assert prior.observation_sd
+        mean -= (1 + self.target_lift) * self.question.control_gain
+        return stats.Normal(mean, sd, prior.observation_sd * self._pair_scale)
+
+    def stated(self, prior: stats.Prior) -> Prior:
+        assert isinstance(prior, stats.Normal)
+        return Prior.of(replace(prior, observation_sd=prior.observation_sd / self._pair_scale))
+
+    @property
+    def _pair_scale(self) -> float:
+        """The sd of a pair's observation, over the sd of one visitor's outcome."""
+        return math.hypot(1, 1 + self.target_lift)
 
     @property
     def explanation(self) -> str:
-        return "n counts pairs of visitors, and the total sums candidate minus control"
+        order = "control minus candidate" if self.problem.below else "candidate minus control"
+        return f"n counts pairs of visitors, and the total sums {order}"
 
     def observe(self, tally: Tally, arm: int, value: float) -> float | None:
         other = tally.unpaired
@@ -104,6 +117,9 @@ class Pairs(LiftObserver):
     def lift_at(self, mean: float) -> float | None:
         baseline = self.question.baseline
         return mean / baseline if baseline else None
+
+    def gain_at(self, mean: float) -> float:
+        return mean
 
     def _check(self) -> None:
         super()._check()

@@ -25,6 +25,10 @@ class Question:
     alpha: float
     baseline: float | None
     """The control's usual mean, if it is known."""
+    lower_is_better: bool = False
+    """Whether the lifts of the target and the prior are falls."""
+    control_gain: float = 0.0
+    """How far the control has moved from the one that the prior describes. See `gain_at`."""
 
 
 @dataclass(slots=True)
@@ -79,9 +83,9 @@ class Observer(ABC):
     def count_waiting(self, tally: Tally, value: float | None, change: int) -> None:  # noqa: B027
         """Take note that a reported outcome begins (1) or ends (-1) its wait to be observed."""
 
-    def promised(self, tally: Tally, visitors: int) -> float:
-        """How many observations a candidate with this many visitors is sure to get."""
-        return visitors / len(self.arms)
+    def promised(self, tally: Tally, unresolved: int) -> float:
+        """How many observations a candidate is sure to have once its visitors are all resolved."""
+        return tally.observations + (unresolved + (tally.unpaired is not None)) / len(self.arms)
 
     @property
     def visitors_per_observation(self) -> float:
@@ -122,7 +126,20 @@ class Observer(ABC):
         """The lift of a candidate whose observations have this mean, where that can be told."""
         return None
 
+    def gain_at(self, mean: float) -> float:
+        """How far the control moves if a candidate with this mean observation takes its place.
+
+        The scale is one on which successive moves add up.
+        """
+        return 0.0
+
+    def stated(self, prior: stats.Prior) -> Prior:
+        """The inverse of `prior`: a distribution of mean observations, as a program states it."""
+        return Prior.of(prior)
+
     def _check(self) -> None:
+        if self.question.lower_is_better and self.question.target.above is not None:
+            raise ValueError("has lower_is_better, so it needs target.lift or target.below")
         if self.question.prior.lift:
             raise ValueError("has prior.lift, so it needs target.lift, or else prior.rate")
         if self.question.baseline is not None:
@@ -139,20 +156,27 @@ class LiftObserver(Observer):
         """The mean observation of a candidate with this lift."""
 
     @cached_property
+    def sign(self) -> int:
+        """What turns a stated lift into the change in the metric that it means."""
+        return -1 if self.question.lower_is_better else 1
+
+    @cached_property
     def target_lift(self) -> float:
-        return self.question.target.lift or 0.0
+        """The change that a winner must pass: -0.1 if a fall of 10% is wanted."""
+        return self.sign * (self.question.target.lift or 0.0)
 
     @cached_property
     def problem(self) -> stats.Problem:
+        question, threshold = self.question, self.mean_at(self.target_lift)
         try:
-            return stats.Problem(self.prior(), self.mean_at(self.target_lift), self.question.alpha)
+            return stats.Problem(self.prior(), threshold, question.alpha, question.lower_is_better)
         except InvalidInput as error:
             if error.field != "threshold":
                 raise
             raise ValueError(
                 "would discover every candidate before any data, as the prior all but promises "
-                f"{self.question.target}; raise target.lift, or lower the typical lift or widen "
-                "its spread"
+                f"{question.target.phrase(question.lower_is_better)}; raise target.lift, or lower "
+                "the typical lift or widen its spread"
             ) from None
 
     def usual_control(self) -> float:
@@ -167,3 +191,6 @@ class LiftObserver(Observer):
     def _check(self) -> None:
         if self.question.prior.rate:
             raise ValueError("has a lift target, so it needs prior.lift in place of prior.rate")
+        typical = self.question.prior.lift.typical if self.question.prior.lift else 0
+        if (lowest := min(self.target_lift, self.sign * typical)) <= -1:
+            raise ValueError(f"needs lifts below 1, since lower is better (got {-lowest:g})")

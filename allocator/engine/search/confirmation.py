@@ -1,30 +1,38 @@
 """The A/B test that confirms a discovery, with error rates that need no prior."""
 
 import json
+from collections.abc import Collection
 from typing import Annotated
 
 from pydantic import Field
 
 from allocator import limits
-from allocator.engine.ab.run import AbRun, Confirmation
-from allocator.engine.ab.settings import AbTest, Design
+from allocator.engine.ab.run import Confirmation
+from allocator.engine.ab.settings import AbTest
 from allocator.engine.batch import Batch
-from allocator.engine.candidates import ConfirmationState
 from allocator.engine.decisions import Decision
 from allocator.engine.search.kind import require_search
-from allocator.engine.search.running import confirmations
+from allocator.engine.search.running import confirmations, start_confirmation
 from allocator.engine.validation import Settings
 from allocator.errors import FailedPrecondition
+
+_USUAL_SHARE = 0.5
 
 
 class ConfirmationSettings(Settings):
     alpha: Annotated[float, Field(ge=1e-12, lt=0.5)] = 0.05
     max_visitors: Annotated[int, Field(ge=1, le=2**53)] | None = None
-    traffic_share: Annotated[float, Field(gt=0, le=1)] = 0.5
+    traffic_share: Annotated[float, Field(gt=0, le=1)] | None = None
 
 
-def confirm(batch: Batch, discovery: Decision, payload: str, wanted: ConfirmationSettings) -> None:
-    """Start a frequentist test of a search's discovery against the default payload."""
+def confirm(
+    batch: Batch,
+    discovery: Decision,
+    payload: str,
+    runs: Collection[int],
+    wanted: ConfirmationSettings,
+) -> None:
+    """Start a test of a discovery against the default, on visitors from none of its `runs`."""
     state = batch.state
     search = require_search(state)
     if payload == state.settings.default_payload_text:
@@ -47,9 +55,6 @@ def confirm(batch: Batch, discovery: Decision, payload: str, wanted: Confirmatio
         }
     )
     assert discovery.run is not None
-    confirmation = Confirmation(discovery.sequence, discovery.run, wanted.traffic_share)
-    number, program = batch.next_run_number, state.settings
-    control = program.default_payload_text
-    batch.start(AbRun(number, program.window_ms, control, test, Design(), confirmation))
-    running = ConfirmationState.RUNNING.value
-    batch.move(discovery.candidate_id, confirmation=running, confirmation_run=number)
+    others = tuple(sorted(set(runs) - {discovery.run}))
+    share = wanted.traffic_share or min(_USUAL_SHARE, search.confirmation_share)
+    start_confirmation(batch, test, Confirmation(discovery.sequence, discovery.run, share, others))

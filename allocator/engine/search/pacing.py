@@ -94,7 +94,7 @@ def solve(search: Search, conditions: Conditions) -> stats.Solution:
 
 
 def _solve(search: Search, conditions: Conditions) -> stats.Solution:
-    problem, horizon = search.problem, search.horizon
+    problem, horizon = conditions.observer(search).problem, search.horizon
     if not is_paced(search):
         cost = search.candidate_cost
         if cost is not None:

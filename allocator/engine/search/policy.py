@@ -1,6 +1,6 @@
 """A search's solved thresholds, together with the settings that they were solved for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 from allocator import stats
@@ -11,12 +11,21 @@ from allocator.engine.targets import Target
 
 @dataclass(frozen=True, slots=True)
 class Conditions:
-    """What an unset candidate cost depends on, in observations."""
+    """What thresholds depend on beyond the settings. The field names are a stored format."""
 
     stranded: float = 0.0
-    """Assigned to a candidate in vain, because it is rejected before their outcomes count."""
+    """Observations' worth of visitors whose candidate is rejected before their outcomes count."""
     available: float | None = None
-    """Traffic divided by candidates submitted, if known."""
+    """Traffic divided by candidates submitted, in observations, if known."""
+    control_gain: float = 0.0
+    """How far promotions have moved the control from the one that the prior describes."""
+
+    def observer(self, search: Search) -> Observer:
+        """How the search reads outcomes under these conditions."""
+        if not self.control_gain:
+            return search.observer
+        question = replace(search.observer.question, control_gain=self.control_gain)
+        return search.metric.observer(question)
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +36,7 @@ class PolicySummary:
     alpha: float
     horizon: int
     candidate_cost: float
+    lower_is_better: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,9 +59,9 @@ class SolvedPolicy:
     conditions: Conditions
     solution: stats.Solution
 
-    @property
+    @cached_property
     def observer(self) -> Observer:
-        return self.search.observer
+        return self.conditions.observer(self.search)
 
     @cached_property
     def summary(self) -> PolicySummary:
@@ -61,7 +71,13 @@ class SolvedPolicy:
             cost = self.solution.candidate_cost * self.observer.visitors_per_observation
         horizon = self.solution.thresholds.horizon
         return PolicySummary(
-            self.number, search.policy_name, search.target, search.alpha, horizon, cost
+            self.number,
+            search.policy_name,
+            search.target,
+            search.alpha,
+            horizon,
+            cost,
+            search.lower_is_better,
         )
 
     def posterior(self, observations: int, total: float) -> Posterior | None:

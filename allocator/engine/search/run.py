@@ -40,7 +40,7 @@ class SearchRun(Run):
         self.open_arms = self._observer.arms
         self.tally = Tally(**self.progress.evidence)
         self._remaining: float | None = None
-        self._metered = self.progress.resolved, self.tally.observations
+        self._metered = self.counted, self.tally.observations
 
     @property
     def remaining(self) -> float:
@@ -55,7 +55,7 @@ class SearchRun(Run):
     @property
     def has_room(self) -> bool:
         """Whether another visitor's outcome could count before the horizon."""
-        promised = self._observer.promised(self.tally, self.progress.assigned)
+        promised = self._observer.promised(self.tally, self.unresolved)
         return promised < self._thresholds.max_observations
 
     def choose_arm(self, visitor: int) -> int:
@@ -74,7 +74,13 @@ class SearchRun(Run):
     def resolve(self, assignment: Assignment) -> Sequence[Decision]:
         if value := assignment.values[0]:
             self._observer.count_waiting(self.tally, value, -1)
+        if self.tally.unpaired is not None and self.is_void(assignment.position):
+            self.tally.unpaired = None
         return super().resolve(assignment)
+
+    def void(self, stop: int) -> int:
+        # Blocks are voided whole, so that the next visitor does not lose their partner.
+        return super().void(stop + -stop % len(self.open_arms) * self._observer.deals_blocks)
 
     def withdraw(self, arm: int = CANDIDATE_ARM) -> Decision:
         return self._end(Verdict.WITHDRAWN, Cause.WITHDRAWN)
@@ -93,9 +99,9 @@ class SearchRun(Run):
         return RunRecord(*common, self.candidate_id, own.payload, self.policy.number)
 
     def account(self, counts: Counts, meter: Meter, decisions: Sequence[Decision]) -> None:
-        resolved, observations = self._metered
-        self._metered = self.progress.resolved, self.tally.observations
-        meter.resolved_visitors += self.progress.resolved - resolved
+        counted, observations = self._metered
+        self._metered = self.counted, self.tally.observations
+        meter.resolved_visitors += self._metered[0] - counted
         meter.observations += self.tally.observations - observations
         for decision in decisions:
             if decision.verdict is Verdict.REJECTED:

@@ -1,6 +1,9 @@
-"""What a search has under way, sorted by the type of run."""
+"""What a search has under way, and how each type of run is started."""
 
-from allocator.engine.ab.run import AbRun
+from allocator.engine.ab.run import AbRun, Confirmation
+from allocator.engine.ab.settings import AbTest, Design
+from allocator.engine.batch import Batch
+from allocator.engine.candidates import CandidateState, ConfirmationState
 from allocator.engine.search.run import SearchRun
 from allocator.engine.state import State
 
@@ -13,3 +16,40 @@ def candidate_runs(state: State) -> list[SearchRun]:
 def confirmations(state: State) -> list[AbRun]:
     """The A/B tests of discoveries that are running, oldest first."""
     return [run for run in state.runs.values() if isinstance(run, AbRun)]
+
+
+def start_candidate(batch: Batch, candidate_id: str, payload: str) -> SearchRun:
+    """Start a run with the present thresholds, window and control."""
+    state, program = batch.state, batch.state.settings
+    assert state.policy
+    common = batch.next_run_number, program.window_ms, program.default_payload_text
+    run = SearchRun(*common, candidate_id, payload, state.policy)
+    batch.start(run)
+    batch.move(candidate_id, state=CandidateState.RUNNING.value)
+    return run
+
+
+def start_confirmation(batch: Batch, test: AbTest, confirmation: Confirmation) -> None:
+    """Start the test of a discovery against the present default."""
+    number, program = batch.next_run_number, batch.state.settings
+    control = program.default_payload_text
+    batch.start(AbRun(number, program.window_ms, control, test, Design(), confirmation))
+    running = ConfirmationState.RUNNING.value
+    batch.move(test.variants[0].candidate_id, confirmation=running, confirmation_run=number)
+
+
+def confirmation_shares(state: State) -> list[tuple[AbRun, float]]:
+    """Each confirmation, with the share of fresh new visitors that it takes.
+
+    Each takes its own share of what the older ones leave. Together they are scaled to stay within
+    the program's bound, or within the largest share that an admin has given to one of them.
+    """
+    assert state.settings.search
+    bound, left, shares = state.settings.search.confirmation_share, 1.0, []
+    for test in confirmations(state):
+        assert test.confirmation
+        bound = max(bound, test.confirmation.traffic_share)
+        shares.append((test, left * test.confirmation.traffic_share))
+        left -= shares[-1][1]
+    scale = bound / max(1 - left, bound)
+    return [(test, scale * share) for test, share in shares]

@@ -7,12 +7,13 @@ from typing import Annotated, ClassVar, Self
 from pydantic import Field, model_validator
 
 from allocator import limits, stats
+from allocator.engine.assignments import CONTROL_ARM
 from allocator.engine.kind_settings import KindSettings
 from allocator.engine.metrics import METRICS, Metric
 from allocator.engine.metrics.observer import Observer, Question
 from allocator.engine.priors import Prior
 from allocator.engine.targets import Target
-from allocator.engine.validation import Bounded, Count, Positive, Probability, Settings
+from allocator.engine.validation import Bounded, Count, Flag, Positive, Probability, Settings
 
 
 class OptimalPolicy(Settings):
@@ -76,6 +77,8 @@ class Search(KindSettings):
     supply: Supply | None = None
     baseline: Positive | None = None
     silence_value: Bounded = 0.0
+    lower_is_better: Flag = False
+    max_confirmation_share: Annotated[float, Field(gt=0, le=1)] | None = None
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -94,7 +97,9 @@ class Search(KindSettings):
 
     @cached_property
     def observer(self) -> Observer:
-        return self.metric.observer(Question(self.prior, self.target, self.alpha, self.baseline))
+        """How the settings read outcomes. A running candidate's is its policy's `observer`."""
+        asked = Question(self.prior, self.target, self.alpha, self.baseline, self.lower_is_better)
+        return self.metric.observer(asked)
 
     @property
     def problem(self) -> stats.Problem:
@@ -108,9 +113,38 @@ class Search(KindSettings):
     def goal(self) -> str:
         """The target as a phrase, such as "a rate above 27%"."""
         if self.target.lift is not None:
-            return str(self.target)
+            return self.target.phrase(self.lower_is_better)
         side, metric = "below" if self.problem.below else "above", self.metric
         return f"a {metric.quantity} {side} {metric.show(self.problem.threshold, exact=True)}"
+
+    @property
+    def winner(self) -> str:
+        lift, quantity = self.target.lift, self.metric.quantity
+        if lift is None:
+            return f"A winner is a candidate with {self.goal}."
+        good, bad = ("below", "above") if self.lower_is_better else ("above", "below")
+        opening = f"A winner is a candidate whose {quantity} is"
+        if lift >= 0:
+            margin = f"more than {100 * lift:g}% " if lift else ""
+            return f"{opening} {margin}{good} the control's."
+        hint = " To search for a fall, set lower_is_better and a positive lift."
+        return (
+            f"{opening} {good} the control's, or less than {-100 * lift:g}% {bad} it."
+            f"{'' if self.lower_is_better else hint}"
+        )
+
+    @property
+    def expected_rate(self) -> float | None:
+        return self.observer.expected_rate
+
+    @property
+    def has_control(self) -> bool:
+        return CONTROL_ARM in self.observer.arms
+
+    @property
+    def confirmation_share(self) -> float:
+        """The share of new visitors that a team's confirmations may take together."""
+        return self.max_confirmation_share or 0.5
 
     @cached_property
     def policy_name(self) -> str:
