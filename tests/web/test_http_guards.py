@@ -2,52 +2,80 @@
 
 import re
 from contextlib import closing
+from typing import NamedTuple
 
 import httpx
+import pytest
 
 from allocator import errors, limits
 from allocator.service import programs
 from allocator.service.statuses import STATUSES
 from allocator.store import keys
 from allocator.store.schema import open_database
-from allocator.web.routes import ROUTES
+from tests.compatibility.surface import routes
 from tests.harness import Server
 
 ROUTER, TEAM, ADMIN = {"router", "admin"}, {"team", "admin"}, {"admin"}
 ANYONE = {None, "router", "team", "admin"}
 OWN_PAGE = {"sec-fetch-site": "same-origin"}
+PLAN = {
+    "program_id": "planned",
+    "typical_rate": "20%",
+    "spread": "0.1",
+    "target_kind": "above",
+    "target": "25%",
+    "visitors_per_week": "1000",
+    "candidates_per_week": "20",
+}
 
-# Written out, so that a new route fails this test until someone has said who may use it.
+
+class Use(NamedTuple):
+    """Who may use a route, a proper request for it, and words that show that the request worked."""
+
+    roles: set
+    words: str
+    form: dict | None = None
+    json: dict | None = None
+
+
+# Written out, so that a new route fails this test until someone has said who may use it. They are
+# tried in this order, on a program whose candidate "won" is discovered and "last" is queued.
 ALLOWED = {
-    "POST /ofrep/v1/evaluate/flags/p": ROUTER,
-    "POST /ofrep/v1/evaluate/flags": ROUTER,
-    "POST /v1/programs/p/assignments": ROUTER,
-    "POST /v1/programs/p/outcomes": ROUTER,
-    "GET /metrics": ROUTER | TEAM,
-    "GET /readyz": ANYONE,
-    "GET /static/style.css": ANYONE,
-    "GET /sign-in": ANYONE,
-    "POST /sign-in": ANYONE,
-    "POST /sign-out": ANYONE,
-    "GET /": TEAM,
-    "GET /new": TEAM,
-    "POST /new": TEAM,
-    "POST /programs": ADMIN,
-    "GET /programs/p": TEAM,
-    "GET /programs/p/settings": TEAM,
-    "POST /programs/p/pause": ADMIN,
-    "POST /programs/p/resume": ADMIN,
-    "GET /programs/p/decisions": TEAM,
-    "GET /programs/p/decisions.csv": TEAM,
-    "GET /programs/p/candidates": TEAM,
-    "GET /programs/p/submit": TEAM,
-    "POST /programs/p/submit": TEAM,
-    "GET /programs/p/candidate": TEAM,
-    "POST /programs/p/candidate/priority": TEAM,
-    "POST /programs/p/candidate/withdraw": TEAM,
-    "POST /programs/p/candidate/confirm": TEAM,
-    "POST /programs/p/candidate/promote": ADMIN,
-    "POST /programs/p/candidate/demote": ADMIN,
+    "POST /ofrep/v1/evaluate/flags/p": Use(
+        ROUTER, '"next"', json={"context": {"targetingKey": "v"}}
+    ),
+    "POST /ofrep/v1/evaluate/flags": Use(ROUTER, '"flags"', json={}),
+    "POST /v1/programs/p/assignments": Use(ROUTER, '"next"', json={"visitor_id": "v"}),
+    "POST /v1/programs/p/outcomes": Use(ROUTER, "RECORDED", json={"visitor_id": "v", "value": 1}),
+    "OPTIONS /ofrep/v1/evaluate/flags/p": Use(ANYONE, ""),
+    "OPTIONS /ofrep/v1/evaluate/flags": Use(ANYONE, ""),
+    "OPTIONS /v1/programs/p/assignments": Use(ANYONE, ""),
+    "OPTIONS /v1/programs/p/outcomes": Use(ANYONE, ""),
+    "GET /metrics": Use(ROUTER | TEAM, "allocator_calls_total"),
+    "GET /readyz": Use(ANYONE, "ready"),
+    "GET /static/style.css": Use(ANYONE, "color"),
+    "GET /sign-in": Use(ANYONE, 'name="key"'),
+    "POST /sign-in": Use(ANYONE, "/programs/p"),
+    "POST /sign-out": Use(ANYONE, 'name="key"'),
+    "GET /": Use(TEAM, "/programs/p"),
+    "GET /new": Use(TEAM, 'name="typical_rate"'),
+    "POST /new": Use(TEAM, "discoveries", PLAN),
+    "POST /programs": Use(ADMIN, "Created", PLAN),
+    "GET /programs/p": Use(TEAM, "id=won"),
+    "GET /programs/p/settings": Use(TEAM, "horizon"),
+    "POST /programs/p/pause": Use(ADMIN, "/programs/p/resume"),
+    "POST /programs/p/resume": Use(ADMIN, "/programs/p/pause"),
+    "GET /programs/p/decisions": Use(TEAM, "id=won"),
+    "GET /programs/p/decisions.csv": Use(TEAM, ",won,"),
+    "GET /programs/p/candidates": Use(TEAM, "id=last"),
+    "GET /programs/p/submit": Use(TEAM, 'name="lines"'),
+    "POST /programs/p/submit": Use(TEAM, "Queued 1 candidate", {"lines": "Hello"}),
+    "GET /programs/p/candidate?id=won": Use(TEAM, "candidate/confirm"),
+    "POST /programs/p/candidate/priority?id=last": Use(TEAM, "number 1 in", {"priority": "5"}),
+    "POST /programs/p/candidate/withdraw?id=last": Use(TEAM, "Withdrew"),
+    "POST /programs/p/candidate/confirm?id=won": Use(TEAM, "now in an A/B test"),
+    "POST /programs/p/candidate/promote?id=won": Use(ADMIN, "Promoted."),
+    "POST /programs/p/candidate/demote?id=won": Use(ADMIN, "Undone."),
 }
 
 
@@ -55,22 +83,33 @@ def bearer(secret):
     return {"authorization": f"Bearer {secret}"} if secret else {}
 
 
-def test_every_route_admits_its_roles_and_no_others(server, http):
-    listed = [f"{r.method} {r.path.format(program_id='p', name='style.css')}" for r in ROUTES]
-    assert sorted(listed) == sorted(ALLOWED)
-    server.create(candidates=["a"])
-    secrets = {role: server.create_key(role, role) for role in ("router", "team", "admin")}
-    for route, roles in ALLOWED.items():
-        for role, secret in ({None: None} | secrets).items():
-            # Signing in takes its key from the form, and would itself answer 401 without one.
-            form = {"key": secrets["team"]} if route == "POST /sign-in" else None
-            http.cookies.clear()
-            reply = http.request(*route.split(), data=form, headers=bearer(secret))
-            if role in roles:
-                assert reply.status_code in (200, 303, 400), (route, role)
-            else:
-                assert reply.status_code == (403 if role else 401), (route, role)
-            assert "default-src 'none'" in reply.headers["content-security-policy"]
+def test_every_route_says_who_may_use_it():
+    served = [each.format(program_id="p", name="style.css") for each in routes()]
+    assert sorted(served) == sorted(route.partition("?")[0] for route in ALLOWED)
+
+
+@pytest.mark.parametrize("role", [None, "router", "team", "admin"])
+def test_every_route_works_for_its_roles_and_no_others(server, http, role):
+    server.create(candidates=["won", "next", "later", "last"])
+    server.play("early", [1, 1, 1, 1])
+    secrets = {each: server.create_key(each, each) for each in ("router", "team", "admin")}
+    http.headers.update(bearer(secrets.get(role)))
+    for route, use in ALLOWED.items():
+        http.cookies.clear()
+        # Signing in takes its key from the form, and the page that follows takes the cookie.
+        signing_in = route == "POST /sign-in"
+        form = {"key": secrets["team"]} if signing_in else use.form
+        reply = http.request(*route.split(), data=form, json=use.json)
+        assert "default-src 'none'" in reply.headers["content-security-policy"]
+        if role not in use.roles:
+            assert reply.status_code == (403 if role else 401), route
+            continue
+        if reply.status_code == 303:
+            reply = http.get(
+                reply.headers["location"], headers={"authorization": ""} if signing_in else {}
+            )
+        assert reply.status_code == (204 if "OPTIONS" in route else 200), (route, reply.text)
+        assert use.words in reply.text, route
 
 
 def test_a_key_for_one_program_reaches_no_other(server, http):
@@ -78,7 +117,7 @@ def test_a_key_for_one_program_reaches_no_other(server, http):
     server.create("mine")
     http.headers.update(bearer(server.create_key("limited", "admin", ["mine"])))
     for route in ALLOWED:
-        if re.search(r"/p\b|/metrics", route):
+        if re.search(r"/p\b|/metrics", route) and ALLOWED[route].roles != ANYONE:
             assert http.request(*route.split()).status_code == 403, route
     assert re.findall(r'href="/programs/(\w+)"', http.get("/").text) == ["mine"]
 
