@@ -100,7 +100,7 @@ def _record(batch: Batch, outcome: Outcome, assignment: Assignment | None) -> Re
     batch.changes.reported.append(assignment)
     if (spell := state.tracking.spell) and spell.end_ms is None:
         end_spell(batch, spell)
-    state.tracking.count_outcome(state.counts, assigned_ms, now_ms)
+    state.tracking.count_outcome(state.counts, assignment, assigned_ms, now_ms)
     # A visitor who is resolved and can still be reported has been voided.
     if run and assignment.position >= run.progress.resolved:
         run.count_report(assignment)

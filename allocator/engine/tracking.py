@@ -8,6 +8,7 @@ held until they return. `silence.py` then decides what becomes of the spell's vi
 import math
 from dataclasses import dataclass, field
 
+from allocator.engine.assignments import Assignment
 from allocator.engine.counts import Counts
 
 # A silence of this many times the usual gap between outcomes has a chance of 1 in 22,000.
@@ -112,10 +113,13 @@ class Tracking:
         implausible = counts.visitors_since_outcome >= max(_FEWEST_VISITORS, plausible)
         return Spell(gap) if implausible else None
 
-    def count_outcome(self, counts: Counts, assigned_ms: int, now_ms: int) -> None:
+    def count_outcome(
+        self, counts: Counts, assignment: Assignment, assigned_ms: int, now_ms: int
+    ) -> None:
         """Take note of an outcome that has just been recorded."""
         if spell := self.spell:
-            spell.recovered += (self.quiet_since_ms or 0) <= assigned_ms <= (spell.end_ms or now_ms)
+            before_end = assignment.position < spell.stops.get(assignment.run, 0)
+            spell.recovered += before_end and assigned_ms >= (self.quiet_since_ms or 0)
         elif counts.visitors_since_outcome:
             self.count_quiet(now_ms)
         counts.outcomes += 1
