@@ -6,6 +6,11 @@ the prior, it is a martingale with mean 1 however they are interleaved and stopp
 inequality it then ever reaches 1 / alpha with probability at most alpha, however often it is
 looked at. The nearest alternative is half an sd away, so a trifling misfit raises no alarm even
 after millions of candidates.
+
+Candidates that share a control err together, so their likelihoods cannot simply be multiplied.
+With about m * m running at odds of 1 / m, the variance of their summed errors is m times what
+independence would give. Each likelihood is therefore raised to the power 1 / m, which for normal
+errors keeps the mean of the product at or below 1.
 """
 
 import math
@@ -18,7 +23,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from allocator.stats.checks import check_between
-from allocator.stats.likelihoods import Counts, columns, require, require_successes
+from allocator.stats.learning import at_odds
+from allocator.stats.likelihoods import Counts
+from allocator.stats.population import location, place_neutral, results
 from allocator.stats.priors import Beta, BetaMixture, Floats, Normal, Prior
 
 # Each alternative moves the prior by so many sds and multiplies its sd; for rates, in log odds.
@@ -28,10 +35,19 @@ _ALTERNATIVES = [
     for scale in (1, 0.5, 2, 0.25, 4)
     if (shift, scale) != (0, 1)
 ]
+# Given a neutral point, half of the weight goes to priors centred on it, with these scales.
+_NEUTRAL_SCALES = (0.125, 0.5)
+
+# The log likelihood of the results under the prior, given a shift and a scale.
+_Family = Callable[[float, float], float]
 
 
 class Misfit(StrEnum):
-    """What is wrong with the prior. The value completes "the prior is ..."."""
+    """What is wrong with a prior. Each value completes the sentence "the prior is ...".
+
+    >>> f"The prior is {Misfit.TOO_WIDE}."
+    'The prior is too wide.'
+    """
 
     TOO_HIGH = "too high"
     TOO_LOW = "too low"
@@ -41,7 +57,14 @@ class Misfit(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class PriorCheck:
-    """`misfit` is None unless the e-value has reached 1 / alpha."""
+    """The result of `check_prior`.
+
+    `log_e_value` is the natural logarithm of the evidence against the prior. `misfit` says what
+    is wrong once that evidence has reached 1 / alpha, and is None until then.
+
+    >>> check_prior(Beta(30, 970), n=1000, total=[24, 31, 38]).misfit is None
+    True
+    """
 
     log_e_value: float
     misfit: Misfit | None
@@ -54,38 +77,73 @@ def check_prior(
     multiplicity: ArrayLike = 1,
     *,
     alpha: float = 0.01,
+    odds: ArrayLike = 1,
+    neutral: float | None = None,
 ) -> PriorCheck:
-    """Test the prior against each candidate's `total` in `n`, seen `multiplicity` times.
+    """Test whether candidates' results contradict the prior that they were thought to follow.
 
     Include the candidates that are still running or were withdrawn. Poor ones are decided first,
     so while several run at once the decided ones alone look worse than the prior.
+
+    Args:
+        prior: The prior to test. Under a lift target it is on the share of an even split.
+        n: Each candidate's number of observations.
+        total: The sum of each candidate's observations.
+        multiplicity: How many candidates had each result.
+        alpha: The most that a right prior's chance of ever being called wrong may be.
+        odds: Under a lift target, each candidate's weight in the traffic against its control's.
+            Below 1, it is taken to share that control, with about 1 / odds ** 2 running at once.
+        neutral: The true mean of a candidate that changes nothing, such as 0.5 for a share.
+            Stating it exposes a hopeful prior sooner. It must not be chosen from these results.
+
+    Returns:
+        The evidence against the prior, and what is wrong with it if that evidence is enough.
+
+    >>> hopeful = Beta.from_mean_sd(0.545, 0.03)
+    >>> print(check_prior(hopeful, n=100, total=[46, 50, 54], multiplicity=8, neutral=0.5).misfit)
+    too high
     """
     check_between("alpha", alpha, 0, 1)
-    n, total, multiplicity = columns(n=n, total=total, multiplicity=multiplicity)
-    require(multiplicity >= 0, "multiplicity", multiplicity, "at least 0")
+    n, total, multiplicity, odds = results(prior, n, total, multiplicity, odds)
     if isinstance(prior, Normal):
-        log_likelihood = _normal_family(prior, n, total, multiplicity)
+        families = [_normal_family(prior, n, total, multiplicity)]
     else:
-        log_likelihood = _beta_family(prior, n, total, multiplicity)
-    log_ratios = np.array([log_likelihood(*each) for each in _ALTERNATIVES]) - log_likelihood(0, 1)
-    log_e_value = float(special.logsumexp(log_ratios)) - math.log(len(_ALTERNATIVES))
+        tempered = multiplicity * np.minimum(odds, 1)
+        families = [
+            _beta_family(at_odds(prior, each), *(x[odds == each] for x in (n, total, tempered)))
+            for each in np.unique(odds).tolist()
+        ]
+
+    def log_likelihood(shift: float, scale: float) -> float:
+        return sum(family(shift, scale) for family in families)
+
+    groups = [_ALTERNATIVES] if neutral is None else [_ALTERNATIVES, _around(neutral, prior)]
+    alternatives = [each for group in groups for each in group]
+    weights = [1 / len(groups) / len(group) for group in groups for _ in group]
+    log_ratios = np.array([log_likelihood(*each) for each in alternatives]) - log_likelihood(0, 1)
+    log_terms = log_ratios + np.log(weights)
+    log_e_value = float(special.logsumexp(log_terms))
     if log_e_value < -math.log(alpha):
         return PriorCheck(log_e_value, None)
-    return PriorCheck(log_e_value, _misfit(*_ALTERNATIVES[int(log_ratios.argmax())]))
+    return PriorCheck(log_e_value, _misfit(*alternatives[int(log_terms.argmax())]))
+
+
+def _around(neutral: float, prior: Prior) -> list[tuple[float, float]]:
+    """The alternatives under which candidates differ little from the neutral point."""
+    centre, sd = location(prior)
+    return [((place_neutral(neutral, prior) - centre) / sd, scale) for scale in _NEUTRAL_SCALES]
 
 
 def _misfit(shift: float, scale: float) -> Misfit:
     """The larger of the two parts of the alternative's Kullback-Leibler divergence."""
+    # Noisy results barely tell a narrow spread from a very narrow one, so those count alike.
+    scale = max(scale, 0.5)
     if shift**2 > scale**2 - 1 - 2 * math.log(scale):
         return Misfit.TOO_LOW if shift > 0 else Misfit.TOO_HIGH
     return Misfit.TOO_NARROW if scale > 1 else Misfit.TOO_WIDE
 
 
-def _normal_family(
-    prior: Normal, n: Floats, total: Floats, multiplicity: Floats
-) -> Callable[[float, float], float]:
-    require(n >= 0, "n", n, "at least 0")
-    n, total, multiplicity = (column[n > 0] for column in (n, total, multiplicity))
+def _normal_family(prior: Normal, n: Floats, total: Floats, multiplicity: Floats) -> _Family:
     scores, noise = (total / n - prior.mean) / prior.sd, prior.strength / n
 
     def log_likelihood(shift: float, scale: float) -> float:
@@ -98,13 +156,12 @@ def _normal_family(
 
 def _beta_family(
     prior: Beta | BetaMixture, n: Floats, total: Floats, multiplicity: Floats
-) -> Callable[[float, float], float]:
-    require_successes(n, total)
+) -> _Family:
     data = Counts(n, total, multiplicity)
     weights, a, b = np.array([(w, beta.a, beta.b) for w, beta in BetaMixture.of(prior).parts]).T
     log_odds, variances = np.log(a / b), 1 / a + 1 / b
-    offsets = log_odds - weights @ log_odds
-    sd = math.sqrt(weights @ (variances + offsets**2))
+    centre, sd = location(prior)
+    offsets = log_odds - centre
 
     def log_likelihood(shift: float, scale: float) -> float:
         moved = log_odds + np.clip((scale - 1) * offsets + shift * sd, -30, 30)
