@@ -2,6 +2,11 @@
 
 State a `Problem`, `solve` it for a policy's `Thresholds`, and `evaluate` them on true means.
 Importing this package does not import numba: kernels compile, or load from a cache, on first use.
+
+>>> problem = Problem(Beta.from_mean_sd(0.25, 0.03), threshold=0.27)
+>>> solution = solve(problem, horizon=500, candidate_cost=0)
+>>> solution.thresholds.decide(n=100, total=50)
+1
 """
 
 from allocator.stats.evaluation import Performance, evaluate

@@ -23,10 +23,18 @@ _FIT = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1))
 
 @dataclass(frozen=True, slots=True)
 class Performance:
-    """Long-run averages over many candidates.
+    """What thresholds achieve, as long-run averages over many candidates.
 
-    `power` is the share of true winners that are discovered, or None if there are none.
-    `observations_per_discovery_sd` is the spread of the observations between two discoveries.
+    Attributes:
+        observations_per_candidate: The observations that a candidate gets before its decision.
+        discovery_probability: The share of candidates that are discovered.
+        false_discovery_proportion: The share of discoveries that truly miss the target.
+        power: The share of true winners that are discovered, or None if there are none.
+        observations_per_discovery_sd: The spread of the observations between two discoveries.
+
+    >>> performance = Performance(50, 0.02, 0.05, 0.1, 2400)
+    >>> performance.observations_per_discovery, performance.expected_cost(candidate_cost=10)
+    (2500.0, 3000.0)
     """
 
     observations_per_candidate: float
@@ -37,14 +45,16 @@ class Performance:
 
     @property
     def observations_per_discovery(self) -> float:
+        """The observations that one discovery takes, those of rejected candidates included."""
         return self.observations_per_candidate / self.discovery_probability
 
     @property
     def candidates_per_discovery(self) -> float:
+        """The candidates that one discovery takes."""
         return 1 / self.discovery_probability
 
     def expected_cost(self, candidate_cost: float) -> float:
-        """Of one discovery, in observations, if each candidate costs `candidate_cost` more."""
+        """Return a discovery's cost in observations, if each candidate adds `candidate_cost`."""
         return (self.observations_per_candidate + candidate_cost) / self.discovery_probability
 
 
@@ -54,10 +64,25 @@ def evaluate(
     truths: ArrayLike | None = None,
     weights: ArrayLike | None = None,
 ) -> Performance:
-    """The performance on candidates drawn from the prior, or from the given true means.
+    """Compute what thresholds achieve, without simulating them.
 
-    Truths are drawn evenly, or in proportion to their `weights`. One that equals the threshold
-    meets the target. Raises `InvalidInput` if no candidate would ever be discovered.
+    Args:
+        problem: The target, and the prior that candidates come from unless `truths` is given.
+        thresholds: The thresholds to judge. They may have been solved for another prior.
+        truths: True means to draw candidates from. One equal to the threshold meets the target.
+        weights: How often each truth is drawn. By default they are drawn evenly.
+
+    Returns:
+        The long-run averages over such candidates.
+
+    Raises:
+        InvalidInput: If no candidate would ever be discovered.
+
+    >>> from allocator.stats import Beta, solve
+    >>> problem = Problem(Beta(50, 150), threshold=0.27)
+    >>> thresholds = solve(problem, horizon=500).thresholds
+    >>> round(evaluate(problem, thresholds, truths=[0.25, 0.3]).false_discovery_proportion, 2)
+    0.01
     """
     if (thresholds.binary, thresholds.below) != (problem.binary, problem.below):
         raise InvalidInput(

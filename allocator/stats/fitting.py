@@ -2,7 +2,8 @@
 
 That stays valid when candidates were stopped sequentially, provided that the rejected ones are
 included. With `components` unset, BIC chooses how many Betas to mix; a mixture of one is returned
-as a `Beta`. Every fit is deterministic.
+as a `Beta`. Every fit is deterministic. For results too few or too alike for these fits, see
+`learning.refit_prior`.
 """
 
 import math
@@ -33,7 +34,12 @@ _NO_SPREAD = "the candidates differ no more than chance would make them, so thei
 
 
 class NotEnoughData(InvalidInput):
-    """The results are too few or too alike to say what the prior is."""
+    """The results are too few or too alike to say what the prior is.
+
+    >>> fit_counts(n=100, total=[3, 9])  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    allocator.stats.fitting.NotEnoughData: ... it takes results of 5 candidates (got 2); ...
+    """
 
     def __init__(self, cause: str) -> None:
         super().__init__(
@@ -49,7 +55,24 @@ def fit_counts(
     *,
     components: int | None = None,
 ) -> Beta | BetaMixture:
-    """The prior of rates, from `total` successes in `n` trials, each seen `multiplicity` times."""
+    """Fit the prior of rates to past candidates' counts, with their sampling noise taken out.
+
+    Args:
+        n: Each candidate's number of trials.
+        total: Each candidate's number of successes.
+        multiplicity: How many candidates had each result.
+        components: How many Betas to mix. If it is unset, the data decide.
+
+    Returns:
+        One Beta, or a mixture of several.
+
+    Raises:
+        NotEnoughData: If the candidates are under five, or differ no more than by chance.
+
+    >>> prior = fit_counts(n=1000, total=[18, 25, 30, 34, 41, 52])
+    >>> round(prior.mean, 3), round(prior.sd, 3)
+    (0.033, 0.009)
+    """
     n, total, multiplicity = columns(n=n, total=total, multiplicity=multiplicity)
     require_successes(n, total)
     require(multiplicity >= 0, "multiplicity", multiplicity, "at least 0")
@@ -65,9 +88,15 @@ def fit_counts(
 
 
 def fit_rates(rates: ArrayLike, *, components: int | None = None) -> Beta | BetaMixture:
-    """The prior of rates, from rates that are known exactly.
+    """Fit the prior of rates to past candidates' `rates`, taken as exact.
 
+    The result is one Beta or a mixture, of as many `components` as given or as the data support.
     No Beta gives exactly 0 or 1, so such a rate is moved halfway to the nearest other rate.
+    Rates that are under five, or nearly all equal, raise `NotEnoughData`.
+
+    >>> prior = fit_rates([0.018, 0.025, 0.030, 0.034, 0.041, 0.052])
+    >>> round(prior.mean, 3), round(prior.sd, 3)
+    (0.033, 0.011)
     """
     (rates,) = columns(rate=rates)
     require((rates >= 0) & (rates <= 1), "rate", rates, "from 0 to 1")
@@ -95,10 +124,25 @@ def fit_shares(
     *,
     components: int | None = None,
 ) -> Beta | BetaMixture:
-    """The prior for a lift target, from each past candidate's counts beside its control's.
+    """Fit the prior for a lift target to past tests. Their splits need not have been even.
 
-    It describes r / (1 + r), the candidate's share of conversions under an even split, where r
-    is the ratio of their rates. The past splits need not have been even.
+    Args:
+        n: Each candidate's visitors.
+        total: Each candidate's conversions.
+        control_n: The visitors of each candidate's control.
+        control_total: The conversions of each candidate's control.
+        components: How many Betas to mix. If it is unset, the data decide.
+
+    Returns:
+        A prior on r / (1 + r), the candidate's share of conversions under an even split, where r
+        is the ratio of its rate to its control's.
+
+    Raises:
+        NotEnoughData: If the tests are under five, or differ no more than by chance.
+
+    >>> prior = fit_shares(10_000, [300, 360, 400, 440, 520], control_n=10_000, control_total=400)
+    >>> round(prior.mean, 2), round(prior.sd, 2)
+    (0.5, 0.04)
     """
     arms = columns(n=n, total=total, control_n=control_n, control_total=control_total)
     require_successes(*arms[:2])
@@ -127,7 +171,24 @@ def fit_shares(
 
 
 def fit_normal(n: ArrayLike, total: ArrayLike, sum_squares: ArrayLike) -> Normal:
-    """The prior of means and the observation sd, from each candidate's count, sum and squares."""
+    """Fit the prior of numeric means, and the standard deviation of one outcome.
+
+    Args:
+        n: Each candidate's number of outcomes.
+        total: The sum of each candidate's outcomes.
+        sum_squares: The sum of the squares of each candidate's outcomes.
+
+    Returns:
+        The prior, with its `observation_sd`.
+
+    Raises:
+        NotEnoughData: If the candidates are under five, or differ no more than by chance.
+
+    >>> means = np.array([34, 38, 40, 42, 46])
+    >>> prior = fit_normal(100, 100 * means, 100 * (means**2 + 20**2))
+    >>> round(prior.mean), round(prior.sd, 1), round(prior.observation_sd)
+    (40, 3.5, 20)
+    """
     n, total, sum_squares = columns(n=n, total=total, sum_squares=sum_squares)
     require(n >= 0, "n", n, "at least 0")
     n, total, sum_squares = (column[n > 0] for column in (n, total, sum_squares))

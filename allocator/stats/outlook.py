@@ -45,9 +45,16 @@ def columns(
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Outlook:
-    """A coarse table: `table[i, j]` holds for `counts[i]` observations and a total of
-    `first[i] + j * step[i]`, mirrored as `Thresholds` are. Other counts use the nearest row,
-    with the total moved along the `threshold`.
+    """A table of how many more observations a running candidate is expected to need.
+
+    `solve` makes one for each solution. It is coarse: `table[i, j]` holds for `counts[i]`
+    observations and a total of `first[i] + j * step[i]`, mirrored as `Thresholds` are. Other counts
+    use the nearest row, with the total moved along the `threshold`.
+
+    >>> from allocator.stats import Beta, Problem, solve
+    >>> outlook = solve(Problem(Beta(50, 150), 0.27), horizon=500).outlook
+    >>> round(outlook.remaining(n=100, total=35))
+    224
     """
 
     counts: NDArray[np.int64]
@@ -68,7 +75,7 @@ class Outlook:
         object.__setattr__(self, "_rows", list(rows))
 
     def remaining(self, n: int, total: float) -> float:
-        """Expected further observations, at least 1, of a candidate not yet decided."""
+        """Return the further observations, at least 1, expected after `n` that sum to `total`."""
         if self.below:
             total = n - total if self.binary else -total
         origin, scale, values = self._rows[bisect(self._midpoints, n)]

@@ -13,8 +13,21 @@ _MIN_ALPHA = 1e-9
 
 @dataclass(frozen=True, slots=True)
 class Problem:
-    """Find candidates whose true mean is above `threshold` (or `below` it), with the fewest
-    observations. One is a discovery once the chance that it misses that target is under `alpha`.
+    """The task of finding candidates whose true mean passes a threshold, in few observations.
+
+    Args:
+        prior: How candidates' true means are spread.
+        threshold: The true mean that a candidate must reach, such as 0.03 for a rate of 3%.
+        alpha: A candidate is a discovery once its chance of missing the target is under this.
+        below: Whether the target is a mean below the threshold, and not one above it.
+
+    Raises:
+        InvalidInput: If the prior alone would make every candidate a discovery.
+
+    >>> from allocator.stats import Beta
+    >>> problem = Problem(Beta.from_mean_sd(0.25, 0.03), threshold=0.27)
+    >>> round(problem.probability(n=200, total=70), 2)
+    0.9
     """
 
     prior: Prior
@@ -49,12 +62,12 @@ class Problem:
         return not isinstance(self.prior, Normal)
 
     def probability(self, n: int, total: float) -> float:
-        """The chance of meeting the target, after `n` observations that sum to `total`."""
+        """Return the chance of meeting the target, after `n` observations that sum to `total`."""
         posterior = self.prior.update(n, total)
         return posterior.cdf(self.threshold) if self.below else posterior.sf(self.threshold)
 
     def upward(self) -> "Problem":
-        """The same problem with a target above its threshold, on mirrored outcomes if need be."""
+        """Return the same problem with its target above, by mirroring the outcomes if need be."""
         if not self.below:
             return self
         threshold = 1 - self.threshold if self.binary else -self.threshold

@@ -31,7 +31,16 @@ _CORNERS = 4096
 
 @dataclass(frozen=True, slots=True)
 class Solution:
-    """A policy's thresholds, the candidate cost they assume, and what the prior expects of them."""
+    """A policy's thresholds, as `solve` returns them.
+
+    They come with the `candidate_cost` that they assume, in observations, the `performance` that
+    the prior expects of them, and an `outlook` on how long a running candidate has left.
+
+    >>> from allocator.stats import Beta, Problem, solve
+    >>> solution = solve(Problem(Beta(50, 150), 0.27), horizon=500)
+    >>> Solution.from_bytes(solution.to_bytes()) == solution
+    True
+    """
 
     thresholds: Thresholds
     candidate_cost: float
@@ -40,10 +49,11 @@ class Solution:
 
     @property
     def expected_cost(self) -> float:
-        """Observations per discovery, plus the cost of the candidates that it takes."""
+        """The observations that a discovery takes, plus the cost of its candidates."""
         return self.performance.expected_cost(self.candidate_cost)
 
     def to_bytes(self) -> bytes:
+        """Return a compact form for storage, which `from_bytes` reads back exactly."""
         thresholds, outlook = self.thresholds, self.outlook
         accept, reject = thresholds.accept_at, thresholds.reject_below
         corners = np.empty(0, dtype=np.int64)
@@ -72,6 +82,7 @@ class Solution:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
+        """Read what `to_bytes` wrote. Damaged bytes or a newer format raise `InvalidInput`."""
         if len(data) < _HEADER.size or data[:4] != _MAGIC:
             raise InvalidInput("these bytes are not stored thresholds")
         _, version, binary, below, kept, rows, columns, *figures = _HEADER.unpack_from(data)

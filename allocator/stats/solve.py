@@ -51,11 +51,26 @@ def solve(
     horizon: int | None = None,
     candidate_cost: float | None = None,
 ) -> Solution:
-    """The policy's thresholds. The horizon and the cost of a candidate are in observations.
+    """Compute a policy's thresholds for a problem.
 
-    An unset horizon is the size of a fixed test; for other policies it doubles until the expected
-    cost falls by under 0.5%. An unset cost is 5% of the optimal policy's observations per
-    discovery when candidates are free.
+    Args:
+        problem: The prior, the target and the bound on false discoveries.
+        policy: The rule for accepting and rejecting. The default is the optimal one.
+        horizon: The most observations that a candidate may get. If it is unset, it is the size of
+            a fixed test, or else it doubles until the expected cost falls by under 0.5%.
+        candidate_cost: The price of starting a candidate, in observations. If it is unset, it is
+            5% of the optimal policy's observations per discovery when candidates are free.
+
+    Returns:
+        The thresholds, with the performance that the prior expects of them.
+
+    Raises:
+        InvalidInput: If discoveries are too rare to plan for. The message says what to change.
+
+    >>> from allocator.stats import Beta
+    >>> problem = Problem(Beta(56.871, 167.93), threshold=0.27)
+    >>> round(solve(problem, horizon=5000, candidate_cost=0).expected_cost)
+    1446
     """
     if candidate_cost is not None:
         check_within("candidate_cost", candidate_cost, 0, _MAX_COST)
@@ -101,12 +116,25 @@ def solve_for_supply(
     min_cost: float = 0.0,
     horizon: int | None = None,
 ) -> Solution:
-    """The optimal policy at the least cost, from `min_cost` up, at which a candidate is expected
-    to get that many observations.
+    """Compute optimal thresholds that use candidates no faster than they are supplied.
 
-    It gets fewer where twice the observations would add under 1% to its chance of being
-    discovered, which is also what stops it at the horizon. An unset horizon grows with the cost,
-    as far as a quick answer allows.
+    The cost of a candidate is raised until each is expected to get its share of the observations.
+    It gets fewer where twice as many would add under 1% to its chance of being discovered.
+
+    Args:
+        problem: The prior, the target and the bound on false discoveries.
+        observations_per_candidate: The observations that arrive for each new candidate.
+        min_cost: The least price of starting a candidate, in observations.
+        horizon: The most observations that a candidate may get. If it is unset, it grows with the
+            cost, as far as a quick answer allows.
+
+    Returns:
+        The optimal solution at the least such cost, which is its `candidate_cost`.
+
+    >>> from allocator.stats import Beta
+    >>> solution = solve_for_supply(Problem(Beta(50, 150), 0.27), 200, horizon=2000)
+    >>> round(solution.performance.observations_per_candidate)
+    200
     """
     check_between("observations_per_candidate", observations_per_candidate, 0)
     check_within("min_cost", min_cost, 0, _MAX_COST)

@@ -25,6 +25,10 @@ class Thresholds:
 
     For a target `below` a threshold, the arrays apply to the mirrored total: n - total for 0-or-1
     outcomes, and -total for numeric ones. The methods take and give totals as observed.
+
+    >>> best_of_three = Thresholds(np.array([2, 2, 2]), np.array([0, 1, 2]))
+    >>> [best_of_three.decide(n=2, total=total) for total in (0, 1, 2)]
+    [-1, 0, 1]
     """
 
     accept_at: Totals
@@ -63,7 +67,7 @@ class Thresholds:
             object.__setattr__(self, name, value)
 
     def decide(self, n: int, total: float) -> int:
-        """1 to accept, -1 to reject, 0 to go on."""
+        """Return 1 to accept, -1 to reject or 0 to go on, after `n` observations sum to `total`."""
         if not 0 < n <= self.horizon:
             return -1 if n > 0 else 0
         if self.below:
@@ -73,7 +77,7 @@ class Thresholds:
         return -1 if total < self._reject[n - 1] else 0
 
     def bounds(self, n: int) -> tuple[float, float]:
-        """The total that accepts once reached, and the total that rejects once passed."""
+        """Return the total that accepts at `n` once reached, and that which rejects once passed."""
         if not 0 <= n <= self.horizon:
             raise InvalidInput(f"n must be from 0 to the horizon, {self.horizon:,} (got {n})")
         undecided = (1, 0) if self.binary else (math.inf, -math.inf)

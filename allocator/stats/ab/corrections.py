@@ -12,13 +12,29 @@ from allocator.stats.checks import check_within
 
 
 class Correction(StrEnum):
+    """A way to allow for making several comparisons at once.
+
+    Bonferroni's bounds the chance of any false positive. The other two bound the false discovery
+    rate: Benjamini and Hochberg's for independent comparisons, and Benjamini and Yekutieli's for
+    comparisons that depend on each other in any way.
+
+    >>> q_values([0.01, 0.04], Correction.BONFERRONI)
+    [0.02, 0.08]
+    """
+
     BONFERRONI = "bonferroni"
     BENJAMINI_HOCHBERG = "benjamini_hochberg"
     BENJAMINI_YEKUTIELI = "benjamini_yekutieli"
 
 
 def q_values(p_values: Sequence[float], correction: Correction) -> list[float]:
-    """For each comparison, the least alpha at which the corrected procedure rejects it."""
+    """Turn a family's p-values into q-values, in the same order.
+
+    A comparison's q-value is the least alpha at which the corrected procedure calls it significant.
+
+    >>> q_values([0.01, 0.04], Correction.BENJAMINI_HOCHBERG)
+    [0.02, 0.04]
+    """
     for p_value in p_values:
         check_within("p_values", p_value, 0, 1)
     penalty = _penalty(len(p_values), correction)
@@ -34,10 +50,13 @@ def q_values(p_values: Sequence[float], correction: Correction) -> list[float]:
 
 
 def interval_levels(family: Sequence[float], alpha: float, correction: Correction) -> list[float]:
-    """From a family's q-values, the miss rate to allow each interval.
+    """Return the miss rate to allow each comparison's interval, given the `family` of q-values.
 
-    False coverage is then at most alpha among the significant comparisons together with any one
+    False coverage is then at most `alpha` among the significant comparisons together with any one
     other, and an interval excludes zero exactly when its comparison is significant.
+
+    >>> interval_levels([0.02, 0.3], 0.05, Correction.BENJAMINI_HOCHBERG)
+    [0.025, 0.05]
     """
     penalty = _penalty(len(family), correction)
     if correction == Correction.BONFERRONI:

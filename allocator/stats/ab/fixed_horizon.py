@@ -17,6 +17,13 @@ _MAX_VISITORS = 10**15
 
 @dataclass(frozen=True)
 class FixedHorizonDesign:
+    """The size of a z-test's smaller arm, with its two-sided `alpha` and its `power`, if known.
+
+    >>> design = design_fixed_horizon(baseline=0.1, lift=0.2)
+    >>> design.visitors_per_arm, round(design.power, 2)
+    (3532, 0.77)
+    """
+
     visitors_per_arm: int
     alpha: float
     power: float | None = None
@@ -31,10 +38,22 @@ def design_fixed_horizon(
     observation_sd: float | None = None,
     imbalance: float = 1.0,
 ) -> FixedHorizonDesign:
-    """The size of the smaller arm, when the larger gets `imbalance` times as many visitors.
+    """Choose the size of a two-sided z-test.
 
-    Without `observation_sd` the outcomes are binary. The textbook size then takes both arms'
-    variance from the baseline, so the design states the power that this size really has.
+    Args:
+        baseline: The control's rate or mean.
+        lift: The relative change to detect, such as 0.1 for 10%.
+        alpha: The chance of a significant result when the arms are equal.
+        power: The chance of a significant result at that lift.
+        observation_sd: The standard deviation of a numeric outcome. Leave it unset for 0 or 1.
+        imbalance: How many times as many visitors the larger arm gets.
+
+    Returns:
+        The size of the smaller arm. For binary outcomes the textbook size takes both arms' variance
+        from the baseline, so the design states the power that this size really has.
+
+    >>> design_fixed_horizon(baseline=40, lift=0.05, observation_sd=20).visitors_per_arm
+    1570
     """
     check_within("alpha", alpha, 1e-15, 0.5)
     check_between("power", power, alpha, 1)
@@ -62,11 +81,21 @@ def design_fixed_horizon(
 
 
 def z_p_value(look: Look) -> float:
+    """Return the two-sided p-value of a look's difference, against a true difference of zero.
+
+    >>> round(z_p_value((1.96, 1.0, 1.0)), 3)
+    0.05
+    """
     difference, variance, _ = look
     return math.erfc(abs(difference) / math.sqrt(2 * variance))
 
 
 def z_interval(look: Look, alpha: float) -> tuple[float, float]:
+    """Return bounds on a look's true difference that miss it with the chance `alpha`.
+
+    >>> [round(end, 2) for end in z_interval((3.0, 1.0, 1.0), alpha=0.05)]
+    [1.04, 4.96]
+    """
     check_between("alpha", alpha, 0, 1)
     difference, variance, _ = look
     width = _critical_value(alpha) * math.sqrt(variance)

@@ -22,7 +22,14 @@ _MIN_RATE = 1e-12
 
 @dataclass(frozen=True)
 class GirshickDesign:
-    """The two barriers, with the error rates and mean lengths that they achieve."""
+    """The two barriers of Girshick's test, with the error rates and mean lengths that they achieve.
+
+    The variant wins once it is `lead` conversions ahead, and loses once it is `deficit` behind.
+
+    >>> design = design_girshick(baseline=0.1, lift=0.2)
+    >>> design.winner(design.lead), design.winner(0), design.winner(-design.deficit)
+    (1, None, -1)
+    """
 
     lead: int
     deficit: int
@@ -34,7 +41,7 @@ class GirshickDesign:
     expected_pairs_if_equal: float
 
     def winner(self, lead: int) -> int | None:
-        """1 for the variant, -1 for the control, or None to go on."""
+        """Given the variant's lead, return 1 if it wins, -1 if it loses, or None to go on."""
         if lead >= self.lead:
             return 1
         return -1 if -lead >= self.deficit else None
@@ -43,7 +50,21 @@ class GirshickDesign:
 def design_girshick(
     baseline: float, lift: float, *, alpha: float = 0.05, power: float = 0.8
 ) -> GirshickDesign:
-    """Wald's barriers, rounded outwards. A negative lift means that lower is better."""
+    """Choose the barriers of Girshick's test, by rounding Wald's outwards.
+
+    Args:
+        baseline: The control's rate.
+        lift: The relative change to detect. A negative one means that lower is better.
+        alpha: The chance of picking the variant when the two rates are swapped, so it is worse.
+        power: The chance of picking the variant when it is better by that lift.
+
+    Returns:
+        The barriers, with the error rates and mean lengths that they really have.
+
+    >>> design = design_girshick(baseline=0.1, lift=0.2)
+    >>> design.lead, design.deficit
+    (14, 8)
+    """
     check_within("baseline", baseline, _MIN_RATE, 1 - _MIN_RATE)
     check_between("lift", lift, -1, 1 / baseline - 1)
     check_within("alpha", alpha, 1e-15, 0.5)
@@ -69,7 +90,13 @@ def design_girshick(
 def evaluate_girshick(
     lead: int, deficit: int, control_rate: float, variant_rate: float
 ) -> tuple[float, float]:
-    """At the true rates: the chance of picking the variant, and the mean number of pairs."""
+    """Return the chance of picking the variant, and the mean number of pairs, at the true rates.
+
+    The test ends when the variant is `lead` conversions ahead or `deficit` behind.
+
+    >>> evaluate_girshick(lead=10, deficit=10, control_rate=0.5, variant_rate=0.5)
+    (0.5, 200.0)
+    """
     check_count("lead", lead, _MAX_BARRIER)
     check_count("deficit", deficit, _MAX_BARRIER)
     check_between("control_rate", control_rate, 0, 1)

@@ -28,7 +28,14 @@ Look = tuple[float, float, float]
 
 @dataclass(slots=True)
 class Moments:
-    """One arm's outcomes on one goal, by Welford's method: constant outcomes have no spread."""
+    """A running summary of one arm's outcomes on one goal.
+
+    It is kept by Welford's method, so constant outcomes have exactly no spread.
+
+    >>> moments = Moments.of([0, 2, 4])
+    >>> moments.count, moments.mean, moments.squared_deviations, moments.nonzero
+    (3, 2.0, 8.0, 2)
+    """
 
     count: int = 0
     total: float = 0.0
@@ -38,6 +45,7 @@ class Moments:
 
     @classmethod
     def of(cls, values: Iterable[float]) -> Self:
+        """Summarise these outcomes. One that is not finite, or too large, raises `InvalidInput`."""
         moments = cls()
         for value in values:
             check_within("values", value, -limits.OUTCOME_MAGNITUDE, limits.OUTCOME_MAGNITUDE)
@@ -46,7 +54,10 @@ class Moments:
 
     @classmethod
     def from_summary(cls, count: int, mean: float, variance: float) -> Self:
-        """A summary does not say how many outcomes were zero, so none is taken to be."""
+        """Make the summary of `count` outcomes with this mean and variance.
+
+        Those do not say how many outcomes were zero, so none is taken to be.
+        """
         check_within("count", count, 0, 2**63)
         check_within("mean", mean, -limits.OUTCOME_MAGNITUDE, limits.OUTCOME_MAGNITUDE)
         check_within("variance", variance, 0, limits.OUTCOME_MAGNITUDE**2)
@@ -54,13 +65,16 @@ class Moments:
 
     @classmethod
     def from_state(cls, state: Sequence[float]) -> Self:
+        """Restore a summary from the numbers that `state` gave."""
         count, total, mean, squared_deviations, nonzero = state
         return cls(int(count), float(total), float(mean), float(squared_deviations), int(nonzero))
 
     def state(self) -> list[float]:
+        """Return the summary as a list of numbers that can be stored as JSON."""
         return [self.count, self.total, self.mean, self.squared_deviations, self.nonzero]
 
     def add(self, value: float) -> None:
+        """Count one more outcome."""
         self.count += 1
         self.total += value
         if value:
@@ -73,11 +87,25 @@ class Moments:
 def two_sample_look(
     control: Moments, variant: Moments, mixing_sd: float | None = None
 ) -> Look | None:
-    """The variant's mean minus the control's, or None without enough data.
+    """Compare a variant's outcomes with its control's.
 
     The variance is the larger of two estimates. The papers' own, from each arm apart, collapses
     when a small arm has yet to see a rare conversion or a large order. The pooled one is too
     small when that arm has just seen one. For equal arms the two agree unless the means differ.
+
+    Args:
+        control: The control's outcomes so far.
+        variant: The variant's outcomes so far.
+        mixing_sd: The size of difference that the mSPRT expects, in the outcomes' units. By
+            default it is 5% of one outcome's standard deviation.
+
+    Returns:
+        The variant's mean minus the control's, the variance of that estimate and the mixing
+        variance. Without enough data, it returns None.
+
+    >>> control, variant = Moments.from_summary(200, 40, 400), Moments.from_summary(200, 43, 400)
+    >>> [round(each, 2) for each in two_sample_look(control, variant, mixing_sd=2)]
+    [3, 4.02, 4]
     """
     n0, n1 = control.count, variant.count
     if n0 < MIN_OBSERVATIONS or n1 < MIN_OBSERVATIONS:
@@ -104,10 +132,23 @@ def one_sample_look(
     observation_sd: float | None = None,
     mixing_sd: float | None = None,
 ) -> Look | None:
-    """The sample's mean minus a known baseline, or None without enough data.
+    """Compare one arm's outcomes with a known baseline.
 
-    With a known `observation_sd` this is exact for normal outcomes from the first one. Otherwise
-    the variance is estimated, and taken to be no less than it would be at the baseline.
+    Args:
+        sample: The arm's outcomes so far.
+        baseline: The rate or mean to compare them with.
+        binary: Whether the outcomes are 0 or 1.
+        observation_sd: One outcome's standard deviation, if it is known. The look is then exact for
+            normal outcomes from the first one. Otherwise the variance is estimated, and taken to be
+            no less than it would be at the baseline.
+        mixing_sd: The size of difference that the mSPRT expects, as for `two_sample_look`.
+
+    Returns:
+        The arm's mean minus the baseline, the variance of that estimate and the mixing variance.
+        Without enough data, it returns None.
+
+    >>> one_sample_look(Moments.of([41, 45]), baseline=40, observation_sd=4, mixing_sd=2)
+    (3.0, 8.0, 4)
     """
     if binary:
         check_between("baseline", baseline, 0, 1)

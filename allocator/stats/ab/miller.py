@@ -30,7 +30,14 @@ _LEADS_RECHECKED = 4
 
 @dataclass(frozen=True)
 class MillerDesign:
-    """Miller's N and d*, with the error rates and mean lengths that they achieve."""
+    """The limits of Miller's test, with the error rates and mean lengths that they achieve.
+
+    `max_conversions` is his N, counted over both arms, and `lead` is his d*.
+
+    >>> design = design_miller(lift=0.5)
+    >>> design.winner(design.lead, 100), design.winner(0, 100), design.winner(0, 1000)
+    (1, None, 0)
+    """
 
     max_conversions: int
     lead: int
@@ -41,7 +48,10 @@ class MillerDesign:
     expected_conversions_if_equal: float
 
     def winner(self, lead: int, conversions: int) -> int | None:
-        """1 for the variant, -1 for the control, 0 for neither, or None to go on."""
+        """Judge the variant's lead after so many conversions in both arms.
+
+        The result is 1 if it wins, -1 if the control does, 0 if neither does, or None to go on.
+        """
         if lead >= self.lead:
             return 1
         if self.two_sided and -lead >= self.lead:
@@ -52,6 +62,21 @@ class MillerDesign:
 def design_miller(
     lift: float, *, alpha: float = 0.05, power: float = 0.8, two_sided: bool = False
 ) -> MillerDesign:
+    """Choose the limits of Miller's test. They do not depend on the baseline.
+
+    Args:
+        lift: The relative rise to detect, such as 0.1 for 10%.
+        alpha: The most that the chance of a winner may be when the arms are equal.
+        power: The least that the variant's chance of winning may be at that lift.
+        two_sided: Whether the control can win too.
+
+    Returns:
+        The smallest design that meets both bounds, with the error rates that it really has.
+
+    >>> design = design_miller(lift=0.5)
+    >>> design.max_conversions, design.lead
+    (170, 26)
+    """
     check_between("lift", lift, 0)
     check_within("alpha", alpha, 1e-15, 0.5)
     check_between("power", power, alpha, 1)
@@ -93,7 +118,14 @@ def design_miller(
 def evaluate_miller(
     max_conversions: int, lead: int, lift: float, *, two_sided: bool = False
 ) -> tuple[float, float, float]:
-    """At a true lift: the chances that the variant and the control win, and the mean length."""
+    """Compute how a test with these limits behaves when the variant's true lift is `lift`.
+
+    The result is the chance that the variant wins, the chance that the control wins, and the mean
+    number of conversions that the test takes.
+
+    >>> [round(each, 2) for each in evaluate_miller(max_conversions=170, lead=26, lift=0.5)]
+    [0.81, 0.0, 120.49]
+    """
     check_count("max_conversions", max_conversions, 2 * MAX_CONVERSIONS)
     check_count("lead", lead, max_conversions)
     check_between("lift", lift, -1)

@@ -22,12 +22,26 @@ _MIN_TESTS = 3
 
 @dataclass(frozen=True)
 class MixingFit:
+    """A fitted `mixing_sd`, and each past test's difference with its noise shrunk away.
+
+    >>> fit = fit_mixing(differences=[2, -2, 2, -2], variances=[4, 4, 4, 4])
+    >>> [round(each, 2) for each in fit.shrunk_differences]
+    [1.0, -1.0, 1.0, -1.0]
+    """
+
     mixing_sd: float
     shrunk_differences: tuple[float, ...]
 
 
 def fit_mixing(differences: Sequence[float], variances: Sequence[float]) -> MixingFit:
-    """Fit to each past test's final difference in means, and the variance of that estimate."""
+    """Fit the mixing sd to past tests' final `differences` in means, and their `variances`.
+
+    The result is in the units of the differences. Fewer than three tests, or differences that are
+    no larger than their noise, raise `InvalidInput`.
+
+    >>> round(fit_mixing(differences=[2, -2, 2, -2], variances=[4, 4, 4, 4]).mixing_sd, 2)
+    2.0
+    """
     from scipy.optimize import brentq
 
     if len(differences) != len(variances):

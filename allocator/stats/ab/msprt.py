@@ -19,13 +19,26 @@ from allocator.stats.checks import check_between
 
 
 def log_likelihood_ratio(look: Look) -> float:
+    """Return the natural logarithm of a look's evidence against a true difference of zero.
+
+    A look is a difference, the variance of that estimate, and the mixing variance.
+
+    >>> round(log_likelihood_ratio((4.0, 1.0, 1.0)), 2)
+    3.65
+    """
     difference, variance, mixing = look
     shrinkage = mixing / (variance + mixing)
     return 0.5 * (shrinkage * difference * difference / variance - math.log1p(mixing / variance))
 
 
 def half_width(look: Look, alpha: float) -> float:
-    """How far from the estimate the ratio reaches 1 / alpha: the Stats Engine's boundary."""
+    """Return the distance from a look's estimate at which the likelihood ratio reaches 1 / alpha.
+
+    This is the Stats Engine's boundary, and half the width of that look's interval.
+
+    >>> round(half_width((4.0, 1.0, 1.0), alpha=0.05), 2)
+    3.66
+    """
     _, variance, mixing = look
     ratio = mixing / variance
     return math.sqrt(variance * (1 + 1 / ratio) * (math.log1p(ratio) - 2 * math.log(alpha)))
@@ -36,6 +49,16 @@ class Msprt:
 
     It remembers the three looks that set the p-value and each end of the interval. Those give a
     valid interval at any other level too, as a changing false-coverage adjustment requires.
+
+    Args:
+        alpha: The level at which a result is significant, and the interval's default miss rate.
+        state: What `state` returned earlier, to resume from there.
+
+    >>> test = Msprt(alpha=0.05)
+    >>> test.update((1.0, 4.0, 1.0)), test.update((4.0, 1.0, 1.0))
+    (False, True)
+    >>> round(test.p_value, 3), [round(end, 2) for end in test.interval()]
+    (0.026, [0.34, 7.66])
     """
 
     __slots__ = ("_alpha", "_high", "_log_ratio", "_looks", "_low")
@@ -69,11 +92,14 @@ class Msprt:
 
     @property
     def p_value(self) -> float | None:
-        """None before the first look."""
+        """The p-value, which is valid however often it is read. It is None before the first look."""
         return self._p_value() if self._looks else None
 
     def interval(self, alpha: float | None = None) -> tuple[float, float] | None:
-        """Bounds on the difference that are ever wrong with chance at most `alpha`."""
+        """Return bounds on the difference, which are ever wrong with chance at most `alpha`.
+
+        Before the first look, it returns None.
+        """
         if not self._looks:
             return None
         alpha = self._alpha if alpha is None else alpha
@@ -82,7 +108,7 @@ class Msprt:
         return max(d - width for d, width in ends), min(d + width for d, width in ends)
 
     def state(self) -> list[list[float]]:
-        """JSON from which the constructor resumes exactly."""
+        """Return lists of numbers, fit for JSON, from which the constructor resumes exactly."""
         return [list(look) for look in self._looks]
 
     def _p_value(self) -> float:

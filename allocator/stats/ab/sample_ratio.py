@@ -17,7 +17,16 @@ _CONCENTRATION = 100.0
 
 
 def sample_ratio_p_value(first: int, second: int, expected_share: float) -> float:
-    """The evidence against each visitor joining the first arm with chance `expected_share`."""
+    """Test whether visitors joined the first of two arms with the chance `expected_share`.
+
+    `first` and `second` count each arm's visitors. The result is a p-value that is valid however
+    often it is computed.
+
+    >>> sample_ratio_p_value(5030, 4970, expected_share=0.5)
+    1.0
+    >>> sample_ratio_p_value(5300, 4700, expected_share=0.5) < MISMATCH_P_VALUE
+    True
+    """
     check_within("first", first, 0, 2**63)
     check_within("second", second, 0, 2**63)
     check_between("expected_share", expected_share, 0, 1)
