@@ -103,6 +103,7 @@ class Assigner:
         request = router.BatchAssignRequest(
             program_id=sendable(program_id),
             visitor_ids=[sendable(call.visitor_id) for call in calls],
+            payloads_once=True,
         )
         seconds = calls[-1].queued_at - expired
         try:
@@ -114,7 +115,7 @@ class Assigner:
             self._deliver(calls, [self._fall_back(call, str(failure)) for call in calls])
         else:
             self._outages.pop(program_id, None)
-            self._deliver(calls, list(map(_read, reply.assignments, calls)))
+            self._deliver(calls, _read(reply, calls))
         return True
 
     def _may_be_brief(self, program_id: str, failure: CallFailed) -> bool:
@@ -129,15 +130,26 @@ class Assigner:
         return Assignment(call.default, "fallback", error=error)
 
 
-def _read(message: router.Assignment, call: Call) -> Assignment:
-    payload = marshal.loads(_marshalled(message.payload.SerializeToString()))
-    return Assignment(
-        call.default if payload is None else payload,
-        _REASONS.get(message.reason, "unspecified"),
-        message.candidate_id,
-        message.assignment_id,
-        message.control,
-    )
+def _read(reply: router.BatchAssignResponse, calls: list[Call]) -> list[Assignment]:
+    shared = [_marshalled(each.SerializeToString()) for each in reply.payloads]
+    assignments = []
+    for message, call in zip(reply.assignments, calls, strict=True):
+        # A server of release 1.0 does not know `payloads_once`, and repeats each payload.
+        payload = marshal.loads(
+            shared[message.payload_index]
+            if shared
+            else _marshalled(message.payload.SerializeToString())
+        )
+        assignments.append(
+            Assignment(
+                call.default if payload is None else payload,
+                _REASONS.get(message.reason, "unspecified"),
+                message.candidate_id,
+                message.assignment_id,
+                message.control,
+            )
+        )
+    return assignments
 
 
 @lru_cache(maxsize=1024)

@@ -212,9 +212,10 @@ class BaseClient:
             self._reporter.flush(deadline - monotonic())
             self._assigner.lanes.wait_past(math.inf, timeout_seconds=deadline - monotonic())
         finally:
-            self._connection.close()
+            self._connection.servers.close()
             self._assigner.stop()
             self._reporter.stop()
+            self._connection.workers.close()
             self._tally.log_totals()
             _clients.pop(self._settings.client_id, None)
             self._closed.set()

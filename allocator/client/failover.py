@@ -48,11 +48,6 @@ class Connection:
         with ExitStack() as links:
             return _Race(self, links, method, request, timeout_seconds).run(patience_seconds)
 
-    def close(self) -> None:
-        """Disconnect, which also cancels the calls in flight."""
-        self.servers.close()
-        self.workers.close()
-
 
 class _Race:
     def __init__(

@@ -3,6 +3,9 @@
 import threading
 from collections import deque
 from collections.abc import Callable
+from time import monotonic
+
+_JOIN_SECONDS = 0.5
 
 
 class Workers:
@@ -15,6 +18,7 @@ class Workers:
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._jobs: deque[Callable[[], None]] = deque()
+        self._threads: list[threading.Thread] = []
         self._idle = 0
         self._closed = False
 
@@ -30,13 +34,18 @@ class Workers:
             thread.start()
         except RuntimeError:
             return False
+        self._threads.append(thread)
         return True
 
     def close(self) -> None:
-        """Let each thread end when it has no job."""
+        """End the threads. One that is stuck, as in the look-up of a name, is not waited for."""
         with self._changed:
             self._closed = True
             self._changed.notify_all()
+        deadline = monotonic() + _JOIN_SECONDS
+        for thread in self._threads:
+            if thread is not threading.current_thread():
+                thread.join(max(0, deadline - monotonic()))
 
     def _work(self, job: Callable[[], None]) -> None:
         while True:

@@ -12,6 +12,9 @@ class Relay(rpc.RouterServiceServicer):
     def __init__(self, upstream):
         self.batches = []
         """The visitor ids of each call, in order of arrival."""
+        self.is_old = False
+        """Whether to act as a server of release 1.0, which does not know `payloads_once`."""
+        self.reply_bytes = 0
         self.arrived = threading.Semaphore(0)
         self.gate = threading.Event()
         self.gate.set()
@@ -23,7 +26,10 @@ class Relay(rpc.RouterServiceServicer):
         self._server.start()
 
     def BatchAssign(self, request, context):  # noqa: N802
-        return self._pass_on(self._upstream.BatchAssign, request, request.visitor_ids, context)
+        request.payloads_once &= not self.is_old
+        reply = self._pass_on(self._upstream.BatchAssign, request, request.visitor_ids, context)
+        self.reply_bytes += reply.ByteSize()
+        return reply
 
     def BatchReportOutcomes(self, request, context):  # noqa: N802
         visitor_ids = [outcome.visitor_id for outcome in request.outcomes]

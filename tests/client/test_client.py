@@ -14,7 +14,7 @@ from allocator import limits
 from allocator.client import AsyncClient, Client, Drop, Tls, connection, lanes
 from tests.certificates import write_certificates
 from tests.client.relay import Relay
-from tests.client.shop import PATIENCE_SECONDS, PROGRAM, counts, run_python
+from tests.client.shop import PATIENCE_SECONDS, PROGRAM, SHOWN, counts, run_python
 from tests.harness import Server, eventually
 
 MINE = {"title": "the caller's"}
@@ -90,6 +90,20 @@ def test_calls_that_arrive_during_a_call_share_the_next_and_bad_ids_fail_alone(s
     stored = service.send("BatchAssign", program_id="shop", visitor_ids=good).assignments
     assert [each.assignment_id for each in got[4:]] == [each.assignment_id for each in stored]
     assert counts(service) == (1201, 0)
+
+
+def test_each_payload_is_asked_for_once_and_an_older_server_is_understood(service, relay):
+    async def visit():
+        async with AsyncClient(relay.address, timeout_seconds=PATIENCE_SECONDS) as client:
+            return await asyncio.gather(*(client.assign("shop", n) for n in range(500)))
+
+    got, once = asyncio.run(visit()), relay.reply_bytes
+    relay.is_old, relay.reply_bytes = True, 0
+    assert asyncio.run(visit()) == got
+    assert {str(each.payload) for each in got} == {
+        str(dict(sorted(each.items()))) for each in (SHOWN, PROGRAM["default_payload"])
+    }
+    assert once < 0.6 * relay.reply_bytes
 
 
 def test_threads_share_a_client(service, connect, drops):
@@ -199,8 +213,11 @@ def test_closing_ends_the_clients_threads(service):
     with Client(service.address, timeout_seconds=PATIENCE_SECONDS) as client:
         client.assign("shop", "ada")
         client.report("shop", "ada")
-        senders = [t for t in set(threading.enumerate()) - before if t.name == "allocator-client"]
-    assert [thread.is_alive() for thread in senders] == [False, False]
+        started = set(threading.enumerate()) - before
+    own = {
+        (t.name, t.is_alive()) for t in started if t.name in ("allocator-client", "allocator-call")
+    }
+    assert own == {("allocator-client", False), ("allocator-call", False)}
 
 
 def test_keys(service):
