@@ -3,7 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check
 INSTALL := $(PIP) install --quiet --constraint constraints.txt
+TYPESCRIPT := clients/typescript
 
+.PHONY: typescript test-typescript lint-typescript
 .PHONY: demo serve test lint proto install install-all constraints
 
 demo: install
@@ -12,10 +14,10 @@ demo: install
 serve: install
 	$(BIN)/allocator serve $(ARGS)
 
-test: install-all
+test: install-all $(if $(shell command -v npm),test-typescript)
 	$(BIN)/pytest --quiet --numprocesses 3 --dist worksteal $(ARGS)
 
-lint: install-all .venv/generator/installed
+lint: install-all .venv/generator/installed lint-typescript
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/lint-imports --no-logo
@@ -27,6 +29,14 @@ lint: install-all .venv/generator/installed
 
 proto: .venv/generator/installed
 	proto/generate.sh .venv/generator .
+
+typescript: $(TYPESCRIPT)/dist/index.js
+
+test-typescript: typescript
+	npm --silent --prefix $(TYPESCRIPT) test
+
+lint-typescript: typescript
+	npm --silent --prefix $(TYPESCRIPT) run lint
 
 install: .venv/installed
 install-all: .venv/installed-all
@@ -53,4 +63,12 @@ $(BIN)/python:
 .venv/generator/installed: proto/requirements.txt | $(BIN)/python
 	$(PYTHON) -m venv --without-pip .venv/generator
 	$(PIP) --python .venv/generator install --quiet --no-compile --requirement $<
+	@touch $@
+
+$(TYPESCRIPT)/node_modules/.installed: $(TYPESCRIPT)/package.json
+	cd $(TYPESCRIPT) && npm install --loglevel=error --ignore-scripts --no-audit --no-fund
+	@touch $@
+
+$(TYPESCRIPT)/dist/index.js: $(TYPESCRIPT)/node_modules/.installed $(wildcard $(TYPESCRIPT)/src/*)
+	npm --silent --prefix $(TYPESCRIPT) run prepare
 	@touch $@

@@ -71,6 +71,7 @@ def main() -> None:
         os.environ.get("ALLOCATOR_SERVER", "127.0.0.1:50051"),
         api_key=os.environ.get("ALLOCATOR_API_KEY"),
         timeout_seconds=float(os.environ.get("ALLOCATOR_TIMEOUT", "0.25")),
+        spool=os.environ.get("ALLOCATOR_SPOOL") or None,
     )
     uvicorn.run(create_app(client), host="127.0.0.1", port=port)
 

@@ -4,7 +4,9 @@ from contextlib import ExitStack, closing
 import pytest
 
 from tests.client.shop import PROGRAM
+from tests.client.typescript import PACKAGE, static_site
 from tests.client.wire import Wire, proxy_answers
+from tests.harness import Server
 
 
 @pytest.fixture
@@ -31,3 +33,19 @@ def answers():
         pytest.skip("nginx is not installed")
     with proxy_answers(nginx) as sockets:
         yield sockets
+
+
+@pytest.fixture(scope="module")
+def origin():
+    """Where a browser finds clients/typescript."""
+    with static_site(PACKAGE) as url:
+        yield url
+
+
+@pytest.fixture(scope="module")
+def keyed(tmp_path_factory, origin):
+    """One server for a module's tests. It requires keys, and allows pages from `origin`."""
+    url = f"sqlite:///{tmp_path_factory.mktemp('keyed')}/allocator.db"
+    with closing(Server(url, allow_origin=[origin])) as server:
+        server.metadata = [("authorization", f"Bearer {server.create_key('admin', 'admin')}")]
+        yield server

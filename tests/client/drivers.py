@@ -1,13 +1,14 @@
 """Each client behind one interface, for the shared scenarios. Answers are plain dictionaries."""
 
 import asyncio
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 from allocator.client import AsyncClient, Client
 
 
 class Threads:
-    protocol = "grpc"
+    protocol, role, rate = "grpc", "router", None
     kind = Client
 
     def connect(self, addresses, **options):
@@ -50,3 +51,33 @@ class Asyncio(Threads):
 
     def close(self, seconds):
         asyncio.run(self._client.close(seconds))
+
+
+class TypeScript:
+    """`obey` takes a line to clients/typescript/test/driver.js, and brings back its answer."""
+
+    protocol = "http"
+
+    def __init__(self, obey, role="router", rate=None):
+        self._obey, self.role, self.rate = obey, role, rate
+
+    def connect(self, addresses, **options):
+        self._send("connect", ",".join(f"http://{each}" for each in addresses), options)
+
+    def assign(self, program_id, visitor_ids, default):
+        return self._send("assign", program_id, visitor_ids, default)
+
+    def report(self, program_id, outcomes):
+        self._send("report", program_id, outcomes)
+
+    def flush(self, seconds):
+        return self._send("flush", seconds)
+
+    def close(self, seconds):
+        self._send("close", seconds)
+
+    def take_drops(self):
+        return self._send("takeDrops")
+
+    def _send(self, *command):
+        return json.loads(self._obey(json.dumps(command).replace(": NaN", ': "NaN"')))

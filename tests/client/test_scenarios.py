@@ -1,147 +1,31 @@
-"""Every client passes the scenarios in clients/scenarios.toml, which explains their steps."""
+"""The shared scenarios, with each client that needs no browser."""
 
-import re
-import tomllib
-import uuid
-from contextlib import closing
-from pathlib import Path
+import subprocess
 
 import pytest
 
-from tests.client import drivers
-from tests.client.shop import PATIENCE_SECONDS, PROGRAM, SHOWN, counts
-from tests.harness import Server, eventually
-
-LIST = Path(__file__).parents[2] / "clients" / "scenarios.toml"
-SCENARIOS = tomllib.loads(LIST.read_text())["scenario"]
-SETTINGS = ("timeout_seconds", "max_buffered_outcomes", "api_key")
-BAD_IDS = ["", "x" * 3_000_000, "\ud800", "a\0b"]
+from tests.client import drivers, typescript
+from tests.client.scenarios import each_scenario, play_scenario
 
 
-@pytest.fixture(scope="module")
-def keyed(tmp_path_factory):
-    url = f"sqlite:///{tmp_path_factory.mktemp('scenarios')}/allocator.db"
-    with closing(Server(url)) as server:
-        server.metadata = [("authorization", f"Bearer {server.create_key('admin', 'admin')}")]
-        server.router_key = server.create_key("router", "router")
-        yield server
-
-
-@pytest.fixture(params=["threads", "asyncio"])
+@pytest.fixture(scope="module", params=["threads", "asyncio", "node", "edge"])
 def driver(request):
-    return {"threads": drivers.Threads, "asyncio": drivers.Asyncio}[request.param]()
+    if kind := {"threads": drivers.Threads, "asyncio": drivers.Asyncio}.get(request.param):
+        yield kind()
+        return
+    typescript.build()
+    command = ["node", "--experimental-vm-modules", "test/host.js", request.param]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "encoding": "utf-8"}
+    with subprocess.Popen(command, cwd=typescript.PACKAGE, **pipes) as node:
+
+        def obey(line):
+            print(line, file=node.stdin, flush=True)
+            return node.stdout.readline()
+
+        yield drivers.TypeScript(obey)
+        node.kill()
 
 
-def visitors(named):
-    match named:
-        case {"crowd": size}:
-            return [f"visitor-{n}" for n in range(size)]
-        case {"bad_ids": True}:
-            return BAD_IDS
-    return named if isinstance(named, list) else [named]
-
-
-class Play:
-    """A method for each kind of step."""
-
-    def __init__(self, server, client, wires, program_id, shown):
-        self._server, self._client, self._wires = server, client, wires
-        self._program_id, self._shown = program_id, shown
-
-    def assign(self, named, program_id=None, gives=None):
-        ids = visitors(named)
-        got = self._client.assign(program_id or self._program_id, ids, "mine")
-        if gives is None:
-            assert got == self._servers_own(ids)
-        for answer in got if gives else []:
-            assert re.search(gives.get("error", ""), answer["error"])
-            assert answer | gives | {"error": ""} == answer | {"error": ""}
-
-    def report(self, named, program_id=None, by_assignment_id=False, **outcome):
-        ids = visitors(named)
-        whose = [{"visitor_id": each} for each in ids]
-        if by_assignment_id:
-            whose = [{"assignment_id": each["assignment_id"]} for each in self._servers_own(ids)]
-        self._client.report(program_id or self._program_id, [each | outcome for each in whose])
-
-    def flush(self, result, seconds=None):
-        assert self._client.flush(seconds or (PATIENCE_SECONDS if result else 0.05)) is result
-
-    def close(self, seconds):
-        self._client.close(seconds)
-
-    def wire(self, index, to):
-        self._wires[index].turn(to)
-
-    def tried(self, index):
-        eventually(lambda: b"Outcomes" in (sent := self._wires[index].received) or b"/outc" in sent)
-
-    def stored(self, expected):
-        assert list(counts(self._server, self._program_id)) == expected
-
-    def drops(self, causes):
-        assert self._client.take_drops() == causes
-
-    def server(self, action):
-        program = {"program_id": self._program_id}
-        {
-            "pause": lambda: self._server.send("PauseProgram", **program),
-            "forget its default": lambda: self._server.send(
-                "UpdateProgram", program=program, update_mask="defaultPayload"
-            ),
-            "end the window": lambda: self._server.advance(2 * 3600),
-        }[action]()
-
-    def _servers_own(self, ids):
-        """What the server has on record, read without the client. It must enrol nobody new."""
-        before, ids = counts(self._server, self._program_id), list(map(str, ids))
-        pages = (ids[start : start + 500] for start in range(0, len(ids), 500))
-        stored = [
-            each for page in pages for each in self._server.assign_all(page, self._program_id)
-        ]
-        assert counts(self._server, self._program_id)[0] == before[0]
-        return [
-            {
-                "payload": "usual" if each.control else self._shown,
-                "reason": "control" if each.control else "candidate",
-                "candidate_id": each.candidate_id,
-                "assignment_id": each.assignment_id,
-                "control": each.control,
-                "error": "",
-            }
-            for each in stored
-        ]
-
-
-def passes(step, *arguments, **options):
-    try:
-        step(*arguments, **options)
-    except AssertionError:
-        return False
-    return True
-
-
-@pytest.mark.parametrize("scenario", SCENARIOS, ids=lambda each: each["name"].replace(" ", "_"))
+@each_scenario
 def test_scenario(scenario, driver, keyed, wire, answers):
-    program_id = uuid.uuid4().hex
-    shown = SHOWN | {"text": "x" * scenario.get("payload_bytes", 0)}
-    test = PROGRAM["ab_test"] | {"variants": [{"candidate_id": "new", "payload": shown}]}
-    keyed.create(program_id, default_payload="usual", ab_test=test)
-    upstream = keyed.address if driver.protocol == "grpc" else keyed.http_url.split("//")[1]
-    wires = [wire(upstream, answers[driver.protocol]) for _ in range(scenario.get("wires", 1))]
-    usual = {"timeout_seconds": PATIENCE_SECONDS, "api_key": keyed.router_key}
-    stated = {name: scenario[name] for name in SETTINGS if name in scenario}
-    driver.connect([each.address for each in wires], **usual | stated)
-
-    play = Play(keyed, driver, wires, program_id, shown)
-    try:
-        for step in scenario["steps"]:
-            (kind, subject), *rest = step.items()
-            options, act = dict(rest), getattr(play, kind)
-            if options.pop("eventually", False):
-                eventually(lambda: passes(act, subject, **options))  # noqa: B023
-            else:
-                act(subject, **options)
-    finally:
-        driver.close(0)
-    play.drops([])
+    play_scenario(scenario, driver, keyed, wire, answers)

@@ -1,17 +1,18 @@
-"""The two example routers, each as a process in front of a real server."""
+"""The example routers, each in front of a real server."""
 
 import os
 import re
-import shutil
 import subprocess
-import sys
 from contextlib import closing, contextmanager
 from pathlib import Path
 
 import httpx
 import pytest
 
-from tests.harness import Api, eventually
+from tests.client import light
+from tests.client.typescript import install_example, static_site
+from tests.client.wire import Wire
+from tests.harness import Api, Server, eventually
 
 ROOT = Path(__file__).parents[2]
 SHOP = ROOT / "examples" / "shop"
@@ -29,12 +30,13 @@ def service(server, cli):
 
 
 @contextmanager
-def running(command, service):
+def running(command, service, url=""):
     """A browser for the example, which is stopped with SIGTERM afterwards."""
     settings = {
         "ALLOCATOR_SERVER": service.address,
+        "ALLOCATOR_URL": url,
         "ALLOCATOR_API_KEY": service.create_key("router", "router"),
-        "ALLOCATOR_TIMEOUT": "2",
+        "ALLOCATOR_TIMEOUT": "0.5",
         "PORT": "0",
     }
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
@@ -55,8 +57,11 @@ def counts(service):
     return status.visitors, status.outcomes
 
 
-def test_the_shop_sells_through_an_outage(service):
-    with running([sys.executable, SHOP / "shop.py", "--port", "0"], service) as browser:
+def test_the_shop_sells_through_an_outage_on_the_light_client(service, tmp_path):
+    client, *others = (SHOP / "requirements.txt").read_text().splitlines()[1:]
+    wheel = light.build(ROOT / client, "wheel", tmp_path)
+    python, _ = light.install(wheel, tmp_path / "venv", others)
+    with running([python, "-I", SHOP / "shop.py", "--port", "0"], service) as browser:
         eventually(lambda: "<button>Buy now</button>" in browser.get("/").text)
         service.stop()
         assert "<button>Add to basket</button>" in browser.get("/").text
@@ -65,34 +70,42 @@ def test_the_shop_sells_through_an_outage(service):
     assert counts(service) == (1, 1)
 
 
-@pytest.mark.skipif(not (shutil.which("node") and shutil.which("npm")), reason="needs node and npm")
 def test_the_node_router(service, tmp_path):
-    folder = tmp_path / "examples" / "node-router"
-    ignore = shutil.ignore_patterns("node_modules")
-    shutil.copytree(ROOT / "examples" / "node-router", folder, ignore=ignore)
-    shutil.copytree(ROOT / "proto", tmp_path / "proto")
-    install = ["npm", "install", "--ignore-scripts", "--no-audit", "--no-fund", "--prefer-offline"]
-    subprocess.run(install, cwd=folder, check=True, timeout=300)
+    folder = install_example("node-router", tmp_path)
     payload = {"button": "Köp 買", "sizes": [0, 2.5], "bold": False, "badge": None}
     candidate = {"candidate_id": "rich", "payload": payload, "priority": 1}
     service.send("SubmitCandidates", program_id="shop-button", candidates=[candidate])
 
-    with running(["node", folder / "router.js"], service) as browser:
+    with (
+        closing(Wire(service.http_url.removeprefix("http://"))) as wire,
+        running(["node", folder / "router.js"], service, f"http://{wire.address}") as browser,
+    ):
         shown = {"payload": payload, "reason": "candidate", "candidateId": "rich"}
         eventually(lambda: browser.get("/variant?visitor=ada").json() == shown)
-        results = [browser.post(f"/conversion?visitor={v}").json() for v in ("ada", "ada", "bob")]
-        assert [each["result"] for each in results] == [
-            "recorded",
-            "duplicate",
-            "unknown_assignment",
-        ]
-        assert counts(service) == (1, 1)
         assert browser.get("/variant").status_code == 400
 
-        service.stop()
-        fallback = browser.get("/variant?visitor=ada").json()
-        assert (fallback["payload"], fallback["reason"]) == (
-            {"button": "Add to basket"},
-            "fallback",
-        )
-        assert browser.post("/conversion?visitor=ada").status_code == 502
+        wire.turn("dead")
+        fallback = {"payload": {"button": "Add to basket"}, "reason": "fallback", "candidateId": ""}
+        assert browser.get("/variant?visitor=ada").json() == fallback
+        assert browser.post("/conversion?visitor=ada").status_code == 202
+        wire.turn("healthy")
+    assert counts(service) == (1, 1)
+
+
+def test_the_page(service, tmp_path, browser):
+    label = "<b>Buy</b> & go"
+    candidate = {"candidate_id": "markup", "payload": {"button": label}, "priority": 1}
+    service.send("SubmitCandidates", program_id="shop-button", candidates=[candidate])
+    key = service.create_key("pages", "public", ["shop-button"])
+    service.stop()
+    with (
+        static_site(tmp_path) as origin,
+        closing(Server(service.database_url, service.clock, allow_origin=[origin])) as allowing,
+        browser.new_page() as page,
+    ):
+        install_example("page", tmp_path, url=allowing.http_url, apiKey=key, timeoutMs=60_000)
+        page.goto(f"{origin}/page/")
+        page.get_by_role("button", name=label).click()
+        page.get_by_text("Thank you").wait_for()
+        allowing.metadata = [("authorization", f"Bearer {allowing.create_key('team', 'team')}")]
+        eventually(lambda: allowing.status("shop-button").outcomes == 1)
