@@ -92,7 +92,7 @@ class Msprt:
 
     @property
     def p_value(self) -> float | None:
-        """The p-value, which is valid however often it is read. It is None before the first look."""
+        """The p-value, valid however often it is read. It is None before the first look."""
         return self._p_value() if self._looks else None
 
     def interval(self, alpha: float | None = None) -> tuple[float, float] | None:
