@@ -15,7 +15,7 @@ import numpy as np
 
 from allocator.files import read_results, read_table
 from allocator.files.history import pair_with_controls
-from allocator.stats import Beta, BetaMixture, Problem, solve, solve_for_supply
+from allocator.stats import Beta, BetaMixture, Problem, solve_for_supply
 from allocator.stats.fitting import fit_shares
 from allocator.stats.learning import at_odds, learn_lift_prior, reachable_threshold, refit_prior
 from allocator.stats.prior_check import check_prior
@@ -83,10 +83,10 @@ def advance(rng, day, until, supply, m, ratios, state, slots, accept, reject, po
 class Search:
     """Candidates in a queue, each keeping the thresholds that held when it started."""
 
-    def __init__(self, seed, truth, running, m, supply=np.inf):
+    def __init__(self, seed, truth, running, m, supply):
         self.rng = np.random.default_rng(seed)
         shares = truth.sample(self.rng, 20_000)
-        self.ratios, self.m, self.supply, self.day = shares / (1 - shares), m, min(supply, 1e9), 0.0
+        self.ratios, self.m, self.supply, self.day = shares / (1 - shares), m, supply, 0.0
         self.state = np.zeros((4, len(shares)), dtype=np.int64)
         self.state[3] = -1
         self.slots = np.full(running, -1)
@@ -117,29 +117,24 @@ def paced(prior, m, available):
 
 
 def warnings(runs):
-    """Searches with 32 running, checked after each tenth more time, for up to 60 days."""
-    print("\nFalse discoveries before the warning, for true lifts of 0 +/- 2%")
-    row("prior", "m", "candidates", "check", "warned", "median day", "mean false", "then refit")
-    checks = {"default": {}, "neutral, 0.05": {"neutral": 0.5, "alpha": 0.05}}
-    for stated, m, cheap in [((0.2, 0.15), *each) for each in [(1, 1), (1, 0), (6, 1), (6, 0)]] + [
-        ((0.05, 0.15), 6, 0)
-    ]:
+    """Searches with 32 running, checked whenever a tenth more time has passed."""
+    print(f"\nFalse discoveries before the warning, for true lifts of 0 +/- 2%, in {5 * runs} runs")
+    row("prior", "m", "check", "warned", "median day", "false", "refitted target")
+    checks = {"defaults": {}, "neutral, alpha 0.05": {"neutral": 0.5, "alpha": 0.05}}
+    for stated, m in [((0.2, 0.15), 1), ((0.2, 0.15), 6), ((0.05, 0.15), 6)]:
         prior = lifts(*stated)
-        thresholds = (
-            solve(problem(prior, m)).thresholds if cheap else paced(prior, m, supply_at(32, m))
-        )
         for name, options in checks.items():
             found = []
             for seed in range(5 * runs):
-                search = Search(seed, lifts(0, 0.02), 32, m, np.inf if cheap else CANDIDATES_A_DAY)
-                search.adopt(thresholds)
+                search = Search(seed, lifts(0, 0.02), 32, m, CANDIDATES_A_DAY)
+                search.adopt(paced(prior, m, supply_at(32, m)))
                 if warned(search, prior, np.geomspace(0.3, 60, 56), options):
-                    refit = refit_prior(prior, *search.results(), 1 / m)
+                    refit = refit_prior(prior, *search.results(), 1 / m, neutral=0.5)
                     share = reachable_threshold(refit)
                     found.append((search.day, search.discoveries()[1], share / (1 - share) - 1))
             days, false, reach = np.reshape(found, (-1, 3)).T
             cells = f"{np.median(days):.1f}", f"{false.mean():.1f}", f"{np.median(reach):+.1%}"
-            row(stated, m, "plenty" if cheap else "paced", name, f"{len(days)}/{5 * runs}", *cells)
+            row(stated, m, name, len(days), *cells)
 
 
 def false_alarms(runs):
@@ -196,8 +191,6 @@ def learning(folder, runs):
     truths = {
         "0 +/- 15%": lifts(0, 0.15),
         "-2% +/- 2%": lifts(-0.02, 0.02),
-        "0 +/- 2%": lifts(0, 0.02),
-        "0 +/- 5%": lifts(0, 0.05),
         "-5% +/- 4%, 3% at +28%": BetaMixture((97, 3), (lifts(-0.05, 0.04), lifts(0.28, 0.01))),
         "Upworthy": fit_shares(n[own], total[own], n[control], total[control]),
     }

@@ -19,8 +19,9 @@ from allocator.stats.priors import Beta, BetaMixture, Floats, Normal, Prior
 _SCORES = np.linspace(-30, 30, 1201)
 # The shares of outliers that are thought equally likely. None is 0, so that some candidate can
 # always be discovered, and thresholds stay quick to solve.
-_OUTLIER_SHARES = (0.003, 0.01, 0.03, 0.1, 0.3)
-# With no prior stated, these are the scales of the logarithm of a candidate's ratio to its control.
+_OUTLIER_SHARES = (0.003, 0.01, 0.03, 0.12, 0.4)
+# What is believed with no prior stated, in the logarithm of a candidate's ratio to its control.
+_TYPICAL_HARM = 0.015
 _TYPICAL_SCALE = 0.03
 _SPREAD_SCALE = 0.04
 _OUTLIER_SD = 0.25
@@ -109,7 +110,9 @@ def learn_lift_prior(
     check_between("target_lift", target_lift, *((-1e6, 1) if lower_is_better else (-1, 1e6)))
     target = math.log1p(sign * target_lift)
     outlier_sd = max(_OUTLIER_SD, abs(target))
-    belief = Belief(0.0, _TYPICAL_SCALE, _SPREAD_SCALE, outlier_sd, _OUTLIER_SHARES)
+    belief = Belief(
+        -sign * _TYPICAL_HARM, _TYPICAL_SCALE, _SPREAD_SCALE, outlier_sd, _OUTLIER_SHARES
+    )
     learnt = _mixture(*predict(belief, results(Beta(1, 1), n, total, multiplicity, odds)))
 
     def winners(prior: Beta | BetaMixture) -> float:

@@ -30,6 +30,10 @@ _GRID_POINTS = 15
 _ZOOMS = 3
 _NEGLIGIBLE = 9.0
 _ROWS_AT_ONCE = 1000
+# Outliers are spread at least this many times as widely as the bulk.
+_WIDER = 2.5
+# With a wider spread of log odds, one rate near 0 would make rates near 1 seem likely too.
+_WIDEST_LOG_ODDS = 2.0
 # The share of the bulk that makes up its narrower part.
 _NARROWER = 0.75
 
@@ -48,7 +52,8 @@ class Belief:
     """What is believed before any results.
 
     The typical value has Student's t distribution around `centre`, and the spread has the positive
-    half of one, so that results can overrule either. Each share of outliers is equally likely.
+    half of one, so that results can overrule either. Each share of outliers is equally likely,
+    and their standard deviation is at least `outlier_sd`.
     """
 
     centre: float
@@ -106,13 +111,16 @@ def predict(
     shares = np.array(belief.outlier_shares)
     sharing = _sharing(rows)
 
+    widest = 1.5
+    if observation_sd is None:
+        widest = min(widest, math.log(max(_WIDEST_LOG_ODDS, belief.outlier_sd) / unit))
     # The axes are stretched, so that one grid covers both small and large values.
-    axes = [np.linspace(-3.5, 3.5, _GRID_POINTS), np.linspace(-5, 1.5, _GRID_POINTS)]
+    axes = [np.linspace(-3.5, 3.5, _GRID_POINTS), np.linspace(-5, widest, _GRID_POINTS)]
     for _ in range(_ZOOMS):
         typical = centre + unit / 4 * np.sinh(axes[0])[:, None]
         spread = unit * np.exp(axes[1])[None, :]
         bulk = _normal_chances(means, typical, spread)
-        outliers = _normal_chances(means, typical, np.hypot(spread, belief.outlier_sd))
+        outliers = _normal_chances(means, typical, np.hypot(_WIDER * spread, belief.outlier_sd))
         logs = _log_likelihood(likelihoods, rows.multiplicity, bulk, outliers, shares)
         best = logs.max(axis=0)
         logs = (logs - best) / sharing + best / (2 - 1 / sharing)
