@@ -21,13 +21,16 @@ RETENTION_DAYS = 36_500
 # Sums of squares of values this large stay finite for any number of visitors.
 OUTCOME_MAGNITUDE = 1e15
 
-# Per server.
+# Per server. One key, or for WAITING_ITEMS one program, gets a share of each: see `shares.py`.
+CONNECTIONS_IN_USE = 2048
 CONCURRENT_SOLVES = 2
-WAITING_SOLVES = 16
+WAITING_SOLVES = 32
 WAITING_ITEMS = 50_000
 WAITING_QUERIES = 1024
 WAITING_BYTES = 256 * 1024 * 1024
 WATCHERS = 256
+OPEN_CONNECTIONS = 10_000
+UNKNOWN_KEYS_WAITING = 256
 
 # Per key, on each server.
 PUBLIC_RATE = 100

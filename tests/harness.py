@@ -10,8 +10,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import grpc
+import httpx
 import pytest
 from google.protobuf import json_format, message_factory
+from prometheus_client.parser import text_string_to_metric_families
 
 from allocator.server import ServerSettings, background_server
 from allocator.store import keys
@@ -222,6 +224,14 @@ class ServerProcess(Api):
         super().close()
         self.stop(signal.SIGKILL)
         self._folder.cleanup()
+
+
+def metric(server, name, **labels):
+    """A series' value, or None if there is no such series. It sends the server's `key`, if any."""
+    headers = {"x-api-key": getattr(server, "key", "")}
+    text = httpx.get(f"{server.http_url}/metrics", headers=headers, trust_env=False).text
+    samples = [s for family in text_string_to_metric_families(text) for s in family.samples]
+    return next((s.value for s in samples if (s.name, s.labels) == (name, labels)), None)
 
 
 def eventually(condition, seconds=20):

@@ -27,6 +27,14 @@ def serve(
         str | None,
         typer.Option(metavar="/PATH", help="The path under which a proxy shows the HTTP address."),
     ] = None,
+    http_keep_alive_seconds: Annotated[
+        int | None,
+        typer.Option(help="How long an idle HTTP connection stays open.", show_default="75"),
+    ] = None,
+    drain_seconds: Annotated[
+        float | None,
+        typer.Option(help="After SIGTERM, how long to answer while not ready.", show_default="0"),
+    ] = None,
     database: Annotated[
         str | None,
         typer.Option(
@@ -69,6 +77,8 @@ def serve(
         listen=listen,
         http_listen=http_listen,
         http_prefix=http_prefix,
+        http_keep_alive_seconds=http_keep_alive_seconds,
+        drain_seconds=drain_seconds,
         database=database,
         grace_seconds=grace_seconds,
         retention_days=retention_days,

@@ -10,11 +10,14 @@ from allocator import limits
 from allocator.errors import Unavailable
 from allocator.rpc import decision_service, program_service, router_service
 from allocator.rpc.calls import Calls
+from allocator.rpc.reads import Reads
 from allocator.service.core import Service
 
 _MODULES = (router_service, program_service, decision_service)
 _NAMES = [module.DESCRIPTOR.full_name for module in _MODULES]
-_HEALTH_SECONDS = 0.1
+_WATCH_SECONDS = 0.1
+# A client that vanishes without a word gives up its places within the sum of these: 90 seconds.
+_PING_EVERY_MS, _PING_ANSWER_MS = 60_000, 30_000
 _OPTIONS = (
     # Otherwise a second server would share the port in silence.
     ("grpc.so_reuseport", 0),
@@ -26,8 +29,7 @@ _OPTIONS = (
     # Past these, gRPC sheds a burst as CANCELLED before `Calls` can say RESOURCE_EXHAUSTED.
     ("grpc.server.max_pending_requests", 20_000),
     ("grpc.server.max_pending_requests_hard_limit", 30_000),
-    # A watcher that vanishes without a word gives up its place within a minute and a half.
-    ("grpc.keepalive_time_ms", 60_000),
+    ("grpc.max_allowed_incoming_connections", limits.OPEN_CONNECTIONS),
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.min_ping_interval_without_data_ms", 5000),
 )
@@ -38,8 +40,15 @@ class RpcServer:
         self, service: Service, address: str, credentials: grpc.ServerCredentials | None
     ) -> None:
         self._service = service
-        self._server = server = grpc.aio.server(options=_OPTIONS)
-        calls = Calls(service)
+        pings = (
+            ("grpc.keepalive_time_ms", _PING_EVERY_MS),
+            ("grpc.keepalive_timeout_ms", _PING_ANSWER_MS),
+            # Some releases of gRPC go by this one instead.
+            ("grpc.http2.ping_timeout_ms", _PING_ANSWER_MS),
+        )
+        self._server = server = grpc.aio.server(options=_OPTIONS + pings)
+        self._reads = Reads(service.connections)
+        calls = Calls(service, self._reads)
         for name, module in zip(_NAMES, _MODULES, strict=True):
             generic = grpc.method_handlers_generic_handler(name, calls.handlers(module))
             server.add_generic_rpc_handlers([generic])
@@ -63,21 +72,22 @@ class RpcServer:
     async def start(self) -> None:
         await self._set_health(self._service.ready)
         await self._server.start()
-        self._reporting = asyncio.create_task(self._report_health())
+        self._watching = asyncio.create_task(self._watch())
 
     async def stop(self, seconds: float) -> None:
         """Refuse new calls, and give those in flight this long."""
-        self._reporting.cancel()
+        self._watching.cancel()
         await self._health.enter_graceful_shutdown()
         await self._server.stop(seconds)
 
-    async def _report_health(self) -> None:
+    async def _watch(self) -> None:
         reported = None
         while True:
             if self._service.ready != reported:
                 reported = self._service.ready
                 await self._set_health(reported)
-            await asyncio.sleep(_HEALTH_SECONDS)
+            self._reads.pass_over_slow_senders()
+            await asyncio.sleep(_WATCH_SECONDS)
 
     async def _set_health(self, ready: bool) -> None:
         statuses = health_pb2.HealthCheckResponse

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import uvicorn
 
+from allocator import limits
 from allocator.errors import Unavailable
 from allocator.server.settings import Address, ServerSettings
 from allocator.server.tls import Tls
@@ -14,8 +15,6 @@ from allocator.service.core import Service
 from allocator.web.app import create_app
 
 DEFAULT_ADDRESS = Address("127.0.0.1", 8080)
-
-_CONNECTIONS = 4096
 
 
 class HttpServer(uvicorn.Server):
@@ -48,7 +47,8 @@ class HttpServer(uvicorn.Server):
             log_config=None,
             access_log=False,
             server_header=False,
-            limit_concurrency=_CONNECTIONS,
+            limit_concurrency=limits.OPEN_CONNECTIONS,
+            timeout_keep_alive=settings.http_keep_alive_seconds,
             timeout_graceful_shutdown=stop_seconds,
             **(tls.uvicorn_options() if tls else {}),
         )
@@ -74,7 +74,9 @@ class HttpServer(uvicorn.Server):
 def _listen(address: Address) -> socket.socket:
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     try:
-        listener = socket.create_server(address, family=family, backlog=2048)
+        # As with gRPC, [::] takes IPv4 too.
+        both = address.host == "::" and socket.has_dualstack_ipv6()
+        listener = socket.create_server(address, family=family, backlog=2048, dualstack_ipv6=both)
     except OSError as error:
         raise Unavailable(
             f"cannot listen on {address}: {error.strerror}; choose another with --http-listen"

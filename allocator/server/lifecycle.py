@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from concurrent.futures import Future
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ import structlog
 from allocator import __version__
 from allocator.errors import FailedPrecondition
 from allocator.rpc.server import RpcServer
+from allocator.server import process
 from allocator.server.http import HttpServer
 from allocator.server.logs import configure_logs
 from allocator.server.settings import Address, ServerSettings
@@ -29,15 +30,14 @@ from allocator.store.schema import open_database
 log = structlog.get_logger()
 
 _STOP_SECONDS = 5
-# How long a busy thread keeps the interpreter from one that wants it. Python's own 5 ms would
-# be added to a router's call at each hand-over between the event loop and the writer.
-_SWITCH_SECONDS = 0.0005
+_EXIT_SECONDS = 20
 
 
 @dataclass(frozen=True, slots=True)
 class RunningServer:
     address: str
     http_url: str | None
+    _service: Service
     _maintenance: Maintenance
     _loop: asyncio.AbstractEventLoop
 
@@ -51,18 +51,25 @@ def wall_clock_ms() -> int:
 
 
 def serve(settings: ServerSettings) -> None:
-    """Serve until SIGTERM or SIGINT."""
+    """Serve until SIGTERM or SIGINT. A second signal cuts the drain short."""
     configure_logs(logging.INFO)
-    sys.setswitchinterval(_SWITCH_SECONDS)
+    process.tune()
 
     async def until_signalled() -> None:
-        stop, loop = asyncio.Event(), asyncio.get_running_loop()
+        signalled, loop = asyncio.Event(), asyncio.get_running_loop()
         for number in (signal.SIGTERM, signal.SIGINT):
-            loop.add_signal_handler(number, stop.set)
-        async with _running(settings, wall_clock_ms):
+            loop.add_signal_handler(number, signalled.set)
+        async with _running(settings, wall_clock_ms) as server:
             # A full collection would otherwise walk every imported object, for 100 ms.
             gc.freeze()
-            await stop.wait()
+            await signalled.wait()
+            if settings.drain_seconds:
+                log.info("draining", seconds=settings.drain_seconds)
+                server._service.begin_stop()
+                signalled.clear()
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(signalled.wait(), settings.drain_seconds)
+            process.exit_within(_EXIT_SECONDS)
 
     _run(until_signalled())
 
@@ -115,7 +122,7 @@ async def _running(
 
     # Parts stop in the reverse order: first the listeners, last the database.
     async with AsyncExitStack() as stack:
-        database = open_database(settings.database)
+        database = open_database(settings.database, serving=True)
         stack.callback(database.close)
         service = Service(database, now_ms, round(settings.grace_seconds * 1000))
         stack.push_async_callback(service.stop)
@@ -123,6 +130,8 @@ async def _running(
         if not service.gate.locked and not settings.allow_anonymous:
             _require_loopback(address, http_address)
 
+        maintenance = Maintenance(service, settings.retention_days)
+        stack.callback(asyncio.create_task(maintenance.run()).cancel)
         rpc = RpcServer(service, str(address), tls.grpc_credentials() if tls else None)
         await rpc.start()
         stack.push_async_callback(rpc.stop, _STOP_SECONDS)
@@ -132,8 +141,6 @@ async def _running(
             await http.start()
             stack.push_async_callback(http.stop)
             http_url = http.url
-        maintenance = Maintenance(service, settings.retention_days)
-        stack.callback(asyncio.create_task(maintenance.run()).cancel)
         stack.callback(service.begin_stop)
 
         bound = str(address._replace(port=rpc.port))
@@ -146,7 +153,7 @@ async def _running(
             keys_required=service.gate.locked,
             tls=bool(tls),
         )
-        yield RunningServer(bound, http_url, maintenance, asyncio.get_running_loop())
+        yield RunningServer(bound, http_url, service, maintenance, asyncio.get_running_loop())
         log.info("stopping")
     log.info("stopped")
 

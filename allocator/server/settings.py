@@ -64,6 +64,9 @@ class ServerSettings(BaseSettings):
     http_listen: str | None = None
     """Unset, it is 127.0.0.1:8080, or any free port if that one is taken."""
     http_prefix: Annotated[str, AfterValidator(_as_prefix)] = ""
+    http_keep_alive_seconds: Annotated[int, Field(ge=1, le=3600)] = 75
+    """Longer than proxies keep an idle connection, so that they never reuse one as it closes."""
+    drain_seconds: Annotated[float, Field(ge=0, le=3600)] = 0
     database: str = Field(DEFAULT_URL, repr=False)
     grace_seconds: Annotated[float, Field(ge=0, le=86_400)] = 60
     retention_days: Annotated[float, Field(ge=0, le=limits.RETENTION_DAYS)] | None = None

@@ -3,8 +3,10 @@
 import asyncio
 import ipaddress
 from collections.abc import Awaitable, Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 
+from allocator import limits
 from allocator.engine.validation import encode_id
 from allocator.errors import PermissionDenied, Unauthenticated, Unavailable
 from allocator.store.keys import Key, Role, digest_of
@@ -74,6 +76,8 @@ class Caller:
 
 
 ANONYMOUS = Caller("anonymous", Role.ADMIN)
+CALLING_KEY = ContextVar("calling_key", default="service")
+"""The name of the key whose call is being answered. Its share of the server pays for the work."""
 
 
 class Gate:
@@ -84,6 +88,7 @@ class Gate:
         self._callers: dict[bytes, Caller] = {}
         self._next_refresh = asyncio.Event()
         self._refreshing = asyncio.Lock()
+        self._unknown_waiting = 0
         self._current = True
         """Whether the last refresh succeeded."""
         self.locked = False
@@ -115,14 +120,23 @@ class Gate:
             raise Unauthenticated('an API key is needed: send "authorization: Bearer KEY"')
         digest = digest_of(secret)
         if digest not in self._callers:
-            # It may be brand new. Waiting for the regular refresh keeps guesses off the database.
-            await self._next_refresh.wait()
+            await self._wait_for_refresh()
         if digest not in self._callers:
-            if not self._current:
-                # A router drops the outcomes that are refused, and this key may be a good one.
-                raise Unavailable("the API keys cannot be read just now; it is safe to retry")
             raise Unauthenticated("the API key is unknown or revoked")
         return self._callers[digest]
+
+    async def _wait_for_refresh(self) -> None:
+        """An unknown key may be brand new. This wait keeps guesses off the database."""
+        if self._unknown_waiting < limits.UNKNOWN_KEYS_WAITING:
+            self._unknown_waiting += 1
+            try:
+                await self._next_refresh.wait()
+            finally:
+                self._unknown_waiting -= 1
+            if self._current:
+                return
+        # A router drops the outcomes that are refused, and this key may be a good one.
+        raise Unavailable("the API key cannot be checked just now; it is safe to retry")
 
     def recheck(self, caller: Caller) -> None:
         """For a call that may outlast its key."""

@@ -13,20 +13,22 @@ from allocator import limits
 from allocator.errors import Unavailable
 from allocator.service.access import Gate
 from allocator.service.history import Recollections
-from allocator.service.in_flight import BytesInFlight
 from allocator.service.rates import Rates
 from allocator.service.telemetry import Metrics
 from allocator.service.workers import Workers
+from allocator.shares import Shares
 from allocator.store import keys
+from allocator.store.committer import Committed, Committer
 from allocator.store.database import Database
 from allocator.store.ledger import Sql, read_state
 from allocator.store.numbers import NumberKind
 from allocator.store.programs import Loader, StoredProgram, missing
-from allocator.store.writer import Committed, Writer
+from allocator.store.writer import Writer
 
 T = TypeVar("T")
 
 _QUERY_THREADS = 3
+_POSTGRES_WRITERS = 4
 
 
 class Service:
@@ -36,12 +38,16 @@ class Service:
         self.database = database
         self.now_ms = now_ms
         self.loader = Loader()
-        self.writer = Writer(database, self.loader, now_ms, grace_ms, self._on_commit)
+        self.committer = Committer(database, self.loader, now_ms, grace_ms)
+        threads = 1 if database.is_sqlite else _POSTGRES_WRITERS
+        self.writer = Writer(self.committer, threads, self._on_commit)
         self.queries = Workers("queries", _QUERY_THREADS, limits.WAITING_QUERIES)
         self.solves = Workers("solves", limits.CONCURRENT_SOLVES, limits.WAITING_SOLVES)
         self.gate = Gate(lambda: self.read_at_once(keys.every))
         self.rates = Rates()
-        self.in_flight = BytesInFlight()
+        self.connections = Shares(limits.CONNECTIONS_IN_USE, "connections in use")
+        self.request_bytes = Shares(limits.WAITING_BYTES, "bytes of requests in flight")
+        self.watches = Shares(limits.WATCHERS, "watchers")
         self.number_kinds: dict[str, NumberKind] = {}
         self.recollections: Recollections = {}
         self.watchers: dict[asyncio.Event, str] = {}
@@ -62,7 +68,7 @@ class Service:
 
     @property
     def ready(self) -> bool:
-        return self.writer.can_write and not self.stalled and not self.stopping
+        return self.committer.can_write and not self.stalled and not self.stopping
 
     async def read(self, work: Callable[[Connection], T]) -> T:
         """Do `work` on a snapshot, on another thread."""
@@ -88,7 +94,7 @@ class Service:
             raise Unavailable("the server is stopping; it is safe to retry")
 
     def begin_stop(self) -> None:
-        """Turn not ready, and end the watches. Calls in flight are still answered."""
+        """Turn not ready, and end the watches. Every other call is still answered."""
         self.stopping = True
         for wake in self.watchers:
             wake.set()
@@ -102,7 +108,8 @@ class Service:
 
     def _on_commit(self, committed: Committed) -> None:
         self.metrics.count_commit(committed)
-        self.written.add(committed.program_id)
+        if committed.queued is not None:
+            self.written.add(committed.program_id)
         if committed.changes.decisions:
             for wake, program_id in self.watchers.items():
                 if program_id == committed.program_id:

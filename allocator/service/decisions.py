@@ -7,10 +7,9 @@ from functools import partial
 
 from sqlalchemy import Connection
 
-from allocator import limits
 from allocator.engine.decisions import Decision, Verdict
 from allocator.engine.validation import encode_id
-from allocator.errors import InvalidInput, ResourceExhausted
+from allocator.errors import InvalidInput
 from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.paging import Page, Pager
@@ -55,8 +54,7 @@ async def watch_decisions(
         raise InvalidInput(
             f"after_sequence is negative (got {after_sequence})", field="after_sequence"
         )
-    if len(service.watchers) >= limits.WATCHERS:
-        raise ResourceExhausted(f"this server has {limits.WATCHERS} watchers, which is its limit")
+    service.watches.take(caller.name)
     wanted, wake = DecisionFilter(verdict), asyncio.Event()
     service.watchers[wake] = program_id
     try:
@@ -76,6 +74,7 @@ async def watch_decisions(
                     await asyncio.wait_for(wake.wait(), _POLL_SECONDS)
     finally:
         del service.watchers[wake]
+        service.watches.give_back(caller.name)
 
 
 def _read(

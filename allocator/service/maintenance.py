@@ -15,6 +15,7 @@ from allocator.errors import InvalidInput, ResourceExhausted, Unavailable
 from allocator.service.core import Service
 from allocator.service.programs import prepare
 from allocator.store import retention
+from allocator.store.formats import Unreadable
 from allocator.store.programs import due_programs
 from allocator.store.transaction import Transaction
 
@@ -34,14 +35,15 @@ class Maintenance:
     def __init__(self, service: Service, retention_days: float | None) -> None:
         self._service = service
         self._retention_days = retention_days
-        self._seen_commit_ms = service.writer.last_commit_ms
+        self._seen_commit_ms = service.committer.last_commit_ms
         self._resting_until: dict[str, float] = {}
+        self._ending: dict[str, asyncio.Task[None]] = {}
         self._pacing = asyncio.Lock()
 
     async def run(self) -> None:
         await asyncio.gather(
             _repeat(_TICK_SECONDS, self._service.gate.refresh),
-            _repeat(_TICK_SECONDS, self._end_windows),
+            _repeat(_TICK_SECONDS, self._start_ending_windows),
             _repeat(_PROBE_SECONDS, self._probe),
             _repeat(_PACING_SECONDS, self._pace),
             _repeat(_PRUNING_SECONDS, self._prune),
@@ -51,27 +53,34 @@ class Maintenance:
         """Do now what is due. A simulation, whose clock outruns the timers, needs this."""
         await self._service.gate.refresh()
         await self._service.writer.probe()
-        await self._end_windows()
+        await asyncio.gather(*map(self._end_windows, await self._due()))
         self._resting_until.clear()
         await self._pace()
         await self._prune()
 
-    async def _end_windows(self) -> None:
+    async def _start_ending_windows(self) -> None:
+        """Each program has its own task, so one that is locked holds up no other."""
+        for program_id in set(await self._due()) - self._ending.keys():
+            task = asyncio.create_task(_attempt(partial(self._end_windows, program_id)))
+            self._ending[program_id] = task
+            task.add_done_callback(partial(self._ending.pop, program_id))
+
+    async def _due(self) -> list[str]:
+        service = self._service
+        return await service.read_at_once(partial(due_programs, now_ms=service.now_ms()))
+
+    async def _end_windows(self, program_id: str) -> None:
         """Count silence, a bounded batch at a time, so that routers get their turns between."""
-        service, now_ms = self._service, self._service.now_ms()
-
-        async def finish(program_id: str) -> None:
-            while await service.writer.change(program_id, lambda each: count_silence(each.batch)):
+        change = self._service.writer.change
+        with suppress(Unreadable):
+            while await change(program_id, lambda each: count_silence(each.batch)):
                 pass
-
-        due = await service.read_at_once(partial(due_programs, now_ms=now_ms))
-        await asyncio.gather(*map(finish, due))
 
     async def _probe(self) -> None:
         """Readiness means "can write", so a server that has had nothing to write must try."""
-        service, writer = self._service, self._service.writer
-        if writer.last_commit_ms == self._seen_commit_ms:
-            probe = writer.probe()
+        service, committer = self._service, self._service.committer
+        if committer.last_commit_ms == self._seen_commit_ms:
+            probe = service.writer.probe()
             try:
                 await asyncio.wait([probe], timeout=_STALL_SECONDS)
                 service.stalled = not probe.done()
@@ -79,13 +88,13 @@ class Maintenance:
             finally:
                 probe.cancel()
                 service.stalled = False
-        self._seen_commit_ms = writer.last_commit_ms
+        self._seen_commit_ms = committer.last_commit_ms
 
     async def _prune(self) -> None:
         """Each transaction queues at the writer like a router's, so routers get their turns."""
         service, loop, days = self._service, asyncio.get_running_loop(), self._retention_days
         # A program that nobody has written since an outage does not show its grace yet.
-        if days is None or service.writer.in_grace:
+        if days is None or service.committer.in_grace:
             return
 
         async def queue(work: Callable[[Connection], int]) -> int:
@@ -112,6 +121,9 @@ class Maintenance:
                 except InvalidInput as error:
                     log.warning("kept the old thresholds", program=program_id, cause=str(error))
                     rest = _REST_AFTER_FAILURE_SECONDS
+                except (Unavailable, ResourceExhausted):
+                    # It may be this program alone that is locked, or that cannot be read.
+                    rest = _PACING_SECONDS
                 self._resting_until[program_id] = time.monotonic() + rest
 
     async def _solve_if_stale(self, program_id: str) -> None:
@@ -133,9 +145,13 @@ class Maintenance:
 async def _repeat(seconds: float, task: Callable[[], Awaitable[None]]) -> None:
     while True:
         await asyncio.sleep(seconds)
-        try:
-            # The writer logs an outage once, and the next round tries again.
-            with suppress(Unavailable, ResourceExhausted):
-                await task()
-        except Exception:
-            log.exception("background work failed")
+        await _attempt(task)
+
+
+async def _attempt(task: Callable[[], Awaitable[None]]) -> None:
+    try:
+        # The writer logs an outage once, and the next round tries again.
+        with suppress(Unavailable, ResourceExhausted):
+            await task()
+    except Exception:
+        log.exception("background work failed")

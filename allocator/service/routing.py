@@ -59,7 +59,7 @@ async def batch_report_outcomes(
     caller.require("validate_outcomes")
 
     def rehearse(connection: Connection, program: StoredProgram) -> list[Receipt]:
-        service.writer.allow_for_outage(program.state)
+        service.committer.allow_for_outage(program.state)
         return report(Transaction(connection, program, service.now_ms()).batch, outcomes)
 
     return await service.view(program_id, rehearse)
@@ -68,9 +68,10 @@ async def batch_report_outcomes(
 async def has_fractions(service: Service, program_id: str) -> bool:
     """Whether any payload of the program is a number that is not whole."""
     kind = service.number_kinds.get(program_id, NumberKind())
-    if not kind.has_fractions:
-        read = partial(read_number_kind, program_id=program_id, known=kind)
-        kind = service.number_kinds[program_id] = await service.read_at_once(read)
+    edition = service.committer.editions.get(program_id)
+    if not kind.has_fractions and kind.edition != edition:
+        kind = await service.read(partial(read_number_kind, program_id=program_id, known=kind))
+        service.number_kinds[program_id] = kind._replace(edition=edition)
     return kind.has_fractions
 
 

@@ -13,9 +13,12 @@ from prometheus_client import (
     generate_latest,
 )
 
-from allocator.store.writer import Committed
+from allocator.engine.assignments import Reason, Result
+from allocator.engine.decisions import Verdict
+from allocator.store.committer import Committed
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30)
+_ALERTED_STATUSES = ("OK", "INTERNAL", "UNAVAILABLE", "RESOURCE_EXHAUSTED", "UNAUTHENTICATED")
 _ITEMS = (1, 4, 16, 64, 256, 1024, 4096)
 
 
@@ -23,6 +26,7 @@ class Metrics:
     def __init__(self) -> None:
         self._registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
+        self._declared_programs: set[str] = set()
 
         def counter(name: str, meaning: str, *labels: str) -> Callable[..., Counter]:
             # Finding a series by its labels costs more than counting does.
@@ -59,6 +63,11 @@ class Metrics:
     def add_gauge(self, name: str, meaning: str, read: Callable[[], float]) -> None:
         Gauge(f"allocator_{name}", meaning, registry=self._registry).set_function(read)
 
+    def declare_method(self, method: str) -> None:
+        """A rate cannot see the first error of a series that did not exist before it."""
+        for status in _ALERTED_STATUSES:
+            self._calls(method, status)
+
     def count_call(self, method: str, status: str, seconds: float | None) -> None:
         """A stream has no `seconds`: its length is the caller's choice."""
         self._calls(method, status).inc()
@@ -67,7 +76,10 @@ class Metrics:
 
     def count_commit(self, committed: Committed) -> None:
         program_id, changes, queued, answers, receipts = committed
-        self._queued(program_id).set(queued)
+        if program_id not in self._declared_programs:
+            self._declare_program(program_id)
+        if queued is not None:
+            self._queued(program_id).set(queued)
         if answers or receipts:
             self._batch_items.observe(len(answers) + len(receipts))
         for series, labels in (
@@ -78,6 +90,13 @@ class Metrics:
             if labels:
                 for label, count in Tally(labels).items():
                     series(program_id, label).inc(count)
+
+    def _declare_program(self, program_id: str) -> None:
+        self._declared_programs.add(program_id)
+        kinds = (self._answers, Reason), (self._outcomes, Result), (self._decisions, Verdict)
+        for series, labels in kinds:
+            for label in labels:
+                series(program_id, label)
 
     def render(self) -> bytes:
         return generate_latest(self._registry)

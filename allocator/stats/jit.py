@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
@@ -22,12 +23,10 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
         for name in function.__code__.co_names:
             if callee := getattr(function.__globals__.get(name), "compiled", None):
                 function.__globals__[name] = callee()
-        dispatcher: Any
-        try:
-            dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
-        except RuntimeError:
-            # Neither the package's folder nor the user's cache can be written.
-            dispatcher = numba.njit(**_OPTIONS)(function)
+        dispatcher: Any = numba.njit(**_OPTIONS)(function)
+        # It fails if neither the package's folder nor the user's cache can be written.
+        with suppress(RuntimeError):
+            dispatcher._cache = _forgiving_cache()(function)
         return dispatcher  # type: ignore[no-any-return]
 
     @functools.wraps(function)
@@ -36,3 +35,27 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 
     vars(call)["compiled"] = compiled
     return call
+
+
+@functools.cache
+def _forgiving_cache() -> Any:
+    """numba's own cache fails the call when a file is damaged or the disk is full."""
+    from numba.core import caching
+
+    base: Any = caching.FunctionCache
+
+    class ForgivingCache(base):  # type: ignore[misc]
+        def load_overload(self, *arguments: Any) -> Any:
+            try:
+                return super().load_overload(*arguments)
+            except Exception:
+                # With an empty index, the kernel that is now compiled can be saved.
+                with suppress(OSError):
+                    self.flush()
+                return None
+
+        def save_overload(self, *arguments: Any) -> None:
+            with suppress(Exception):
+                super().save_overload(*arguments)
+
+    return ForgivingCache

@@ -1,46 +1,25 @@
-"""Connections and transactions, alike on SQLite and PostgreSQL."""
+"""Transactions, alike on SQLite and PostgreSQL."""
 
+import re
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import URL, Connection, Engine, create_engine, event, make_url
-from sqlalchemy.exc import ArgumentError, DBAPIError
+from sqlalchemy import Connection, Engine
+from sqlalchemy.exc import DBAPIError
 
-from allocator.errors import FailedPrecondition, InvalidInput, Unavailable
+from allocator.errors import FailedPrecondition, Unavailable
+from allocator.store.backend import LOCK_WAIT_MS, Backend, Purpose
+from allocator.store.sqlite import Sqlite
 
 DEFAULT_URL = "sqlite:///allocator.db"
 
-_LOCK_WAIT_MS = 10_000
+_POSTGRES = re.compile(r"postgres(ql)?(\+\w+)?://|\s*\w+\s*=")
 _NO_PRIVILEGE = "42501"
-_SQLITE_WRITER = (
-    # In a large database each new visitor rewrites one page of the index, so pages are small.
-    "PRAGMA page_size = 2048",
-    "PRAGMA synchronous = FULL",
-    "PRAGMA foreign_keys = ON",
-    "PRAGMA cache_size = -32768",
-    # A page that is written many times between checkpoints is copied to the database once.
-    "PRAGMA wal_autocheckpoint = 20000",
-    "PRAGMA journal_size_limit = 67108864",
-)
-_POSTGRES_WRITER = (
-    f"SET lock_timeout = {_LOCK_WAIT_MS}",
-    # A server that freezes mid-batch must not hold a program's lock for ever.
-    f"SET idle_in_transaction_session_timeout = {_LOCK_WAIT_MS}",
-    # A writer always goes by key. Statistics lag behind a new program or a young table, and the
-    # planner would take that program for a few rows, and scan it.
-    "SET plan_cache_mode = force_generic_plan",
-    "SET enable_seqscan = off",
-    "SET jit = off",
-)
-# Without these, a database that vanishes without closing its sockets hangs the writer for minutes.
-_POSTGRES_TIMEOUTS = {
-    "connect_timeout": "5",
-    "keepalives_idle": "5",
-    "keepalives_interval": "2",
-    "tcp_user_timeout": "15000",
-}
+# After a failure that took this long, a server's pool refuses at once for as long again.
+_SLOW_FAILURE_SECONDS = 1
 
 
 class DatabaseUnavailable(Unavailable):
@@ -51,77 +30,83 @@ class DatabaseUnavailable(Unavailable):
         self.cause = cause
 
 
+class LockedOut(DatabaseUnavailable):
+    """The database is well, but another transaction holds a lock that this one needs."""
+
+
 class Database:
-    def __init__(self, url: str) -> None:
-        self.url = _parse(url)
-        self.is_sqlite = self.url.get_backend_name() == "sqlite"
-        if self.is_sqlite:
-            options = {"connect_args": {"timeout": _LOCK_WAIT_MS / 1000, "isolation_level": None}}
-            self._writes = self._engine(_SQLITE_WRITER, "BEGIN IMMEDIATE", **options)
-            self._reads = self._engine((), "BEGIN", **options)
-        else:
-            self._writes = self._engine(_POSTGRES_WRITER, isolation_level="READ COMMITTED")
-            self._reads = self._engine((), isolation_level="REPEATABLE READ", pool_pre_ping=True)
+    def __init__(self, url: str, *, serving: bool = False) -> None:
+        """A server has callers waiting, so with `serving` it gives up on a silent database."""
+        self._backend = _backend_for(url, serving)
+        self._serving = serving
+        self._given_up: dict[Engine, tuple[float, str]] = {}
+        """For a pool that has failed slowly: when to try it again, and the cause."""
+        self._writes_failed = False
+        self.is_sqlite = isinstance(self._backend, Sqlite)
 
     def __str__(self) -> str:
-        """Where it is, without a password, which may also hide in the query string."""
-        shown = self.url.set(drivername=self.url.get_backend_name(), query={})
-        return shown.render_as_string(hide_password=True)
+        """Where it is, without a password."""
+        return str(self._backend)
 
     @property
     def path(self) -> Path:
         """The file of a SQLite database."""
-        return Path(self.url.database or "")
+        assert isinstance(self._backend, Sqlite)
+        return self._backend.path
 
-    def write(self) -> AbstractContextManager[Connection]:
+    def write(self, lock_wait_ms: int = LOCK_WAIT_MS) -> AbstractContextManager[Connection]:
         """A transaction that commits when its block ends. On SQLite it is the only writer."""
-        return self._transaction(self._writes)
+        return self._transaction(self._backend.writes, Purpose.WRITE, lock_wait_ms)
+
+    def look_up(self, lock_wait_ms: int) -> AbstractContextManager[Connection]:
+        """A snapshot for a writer, on a connection that has its recent pages at hand."""
+        return self._transaction(self._backend.writes, Purpose.LOOK_UP, lock_wait_ms)
 
     def read(self) -> AbstractContextManager[Connection]:
         """A consistent snapshot, which neither waits for writers nor holds them up."""
-        return self._transaction(self._reads)
+        return self._transaction(self._backend.reads, Purpose.READ, LOCK_WAIT_MS)
 
     def close(self) -> None:
-        self._reads.dispose()
-        self._writes.dispose()
-
-    def _engine(self, setup: tuple[str, ...], begin: str = "", **options: Any) -> Engine:
-        try:
-            engine = create_engine(self.url, hide_parameters=True, **options)
-        except ImportError:
-            raise FailedPrecondition(
-                'PostgreSQL needs the "postgres" extra: pip install ".[postgres]"'
-            ) from None
-
-        @event.listens_for(engine, "connect")
-        def configure(driver: Any, _: object) -> None:
-            for statement in setup:
-                driver.execute(statement)
-            driver.commit()
-
-        if begin:
-            # Python's own BEGIN comes only at the first write: too late for a snapshot or a lock.
-            @event.listens_for(engine, "begin")
-            def start(connection: Connection) -> None:
-                driver_of(connection).execute(begin)
-
-        return engine
+        """Drop the connections. A later transaction makes new ones."""
+        self._backend.reads.dispose()
+        self._backend.writes.dispose()
 
     @contextmanager
-    def _transaction(self, engine: Engine) -> Iterator[Connection]:
-        dbapi = engine.dialect.loaded_dbapi
+    def _transaction(
+        self, engine: Engine, purpose: Purpose, lock_wait_ms: int
+    ) -> Iterator[Connection]:
+        start, dbapi = time.monotonic(), engine.dialect.loaded_dbapi
+        retry_at, last_cause = self._given_up.get(engine, (start, ""))
+        if start < retry_at:
+            raise DatabaseUnavailable(last_cause)
         try:
-            with engine.begin() as connection:
+            with engine.connect() as connection, connection.begin():
+                self._backend.begin(driver_of(connection), purpose, lock_wait_ms)
                 yield connection
         except (DBAPIError, dbapi.Error) as error:
-            cause = getattr(error, "orig", error)
+            original = _first_error(error, dbapi.Error)
             is_bug = dbapi.IntegrityError | dbapi.ProgrammingError | dbapi.DataError
-            if isinstance(cause, is_bug) and getattr(cause, "sqlstate", "") != _NO_PRIVILEGE:
+            if isinstance(original, is_bug) and getattr(original, "sqlstate", "") != _NO_PRIVILEGE:
                 raise
-            # After a failover the connection may be healthy, but to a server that is now
-            # read-only (SQLSTATE 25006). Only a new one finds the primary.
-            engine.dispose()
-            raise DatabaseUnavailable(str(cause).strip().partition("\n")[0]) from None
+            cause = str(original).strip().partition("\n")[0]
+            if self._backend.is_lock_timeout(original):
+                raise LockedOut(cause) from None
+            if self.is_sqlite:
+                # On a full disk, readers can go on only while they keep the file open.
+                engine.dispose()
+            else:
+                # After a failover the connections may be healthy, but to a server that is now
+                # read-only (SQLSTATE 25006) and out of date. Only new ones find the primary.
+                self.close()
+                self._writes_failed |= engine is self._backend.writes
+            if self._serving and time.monotonic() - start > _SLOW_FAILURE_SECONDS:
+                # Otherwise each call in a queue would wait out the same timeout in its turn.
+                self._given_up[engine] = time.monotonic() + _SLOW_FAILURE_SECONDS, cause
+            raise DatabaseUnavailable(cause) from None
+        if purpose is Purpose.WRITE and self._writes_failed:
+            # Readers that connected during the failover may have found the old primary again.
+            self._writes_failed = False
+            self._backend.reads.dispose()
 
 
 def driver_of(connection: Connection) -> Any:
@@ -129,15 +114,19 @@ def driver_of(connection: Connection) -> Any:
     return connection.connection.driver_connection
 
 
-def _parse(text: str) -> URL:
-    expected = "must be sqlite:///FILE or postgresql://USER:PASSWORD@HOST/NAME"
+def _first_error(error: Exception, kind: type[Exception]) -> Exception:
+    """The driver's own error. If it broke the connection, the rollback has raised another."""
+    last: Exception = getattr(error, "orig", error)
+    return last.__context__ if isinstance(last.__context__, kind) else last
+
+
+def _backend_for(url: str, serving: bool) -> Backend:
+    if not _POSTGRES.match(url):
+        return Sqlite(url, serving=serving)
     try:
-        url = make_url(text)
-    except (ArgumentError, ValueError):
-        raise InvalidInput(f"the database URL {expected}", field="database") from None
-    backend = url.get_backend_name()
-    if backend in ("postgresql", "postgres"):
-        return url.set(drivername="postgresql+psycopg", query={**_POSTGRES_TIMEOUTS, **url.query})
-    if backend != "sqlite" or url.database in (None, "", ":memory:"):
-        raise InvalidInput(f"the database URL {expected}", field="database")
-    return url
+        from allocator.store.postgres import Postgres
+    except ImportError:
+        raise FailedPrecondition(
+            'PostgreSQL needs the "postgres" extra: pip install ".[postgres]"'
+        ) from None
+    return Postgres(url, serving=serving)

@@ -89,6 +89,12 @@ def write_state(sql: Sql, program: int, phase: str, due_ms: int | None, progress
     )
 
 
+def write_heartbeat(sql: Sql, now_ms: int) -> None:
+    """All servers share the row, so one that froze while holding it must not stall the others."""
+    free = "SELECT number FROM heartbeat" + ("" if sql.is_sqlite else " FOR UPDATE SKIP LOCKED")
+    sql.run(f"UPDATE heartbeat SET time_ms = ? WHERE number IN ({free})", now_ms)
+
+
 class StoredLedger:
     """The engine's `Ledger`, for one program in one transaction."""
 

@@ -12,6 +12,8 @@ class NumberKind(NamedTuple):
     has_fractions: bool = False
     candidates_read: int = 0
     """The number of the last candidate that was looked at."""
+    edition: object = None
+    """The program's edition when this was read. See `Committer.editions`."""
 
 
 def read_number_kind(connection: Connection, program_id: str, known: NumberKind) -> NumberKind:

@@ -20,7 +20,7 @@ _ADVISORY_LOCK = int.from_bytes(b"allocatr")
 _alembic_lock = threading.Lock()
 
 
-def open_database(url: str, *, create: bool = True) -> Database:
+def open_database(url: str, *, create: bool = True, serving: bool = False) -> Database:
     """A database with the current schema. One from a newer release is refused untouched."""
     database = Database(url)
     try:
@@ -35,7 +35,11 @@ def open_database(url: str, *, create: bool = True) -> Database:
             kind = FailedPrecondition if "not a database" in error.cause else Unavailable
             raise kind(f"cannot open the database {database}: {error.cause}") from None
         raise
-    return database
+    if not serving:
+        return database
+    # A migration may be silent for far longer than a server would wait.
+    database.close()
+    return Database(url, serving=True)
 
 
 def require_known_schema(database: Database) -> None:

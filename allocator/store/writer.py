@@ -1,253 +1,275 @@
-"""The one thread that writes.
+"""The queues in front of the threads that write.
 
-Routers' requests that arrive while a transaction is in flight form the next batch, so the cost of
-a commit is shared under load and nobody waits for a timer when idle. A batch is one transaction on
-one program: lock its row, reload its state if another server has moved it, run the engine, write,
-commit, and only then reply.
+Each program has a lane, with at most one transaction in flight. Routers' calls that arrive
+meanwhile form the lane's next batch, so the cost of a commit is shared under load and nobody waits
+for a timer when idle. Lanes take turns on the threads. A lane that finds its program locked gives
+its thread back and tries again shortly, so no other program waits with it.
 """
 
 import asyncio
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
-import structlog
-from sqlalchemy import Connection, update
+from sqlalchemy import Connection
 
 from allocator import limits
 from allocator.engine.assignments import Answer, Outcome, Receipt
 from allocator.engine.enrolment import assign
 from allocator.engine.reporting import report
-from allocator.engine.state import Changes, State
-from allocator.errors import ResourceExhausted, Unavailable
-from allocator.store.database import Database, DatabaseUnavailable
-from allocator.store.ledger import Sql, read_state
-from allocator.store.programs import Loader, StoredProgram, missing
-from allocator.store.tables import heartbeat
+from allocator.engine.state import Changes
+from allocator.errors import Unavailable
+from allocator.shares import Shares
+from allocator.store.backend import LOCK_WAIT_MS
+from allocator.store.committer import Committed, Committer
+from allocator.store.database import LockedOut
+from allocator.store.ledger import Sql, write_heartbeat
 from allocator.store.transaction import Transaction
 
 T = TypeVar("T")
 
-log = structlog.get_logger()
-
 _ITEMS_PER_BATCH = 5000
 _ITEMS_WORTH_A_COMMIT = 100
 _LONGEST_REST_SECONDS = 0.01
-# An idle server writes a heartbeat more often than this, so a longer gap means that it was frozen.
-_OUTAGE_MS = 15_000
+# Long enough to queue behind other servers' batches.
+_PATIENT_MS = 500
+_BRIEF_MS = 10
+_RETRY_SECONDS = 0.04
+# When its program has been locked for a second, a lane keeps only this much waiting.
+_ITEMS_WHILE_LOCKED = 2000
+# No program has either id.
+_NO_PROGRAM, _PROBES = "", "\0"
 
 
-class Committed(NamedTuple):
-    program_id: str
-    changes: Changes
-    queued: int
-    answers: Sequence[Answer] = ()
-    receipts: Sequence[Receipt] = ()
-
-
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Request:
     """A router's visitors or outcomes, or else a job that gets a transaction to itself."""
 
     reply: asyncio.Future[Any]
-    program_id: str = ""
     visitor_ids: Sequence[str] = ()
     outcomes: Sequence[Outcome] = ()
-    job: Callable[[], Any] | None = None
+    job: Callable[[int], tuple[Any, Committed | None]] | None = None
+    """It is told how many milliseconds it may wait for a lock."""
     items: int = 1
+    arrived: float = field(default_factory=time.monotonic)
+
+
+@dataclass(slots=True)
+class _Lane:
+    program_id: str
+    calls: deque[_Request] = field(default_factory=deque)
+    jobs: deque[_Request] = field(default_factory=deque)
+    job_is_next: bool = False
+    locked_since: float | None = None
+
+    def take(self) -> list[_Request]:
+        """One job or a batch of calls. While both are waiting, they alternate."""
+        if self.jobs and (self.job_is_next or not self.calls):
+            self.job_is_next = False
+            return [self.jobs.popleft()]
+        self.job_is_next = True
+        batch, items = [], 0
+        while self.calls and items < _ITEMS_PER_BATCH:
+            batch.append(request := self.calls.popleft())
+            items += request.items
+        return batch
 
 
 class Writer:
     """Its methods are called on the event loop, and `on_commit` is called back there."""
 
     def __init__(
-        self,
-        database: Database,
-        loader: Loader,
-        now_ms: Callable[[], int],
-        grace_ms: int,
-        on_commit: Callable[[Committed], None],
+        self, committer: Committer, threads: int, on_commit: Callable[[Committed], None]
     ) -> None:
-        self._database = database
-        self._loader = loader
-        self._now_ms = now_ms
-        self._grace_ms = grace_ms
+        self._committer = committer
         self._on_commit = on_commit
         self._loop = asyncio.get_running_loop()
-        self._requests: deque[_Request] = deque()
-        self._wake = threading.Event()
+        self._threads = ThreadPoolExecutor(threads, thread_name_prefix="writer")
+        self._free_threads = threads
+        self._lanes: dict[str, _Lane] = {}
+        """Those with anything waiting or in flight."""
+        self._ready: deque[_Lane] = deque()
+        self._items = Shares(limits.WAITING_ITEMS, "visitors and outcomes waiting for a commit")
         self._stopping = False
-        self._programs: dict[str, StoredProgram] = {}
-        self._committed: list[Committed] = []
-        self._recovered_ms = self.last_commit_ms = now_ms()
-        self.can_write = True
-        self.waiting_items = 0
-        self._thread = threading.Thread(target=self._run, name="writer", daemon=True)
-        self._thread.start()
+
+    @property
+    def waiting_items(self) -> int:
+        return self._items.total
 
     def assign(self, program_id: str, visitor_ids: Sequence[str]) -> asyncio.Future[list[Answer]]:
         reply = self._loop.create_future()
-        return self._submit(_Request(reply, program_id, visitor_ids, items=len(visitor_ids) or 1))
+        return self._submit(program_id, _Request(reply, visitor_ids, items=len(visitor_ids) or 1))
 
     def report(self, program_id: str, outcomes: Sequence[Outcome]) -> asyncio.Future[list[Receipt]]:
         reply = self._loop.create_future()
-        return self._submit(_Request(reply, program_id, (), outcomes, items=len(outcomes) or 1))
+        return self._submit(program_id, _Request(reply, (), outcomes, items=len(outcomes) or 1))
 
     def change(
         self, program_id: str, work: Callable[[Transaction], T], items: int = 1
     ) -> asyncio.Future[T]:
         """Do `work` under the program's lock. If it raises, nothing is changed."""
-        job = partial(self._change, program_id, work)
-        return self._submit(_Request(self._loop.create_future(), job=job, items=items))
 
-    def run(self, work: Callable[[Connection, int], T]) -> asyncio.Future[T]:
+        def job(lock_wait_ms: int) -> tuple[T, Committed]:
+            return self._committer.change(program_id, work, lock_wait_ms)
+
+        return self._submit(program_id, _Request(self._loop.create_future(), job=job, items=items))
+
+    def run(
+        self, work: Callable[[Connection, int], T], lane: str = _NO_PROGRAM
+    ) -> asyncio.Future[T]:
         """Do `work`, given the time, in a transaction that needs no program's lock."""
-        job = partial(self._transact, work)
-        return self._submit(_Request(self._loop.create_future(), job=job))
 
-    def probe(self) -> asyncio.Future[Any]:
-        """Write something, to bring `can_write` up to date."""
-        return self.run(
-            lambda connection, now: connection.execute(update(heartbeat), {"time_ms": now})
-        )
+        def job(lock_wait_ms: int) -> tuple[T, None]:
+            return self._committer.transact(work, lock_wait_ms), None
 
-    def allow_for_outage(self, state: State) -> None:
-        """Keep open the windows that ended while this server could not take reports."""
-        state.clock.allow_for_outage(self._recovered_ms, self._grace_ms, state.settings.window_ms)
+        return self._submit(lane, _Request(self._loop.create_future(), job=job, items=0))
 
-    @property
-    def in_grace(self) -> bool:
-        return self._now_ms() < self._recovered_ms + self._grace_ms
+    def probe(self) -> asyncio.Future[None]:
+        """Write something, to learn whether the server still can. It waits behind no backlog."""
+        return self.run(lambda connection, now: write_heartbeat(Sql(connection), now), _PROBES)
 
     async def stop(self) -> None:
         """Finish what is waiting, and refuse anything more."""
         self._stopping = True
-        self._wake.set()
-        await asyncio.to_thread(self._thread.join)
+        while self._lanes:
+            await asyncio.sleep(0.005)
+        self._threads.shutdown()
 
-    def _submit(self, request: _Request) -> asyncio.Future[Any]:
+    def _submit(self, program_id: str, request: _Request) -> asyncio.Future[Any]:
         if self._stopping:
             raise Unavailable("the server is stopping; it is safe to retry")
-        if self.waiting_items + request.items > limits.WAITING_ITEMS:
-            raise ResourceExhausted("the server is overloaded; retry after a pause")
-        self.waiting_items += request.items
-        self._requests.append(request)
-        if not self._wake.is_set():
-            self._wake.set()
+        self._items.take(program_id, request.items)
+        if (lane := self._lanes.get(program_id)) is None:
+            lane = self._lanes[program_id] = _Lane(program_id)
+            self._loop.call_soon(self._offer, lane)
+        (lane.jobs if request.job else lane.calls).append(request)
         return request.reply
 
-    def _reply(
-        self, requests: list[_Request], results: list[Any] | Exception, committed: list[Committed]
+    def _offer(self, lane: _Lane) -> None:
+        if lane.calls or lane.jobs:
+            self._ready.append(lane)
+        else:
+            del self._lanes[lane.program_id]
+        self._start_turns()
+
+    def _start_turns(self) -> None:
+        while self._free_threads and self._ready:
+            lane = self._ready.popleft()
+            self._free_threads -= 1
+            # The last free thread never waits long for a lock, whatever the others are doing.
+            patient = self._free_threads and lane.locked_since is None
+            self._threads.submit(
+                self._turn, lane, lane.take(), _PATIENT_MS if patient else _BRIEF_MS
+            )
+
+    def _answer(
+        self, lane: _Lane, results: dict[_Request, Any], committed: Committed | None = None
     ) -> None:
-        for index, request in enumerate(requests):
-            self.waiting_items -= request.items
+        self._items.give_back(lane.program_id, sum(request.items for request in results))
+        for request, result in results.items():
             if request.reply.cancelled():
                 continue
-            if isinstance(results, Exception):
-                request.reply.set_exception(results)
+            if isinstance(result, Exception):
+                request.reply.set_exception(result)
             else:
-                request.reply.set_result(results[index])
-        for each in committed:
-            self._on_commit(each)
+                request.reply.set_result(result)
+        if committed:
+            self._on_commit(committed)
 
-    # Everything below runs on the writer's thread.
+    def _end_turn(self, lane: _Lane, locked_out: list[_Request], rest_seconds: float) -> None:
+        if locked_out:
+            self._keep_waiting(lane, locked_out)
+            self._loop.call_later(_RETRY_SECONDS, self._offer, lane)
+        else:
+            lane.locked_since = None
+            if rest_seconds >= 0.0005 and self.waiting_items < _ITEMS_WORTH_A_COMMIT:
+                self._loop.call_later(rest_seconds, self._offer, lane)
+            else:
+                self._offer(lane)
+        self._free_threads += 1
+        self._start_turns()
 
-    def _run(self) -> None:
-        rest_seconds = 0.0
-        while not self._stopping or self._requests:
-            self._wake.clear()
-            if not self._requests and not self._stopping:
-                self._wake.wait()
-            if rest_seconds > 0 and self.waiting_items < _ITEMS_WORTH_A_COMMIT:
-                time.sleep(rest_seconds)
-            calls, start = len(self._requests), time.thread_time()
-            for requests in self._take():
-                try:
-                    job = requests[0].job
-                    results: list[Any] | Exception = [job()] if job else self._serve(requests)
-                except Exception as error:
-                    results = error
-                committed, self._committed = self._committed, []
-                self._loop.call_soon_threadsafe(self._reply, requests, results, committed)
-            rest_seconds = _rest_after(calls, time.thread_time() - start)
+    def _keep_waiting(self, lane: _Lane, requests: list[_Request]) -> None:
+        """Put requests back at the front of their lane, except those that should give up."""
+        now = time.monotonic()
+        lane.locked_since = lane.locked_since or now
+        room = _ITEMS_WHILE_LOCKED if now - lane.locked_since > 1 else limits.WAITING_ITEMS
+        kept, refused = [], {}
+        for request in requests:
+            late = 1000 * (now - request.arrived) > LOCK_WAIT_MS
+            if late or room <= 0 or self._stopping or request.reply.cancelled():
+                refused[request] = Unavailable(
+                    "another transaction has kept the program locked; it is safe to retry"
+                )
+            else:
+                kept.append(request)
+                room -= request.items
+        (lane.jobs if requests[0].job else lane.calls).extendleft(reversed(kept))
+        self._answer(lane, refused)
 
-    def _take(self) -> list[list[_Request]]:
-        """What is waiting, grouped by transaction."""
-        groups: dict[str | int, list[_Request]] = {}
-        items = 0
-        while self._requests and items < _ITEMS_PER_BATCH:
-            request = self._requests.popleft()
-            items += request.items
-            groups.setdefault(items if request.job else request.program_id, []).append(request)
-        return list(groups.values())
+    # Everything below runs on one of the writer's threads.
 
-    def _serve(self, requests: list[_Request]) -> list[Any]:
-        # A visitor whose router has given up is shown the default, and must not be counted.
-        wanted = [() if each.reply.cancelled() else each.visitor_ids for each in requests]
-        visitor_ids = [visitor_id for each in wanted for visitor_id in each]
-        outcomes = [outcome for request in requests for outcome in request.outcomes]
+    def _turn(self, lane: _Lane, requests: list[_Request], lock_wait_ms: int) -> None:
+        on_loop, start, locked_out = self._loop.call_soon_threadsafe, time.thread_time(), []
+        calls = len(requests)
+        try:
+            if job := requests[0].job:
+                result, committed = job(lock_wait_ms)
+                on_loop(self._answer, lane, {requests[0]: result}, committed)
+            else:
+                results, committed = self._recall(lane.program_id, requests, lock_wait_ms)
+                if results:
+                    on_loop(self._answer, lane, results, committed)
+                    requests = [each for each in requests if each not in results]
+                if requests:
+                    on_loop(
+                        self._answer, lane, *self._serve(lane.program_id, requests, lock_wait_ms)
+                    )
+        except LockedOut:
+            locked_out = requests
+        except Exception as error:
+            on_loop(self._answer, lane, dict.fromkeys(requests, error))
+        on_loop(self._end_turn, lane, locked_out, _rest_after(calls, time.thread_time() - start))
 
+    def _recall(
+        self, program_id: str, requests: list[_Request], lock_wait_ms: int
+    ) -> tuple[dict[_Request, Any], Committed | None]:
+        asking = [each for each in requests if each.visitor_ids]
+        if not asking:
+            return {}, None
+        calls = [each.visitor_ids for each in asking]
+        found = self._committer.recall(program_id, calls, lock_wait_ms)
+        answers = [answer for each in found.values() for answer in each]
+        results = {asking[index]: each for index, each in found.items()}
+        return results, Committed(program_id, Changes(), None, answers)
+
+    def _serve(
+        self, program_id: str, requests: list[_Request], lock_wait_ms: int
+    ) -> tuple[dict[_Request, Any], Committed]:
         def work(transaction: Transaction) -> tuple[list[Receipt], list[Answer]]:
+            # A visitor whose router has given up is shown the default, and must not be counted.
+            wanted.extend(() if each.reply.cancelled() else each.visitor_ids for each in requests)
+            visitor_ids = [visitor_id for each in wanted for visitor_id in each]
             batch = transaction.batch
             receipts = report(batch, outcomes) if outcomes else []
             return receipts, assign(batch, visitor_ids) if visitor_ids else []
 
-        receipts, answers = self._change(requests[0].program_id, work)
-        self._committed[-1] = self._committed[-1]._replace(answers=answers, receipts=receipts)
-        results: list[Any] = []
+        wanted: list[Sequence[str]] = []
+        outcomes = [outcome for request in requests for outcome in request.outcomes]
+        (receipts, answers), committed = self._committer.change(program_id, work, lock_wait_ms)
+        results: dict[_Request, Any] = {}
         answered = received = 0
         for request, visitors in zip(requests, wanted, strict=True):
             if visitors:
-                results.append(answers[answered : answered + len(visitors)])
+                results[request] = answers[answered : answered + len(visitors)]
                 answered += len(visitors)
             else:
-                results.append(receipts[received : received + len(request.outcomes)])
+                results[request] = receipts[received : received + len(request.outcomes)]
                 received += len(request.outcomes)
-        return results
-
-    def _change(self, program_id: str, work: Callable[[Transaction], T]) -> T:
-        def locked(connection: Connection, _: int) -> tuple[Transaction, T]:
-            row = read_state(Sql(connection), program_id, lock=True)
-            if row is None:
-                raise missing(program_id)
-            # The state leaves the cache while it is being changed, and only a commit puts it back.
-            program = self._programs.pop(program_id, None)
-            if program is None or (program.key, program.progress) != row:
-                program = self._loader.load(connection, *row)
-            self.allow_for_outage(program.state)
-            transaction = Transaction(connection, program, self._now_ms())
-            result = work(transaction)
-            transaction.write()
-            return transaction, result
-
-        transaction, result = self._transact(locked)
-        self._programs[program_id] = transaction.program
-        queued = transaction.state.counts.queued
-        self._committed.append(Committed(program_id, transaction.batch.changes, queued))
-        return result
-
-    def _transact(self, work: Callable[[Connection, int], T]) -> T:
-        try:
-            with self._database.write() as connection:
-                now_ms = self._now_ms()
-                if not self.can_write or now_ms - self.last_commit_ms > _OUTAGE_MS:
-                    self._recovered_ms = now_ms
-                result = work(connection, now_ms)
-        except DatabaseUnavailable as error:
-            if self.can_write:
-                log.error("cannot write to the database", cause=error.cause)
-            self.can_write = False
-            self._programs.clear()
-            self._loader.forget()
-            raise
-        if not self.can_write:
-            log.info("can write to the database again")
-        self.can_write, self.last_commit_ms = True, now_ms
-        return result
+        return results, committed._replace(answers=answers, receipts=receipts)
 
 
 def _rest_after(calls: int, cpu_seconds: float) -> float:

@@ -14,7 +14,7 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from allocator.errors import InvalidInput, NotFound, PermissionDenied, Unavailable
-from allocator.service.access import bearer_secret
+from allocator.service.access import CALLING_KEY, bearer_secret
 from allocator.service.core import Service
 from allocator.service.statuses import INTERNAL, Failure, TooLarge, WrongMethod
 from allocator.store.keys import Role
@@ -25,6 +25,8 @@ from allocator.web.routes import PUBLIC, ROUTER_ROUTES, ROUTES, Route, explainer
 log = structlog.get_logger()
 
 _BODY_SECONDS = 120
+# Those who are signing in have no key yet, so they have one share between them.
+_STRANGERS = ""
 _ROUTER_PATHS = frozenset(route.path for route in ROUTER_ROUTES)
 _STATUS_HEADERS = {
     401: {"www-authenticate": "Bearer"},
@@ -43,6 +45,8 @@ def create_app(
     """
     calls = _Calls(service, loopback, frozenset(origins))
     listed = [*ROUTES, *(Route("OPTIONS", each.path, PUBLIC, preflight) for each in ROUTER_ROUTES)]
+    for each in listed:
+        service.metrics.declare_method(_method_name(each))
     app = Starlette(
         routes=[
             routing.Route(each.path, partial(calls.answer, each), methods=[each.method])
@@ -66,6 +70,10 @@ def create_app(
     return under_prefix
 
 
+def _method_name(route: Route) -> str:
+    return f"http_{route.handler.__name__}"
+
+
 async def preflight(_: Call) -> Response:
     """A browser asks whether a page may send a request. The answer is in the headers."""
     return Response(status_code=204)
@@ -79,25 +87,28 @@ class _Calls:
 
     async def answer(self, route: Route, request: Request) -> Response:
         start, call = time.perf_counter(), Call(self._service, request)
-        method = f"http_{route.handler.__name__}"
+        method = _method_name(route)
         invited = route.path in _ROUTER_PATHS and request.headers.get("origin") in self._origins
         try:
             await self._admit(route, call, invited)
-            if route.method == "POST":
-                await self._read_body(route, call)
-            response = await route.handler(call)
+            if route.action is PUBLIC and route.method != "POST":
+                # Probes and files hold nothing, and must be answered however busy the server is.
+                response = await route.handler(call)
+            else:
+                response = await self._answer_within_share(route, call)
         except Exception as error:
             call.failure = Failure.of(error)
             if call.failure.status is INTERNAL:
                 log.exception("a call failed", method=method)
             response = explainer(request.scope["path"])(call, call.failure)
-        finally:
-            self._service.in_flight.release(len(call.body))
         code = call.failure.status.code if call.failure else "OK"
         self._service.metrics.count_call(method, code, time.perf_counter() - start)
         headers = guards.HEADERS | _STATUS_HEADERS.get(response.status_code, {})
         if invited:
             headers |= guards.cross_origin_headers(request)
+        if self._service.stopping:
+            # A proxy must not be holding this connection for reuse when the server goes.
+            headers["connection"] = "close"
         for name, value in headers.items():
             response.headers.setdefault(name, value)
         return response
@@ -140,7 +151,19 @@ class _Calls:
             call.known.require(route.action, request.path_params.get("program_id"))
             self._service.rates.spend(call.known, 0)
 
-    async def _read_body(self, route: Route, call: Call) -> None:
+    async def _answer_within_share(self, route: Route, call: Call) -> Response:
+        service, key = self._service, call.known.name if call.known else _STRANGERS
+        CALLING_KEY.set(key)
+        service.connections.take(key)
+        try:
+            if route.method == "POST":
+                await self._read_body(route, call, key)
+            return await route.handler(call)
+        finally:
+            service.connections.give_back(key)
+            service.request_bytes.give_back(key, len(call.body))
+
+    async def _read_body(self, route: Route, call: Call, key: str) -> None:
         request, body = call.request, bytearray()
         too_large = TooLarge(f"the request is over its limit of {route.body_bytes:,} bytes")
         if int(request.headers.get("content-length", 0)) > route.body_bytes:
@@ -150,7 +173,7 @@ class _Calls:
                 async for chunk in request.stream():
                     if len(body) + len(chunk) > route.body_bytes:
                         raise too_large
-                    self._service.in_flight.reserve(len(chunk))
+                    self._service.request_bytes.take(key, len(chunk))
                     body += chunk
         except (TimeoutError, ClientDisconnect):
             raise Unavailable("the request's body did not arrive; it is safe to retry") from None

@@ -27,7 +27,7 @@ def test_counts_pass_32_bits(database_url):
             run[name] += FAR
         run["assigned_by_arm"] = [count + FAR // 2 for count in run["assigned_by_arm"]]
         for name in ("visitors", "outcomes", "decisions", "submitted"):
-            state["counts"][name] += FAR
+            state["counts"][name] = state["counts"].get(name, 0) + FAR
 
     def wind_log_back(state):
         for name in ("decisions", "submitted"):

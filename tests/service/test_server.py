@@ -2,11 +2,10 @@
 
 import json
 import os
-import sqlite3
-import threading
-from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+import socket
 from contextlib import closing
+from functools import partial
+from http.client import HTTPConnection
 
 import grpc
 import httpx
@@ -15,21 +14,13 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
-from prometheus_client.parser import text_string_to_metric_families
 
 from allocator import limits
-from allocator.engine.search import pacing
 from allocator.errors import InvalidInput, Unavailable
 from allocator.server import ServerSettings, background_server
-from allocator.store import decisions
 from allocator.v1.router_service_pb2 import AssignRequest
-from tests.harness import Server, ServerProcess, eventually, refused
-
-
-def metric(server, name, **labels):
-    text = httpx.get(f"{server.http_url}/metrics").text
-    samples = [s for family in text_string_to_metric_families(text) for s in family.samples]
-    return next((s.value for s in samples if (s.name, s.labels) == (name, labels)), 0)
+from tests.faults.load import is_ready
+from tests.harness import Api, Server, ServerProcess, eventually, metric, refused
 
 
 def test_health_and_reflection_need_no_key(server):
@@ -117,49 +108,53 @@ def test_bytes_that_are_no_request_are_refused(server):
             assign(data)
     with refused("RESOURCE_EXHAUSTED"):
         assign(bytes(limits.REQUEST_BYTES + 1))
+    counted = partial(metric, server, "allocator_calls_total", method="assign")
+    eventually(lambda: counted(status="RESOURCE_EXHAUSTED") == 1)
+    assert counted(status="INVALID_ARGUMENT") == 2
 
 
-@pytest.mark.parametrize(("limit", "value"), [("WAITING_ITEMS", 20), ("WAITING_BYTES", 700_000)])
-def test_overload_is_refused_while_the_rest_wait_their_turn(server, monkeypatch, limit, value):
-    server.create(candidates=["a"], search={"fixed_sample": {"size": 50}})
-    monkeypatch.setattr(limits, limit, value)
-    with closing(sqlite3.connect(server.database_url.removeprefix("sqlite:///"))) as rival:
-        rival.execute("BEGIN IMMEDIATE")
-        requests = [AssignRequest(program_id="p", visitor_id=str(n)) for n in range(50)]
-        calls = list(map(server.router.Assign.future, requests))
-        eventually(lambda: sum(call.done() for call in calls) >= 29)
-    statuses = Counter(call.code().name for call in calls)
-    assert set(statuses) == {"OK", "RESOURCE_EXHAUSTED"}
-    assert server.status().visitors == statuses["OK"]
-
-
-def test_stuck_solves_and_queries_do_not_stall_routers(server, monkeypatch):
+def test_the_series_that_alerts_use_start_at_zero(server):
+    for method in ("assign", "watch_decisions", "http_evaluate_flag"):
+        assert metric(server, "allocator_calls_total", method=method, status="INTERNAL") == 0
     server.create(candidates=["a"])
-    release, entered = threading.Event(), []
+    assert metric(server, "allocator_outcomes_total", program="p", result="late") == 0
+    assert metric(server, "allocator_assignments_total", program="p", reason="queue_empty") == 0
 
-    def stuck(function):
-        def wait(*arguments):
-            entered.append(function.__name__)
-            release.wait(60)
-            return function(*arguments)
 
-        return wait
+def test_a_draining_server_is_not_ready_but_answers_until_a_second_signal(sqlite_url):
+    with closing(ServerProcess(sqlite_url, "--drain-seconds", 600)) as server:
+        server.create(ab_test={"variants": [{"candidate_id": "b"}]})
+        server.process.terminate()
+        eventually(lambda: is_ready(server) is False)
+        assert server.assign("v")["assignment_id"]
+        outcome = {"visitor_id": "v", "value": 1}
+        reply = httpx.post(f"{server.http_url}/v1/programs/p/outcomes", json=outcome)
+        assert (reply.status_code, reply.headers["connection"]) == (200, "close")
+        assert server.stop() == 0
 
-    monkeypatch.setattr(pacing, "solve", stuck(pacing.solve))
-    monkeypatch.setattr(decisions, "page", stuck(decisions.page))
-    places = limits.CONCURRENT_SOLVES + limits.WAITING_SOLVES
-    with ThreadPoolExecutor(40) as pool:
-        try:
-            solves = [pool.submit(server.create, f"q{n}") for n in range(places + 1)]
-            turned_away = eventually(lambda: [each for each in solves if each.done()])
-            queries = [pool.submit(server.decisions) for _ in range(8)]
-            eventually(lambda: entered.count("page") == 3)
-            server.play("v", [1, 1, 1, 1])
-        finally:
-            release.set()
-    assert [each.exception().code().name for each in turned_away] == ["RESOURCE_EXHAUSTED"]
-    assert sum(each.exception() is None for each in solves) == places
-    assert len(queries[-1].result()) <= len(server.decisions()) == 1
+
+def test_an_idle_http_connection_is_kept_for_the_stated_time(sqlite_url):
+    assert ServerSettings().http_keep_alive_seconds > 60
+    with (
+        closing(Server(sqlite_url, http_keep_alive_seconds=1)) as server,
+        # uvicorn's own time, were ours ignored, is 5 seconds.
+        closing(HTTPConnection(server.http_url.removeprefix("http://"), timeout=4)) as http,
+    ):
+        http.request("GET", "/readyz")
+        assert http.getresponse().read() == b"ready"
+        assert http.sock.recv(1) == b""
+
+
+@pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="needs IPv6")
+def test_both_listeners_on_every_ipv6_address_take_ipv4_too(server):
+    key = server.create_key("admin", "admin")
+    settings = ServerSettings(database=server.database_url, listen="[::]:0", http_listen="[::]:0")
+    with background_server(settings) as both:
+        for host in ("127.0.0.1", "[::1]"):
+            with closing(Api(both.address.replace("[::]", host), key)) as api:
+                api.send("ListPrograms")
+            url = both.http_url.replace("[::]", host)
+            assert httpx.get(f"{url}/readyz", trust_env=False).is_success
 
 
 def test_a_watcher_that_reads_nothing_stalls_nobody_and_misses_nothing(server):

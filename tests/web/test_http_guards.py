@@ -211,7 +211,9 @@ def test_bodies_are_bounded_whether_or_not_they_state_their_length(server, http)
 
 def test_a_full_server_says_to_retry_and_then_recovers(server, http, monkeypatch):
     server.create()
-    monkeypatch.setattr(limits, "WAITING_BYTES", 1000)
+    monkeypatch.setattr(limits, "WAITING_BYTES", 2000)
+    server.restart()
+    http.base_url = server.http_url
     reply = http.post("/programs/p/submit", data={"lines": "x" * 1000})
     assert (reply.status_code, reply.headers["retry-after"]) == (429, "1")
     for letter in "ab":
@@ -255,7 +257,7 @@ def test_calls_are_counted_and_a_bug_stays_in_the_log(server, http, monkeypatch)
     counts = re.findall(
         r'allocator_calls_total\{method="(\w+)",status="(\w+)"\} (\d+)', http.get("/metrics").text
     )
-    assert set(counts) == {
+    assert {each for each in counts if each[2] != "0"} == {
         ("http_programs_page", "INTERNAL", "1"),
         ("http_planner_page", "OK", "1"),
         ("http_program_page", "NOT_FOUND", "1"),
