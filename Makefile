@@ -70,5 +70,5 @@ $(TYPESCRIPT)/node_modules/.installed: $(TYPESCRIPT)/package.json
 	@touch $@
 
 $(TYPESCRIPT)/dist/index.js: $(TYPESCRIPT)/node_modules/.installed $(wildcard $(TYPESCRIPT)/src/*)
-	npm --silent --prefix $(TYPESCRIPT) run prepare
+	npm --silent --prefix $(TYPESCRIPT) run build
 	@touch $@
