@@ -20,5 +20,10 @@ async def ready(call: Call) -> Response:
     return PlainTextResponse("ready")
 
 
+async def alive(_: Call) -> Response:
+    """The event loop is turning. Only if it is not would a restart help."""
+    return PlainTextResponse("alive")
+
+
 def text_failure(call: Call, failure: Failure) -> Response:
     return PlainTextResponse(failure.message, failure.status.number)

@@ -59,6 +59,7 @@ ROUTES = (
     *ROUTER_ROUTES,
     Route("GET", "/metrics", "read_metrics", operators.metrics),
     Route("GET", "/readyz", PUBLIC, operators.ready),
+    Route("GET", "/livez", PUBLIC, operators.alive),
     Route("GET", "/static/{name}", PUBLIC, pages.asset),
     Route("GET", "/sign-in", PUBLIC, sign_in.sign_in_page),
     Route("POST", "/sign-in", PUBLIC, sign_in.sign_in, 16 * 1024),
@@ -89,6 +90,7 @@ _EXPLAINERS = {
     "v1": router_api.json_failure,
     "metrics": operators.text_failure,
     "readyz": operators.text_failure,
+    "livez": operators.text_failure,
 }
 
 
