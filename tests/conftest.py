@@ -141,3 +141,10 @@ def api(database_url):
 
     with closing(Server(database_url, http_listen="off")) as running:
         yield running
+
+
+@pytest.fixture
+def fixed_salt(monkeypatch):
+    """Give each program the same salt, so that its visitors' arms are the same in every run."""
+    salts = type("Salts", (), {"token_bytes": staticmethod(lambda size: b"s" * size)})
+    monkeypatch.setattr("allocator.service.programs.secrets", salts)

@@ -262,7 +262,12 @@ def _describe(program: Any) -> Fields:
         yield "shown to", f"{status.default_share:.0%} of new visitors"
     yield "goal", status.winner
     if program.HasField("search"):
-        yield "prior", json.dumps(settings["search"]["prior"])
+        yield (
+            "prior",
+            json.dumps(settings["search"]["prior"])
+            if program.search.HasField("prior")
+            else "learned from its results",
+        )
         yield "policy", policy_text(status.policy)
     else:
         yield "variants", ", ".join(variant.candidate_id for variant in program.ab_test.variants)

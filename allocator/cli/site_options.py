@@ -48,6 +48,13 @@ class SiteOptions:
     delay: Annotated[
         str | None, _site("How long an outcome takes, such as 20m.", metavar="DURATION")
     ] = None
+    delay_p90: Annotated[
+        str | None,
+        _site(
+            "Their 90th percentile. --delay is then their median.",
+            metavar="DURATION",
+        ),
+    ] = None
     in_flight: Annotated[
         int | None, _site("The delay, counted in visitors.", min=0, max=_MOST_IN_FLIGHT)
     ] = None
@@ -114,15 +121,25 @@ class SiteOptions:
         visitors = visitors or max(USUAL_VISITORS_PER_WEEK, implied)
         if self.delay is not None:
             in_flight = round(visitors * (_duration("--delay", self.delay) / week))
+        spread = 1.0
+        if self.delay_p90 is not None:
+            median = _duration("--delay", self.delay or "0s")
+            if not timedelta(0) < median <= (slow := _duration("--delay-p90", self.delay_p90)):
+                raise InvalidInput("--delay-p90 needs a --delay above 0, and no longer than itself")
+            in_flight = max(in_flight, 1)
+            spread = max(visitors * (slow / week) / in_flight, 1)
+        shared = bool(program.search and program.search.observer.shares_control)
+        copies = 1 if shared else min(self.discoveries // _DISCOVERIES_PER_COPY or 1, _MOST_COPIES)
         period = _duration("--drift-period", self.drift_period) // timedelta(milliseconds=1)
         traffic = Traffic(
             visitors,
             candidates,
             in_flight,
+            delay_spread=spread,
             conversions_only=self.conversions_only,
             drift=self.drift,
             drift_period_ms=max(period, 1),
-            copies=self.copies or min(self.discoveries // _DISCOVERIES_PER_COPY or 1, _MOST_COPIES),
+            copies=self.copies or copies,
         )
         if self.copies and not traffic.instant:
             raise InvalidInput("--copies needs instant outcomes and no limit on candidates")

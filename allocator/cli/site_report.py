@@ -13,6 +13,7 @@ from allocator.cli.site_options import SiteOptions
 if TYPE_CHECKING:
     from allocator.simulation.estimates import Estimate
     from allocator.simulation.site import Discovery, Site
+    from allocator.simulation.traffic import Traffic
 
 _METHODS = {
     "exact": "exact evaluation: instant outcomes, free candidates, a steady baseline",
@@ -51,10 +52,9 @@ def run_site(site: "Site", options: SiteOptions) -> None:
     if len(history.discoveries) < wanted:
         cause = "interrupted" if stop.is_set() else "reached --max-visitors"
         note(f"note: {cause} with {len(history.discoveries):,} of {wanted:,} discoveries")
-    assert site.program.search
-    if 0 < len(history.discoveries) < 2 * (running := site.program.search.max_running):
+    if 0 < len(history.discoveries) < 2 * (running := site.running):
         note(
-            f"note: up to {running:,} candidates were still running, which is many beside the "
+            f"note: {running:,} candidates were still running, which is many beside the "
             "discoveries, so the cost of one is overstated; run for longer"
         )
 
@@ -134,6 +134,8 @@ def print_discoveries(site: "Site", discoveries: Sequence["Discovery"], title: s
 
 
 def _figures(found: "Estimate") -> list[tuple[str, str]]:
+    days = found.days_to_discovery
+
     def shown(name: str, form: str) -> str:
         value, error = getattr(found, name), getattr(found, f"{name}_se", 0)
         if value is None:
@@ -147,6 +149,7 @@ def _figures(found: "Estimate") -> list[tuple[str, str]]:
         ("candidates per discovery", shown("candidates_per_discovery", ",.1f")),
         ("false discoveries", shown("false_discovery_proportion", ".1%")),
         ("true winners discovered", shown("power", ".1%")),
+        *([("days to a discovery", f"{days:,.1f} (median)")] if days else []),
     ]
 
 
@@ -162,9 +165,21 @@ def _site_in_words(site: "Site") -> str:
         candidates = f"{weekly:,g}" if weekly else "unlimited"
         parts = [f"{traffic.visitors_per_week:,.0f} visitors and {candidates} candidates a week"]
     if traffic.in_flight:
-        parts.append(f"{traffic.in_flight:,} visitors in flight")
+        parts.append(
+            f"{traffic.in_flight:,} visitors in flight"
+            if traffic.delay_spread == 1
+            else _delays(traffic)
+        )
     if traffic.conversions_only:
         parts.append("conversions only")
     if traffic.drift > 1:
         parts.append(f"the baseline swinging {traffic.drift:g}-fold")
     return "; ".join(parts)
+
+
+def _delays(traffic: "Traffic") -> str:
+    from allocator.planning.forecast import in_words
+
+    days = traffic.in_flight * 7 / traffic.visitors_per_week
+    median, slow = in_words(days), in_words(days * traffic.delay_spread)
+    return f"half of the outcomes within {median}, 90% within {slow}"

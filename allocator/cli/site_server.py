@@ -13,6 +13,7 @@ from allocator.cli.messages import enum_text
 from allocator.cli.remote import Remote
 
 if TYPE_CHECKING:
+    from allocator.engine.assignments import Answer
     from allocator.engine.settings import Program
     from allocator.simulation.site import Ruling
 
@@ -90,9 +91,16 @@ class ServerBackend:
         ]
         self._call("SubmitCandidates", candidates=candidates)
 
-    def assign(self, visitor_ids: Sequence[str]) -> list[tuple[str, str, bool]]:
-        answers = self._call("BatchAssign", visitor_ids=list(visitor_ids)).assignments
-        return [(each.assignment_id, each.candidate_id, each.control) for each in answers]
+    def assign(self, first: int, count: int) -> list["Answer"]:
+        from allocator.engine.assignments import Content, Reason
+
+        visitor_ids = [f"synthetic-{number}" for number in range(first, first + count)]
+        reply = self._call("BatchAssign", visitor_ids=visitor_ids, payloads_once=True)
+        # The site reads only the candidate and whether it is the control.
+        return [
+            (each.assignment_id, Content(each.candidate_id, each.control, "", Reason.CANDIDATE))
+            for each in reply.assignments
+        ]
 
     def report(self, outcomes: Sequence[tuple[str, float]]) -> None:
         items = [{"assignment_id": name, "value": value} for name, value in outcomes]

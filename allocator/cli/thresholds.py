@@ -38,8 +38,7 @@ def thresholds(
 
     After n observations, accept if total >= accept_at, and reject if total < reject_below.
     """
-    from allocator.engine.search.policy import Conditions, SolvedPolicy
-    from allocator.planning.plans import first_solution
+    from allocator.planning.plans import even_policy
 
     if plot:
         from allocator.plots.figure import check_destination
@@ -47,9 +46,7 @@ def thresholds(
         check_destination(plot)
     settings = load_program(program)
     with progress("Solving"):
-        solution = first_solution(settings)
-        assert settings.search
-        policy = SolvedPolicy(1, settings.search, Conditions(), solution)
+        policy = even_policy(settings)
         if plot:
             _draw(policy, plot)
     if meaning := policy.observer.explanation:

@@ -57,9 +57,7 @@ def enqueue(batch: Batch, count: int) -> None:
 
 def running_arms(state: State) -> list[tuple[Run, int]]:
     """Where each candidate that is being shown is to be found."""
-    return [
-        (run, arm) for run in state.runs.values() for arm in run.open_arms if arm != CONTROL_ARM
-    ]
+    return [(run, arm) for run in state.every_run() for arm in run.open_arms if arm != CONTROL_ARM]
 
 
 def would_end_program(state: State, candidate_id: str) -> bool:

@@ -1,9 +1,11 @@
 """One step of a program: its state, at one instant, gathering the changes of one transaction."""
 
+from collections.abc import Sequence
+
 from allocator.engine.candidates import ConfirmationState
 from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.runs import Run
-from allocator.engine.state import Changes, Checkpoint, Ledger, State
+from allocator.engine.state import Changes, Ledger, State
 
 
 class Batch:
@@ -25,9 +27,12 @@ class Batch:
     def next_run_number(self) -> int:
         return self.state.counts.runs + 1
 
-    def start(self, run: Run) -> None:
+    def start(self, run: Run, host: Run | None = None) -> None:
         self.state.counts.runs = run.number
-        self.state.runs[run.number] = run
+        if host:
+            host.adopt(run)
+        else:
+            self.state.runs[run.number] = run
         self.changes.started.append(run)
 
     def move(self, candidate_id: str, **standing: str | int) -> None:
@@ -35,7 +40,7 @@ class Batch:
         self.changes.moved.setdefault(candidate_id, {}).update(standing)
 
     def log(self, decision: Decision) -> None:
-        """Append to the decision log, and retire the run if this was its last decision."""
+        """Append to the decision log, and bring the candidate's standing up to date."""
         counts, found = self.state.counts, decision.verdict is Verdict.DISCOVERED
         counts.decisions += 1
         decision.sequence, decision.time_ms = counts.decisions, self.now_ms
@@ -49,18 +54,20 @@ class Batch:
             counts.rejected += decision.verdict is Verdict.REJECTED
             counts.withdrawn += decision.verdict is Verdict.WITHDRAWN
 
-        run = self.state.runs.get(decision.run or 0)
-        if run and not run.open_arms:
+    def settle(self, run: Run, decisions: Sequence[Decision]) -> None:
+        """Log the decisions that a run or its members have made, and retire whatever has ended."""
+        for decision in decisions:
+            self.log(decision)
+        run.account(self.state.counts, self.state.meter, decisions)
+        if decisions:
+            self.changes.ended += run.release_ended()
+        if not run.open_arms:
             del self.state.runs[run.number]
             self.changes.ended.append(run)
 
     def withdraw(self, run: Run, arm: int, cause: Cause = Cause.WITHDRAWN) -> None:
-        """End one arm of a run without a verdict on it."""
+        """End one arm of a run or of a member, without a verdict on it."""
         decision = run.withdraw(arm)
         decision.cause = cause
-        self.log(decision)
-        run.account(self.state.counts, self.state.meter, [decision])
-
-    def checkpoint(self, run: Run) -> None:
-        point = Checkpoint(run.number, run.progress.resolved, self.now_ms, run.checkpoint())
-        self.changes.checkpoints.append(point)
+        hosts = (each for each in self.state.runs.values() if run.number in each.members)
+        self.settle(next(hosts, run), [decision])

@@ -28,6 +28,12 @@ class Clock:
         end_ms = self.grace_end_ms if graced else deadline_ms
         return end_ms if self.held_after_ms is None or end_ms <= self.held_after_ms else NEVER_MS
 
+    @property
+    def surely_ended_ms(self) -> int:
+        """Every window whose deadline is at or before this has ended."""
+        closed_ms = self.now_ms if self.held_after_ms is None else self.held_after_ms
+        return closed_ms if self.grace_end_ms <= closed_ms else min(closed_ms, self.graced_after_ms)
+
     def allow_for_outage(self, recovered_ms: int, grace_ms: int, window_ms: int) -> None:
         """Grant grace, unless some server has served this program since `recovered_ms`."""
         self.grace_ms = grace_ms

@@ -1,10 +1,9 @@
 """What to show each visitor: the same as before to one who returns, and else the kind's choice."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from allocator.engine.assignments import Answer, Assignment, Reason, draw, visitor_key
 from allocator.engine.batch import Batch
-from allocator.engine.kind import Intake
 from allocator.engine.kinds import kind_of
 from allocator.engine.state import Phase, State
 
@@ -22,19 +21,22 @@ def assign_keys(batch: Batch, visitors: Sequence[int | None]) -> list[Answer]:
     """The same for visitors whose ids have been hashed. None stands for an invalid id."""
     state, now_ms = batch.state, batch.now_ms
     answers: dict[int | None, Answer] = {None: ("", state.default(Reason.INVALID_VISITOR_ID))}
-    distinct = dict.fromkeys(visitor for visitor in visitors if visitor is not None)
+    distinct = dict.fromkeys([visitor for visitor in visitors if visitor is not None])
 
     if closed := _closed_because(state):
         answers |= dict.fromkeys(distinct, ("", state.default(closed)))
     elif distinct:
         latest = {each.visitor: each for each in batch.ledger.latest(distinct)}
-        intake = kind_of(state.settings).intake(batch)
-        for visitor in distinct:
-            previous = latest.get(visitor)
-            answer = previous and _answer_again(state, previous, now_ms)
-            answers[visitor] = answer or _admit(batch, intake, visitor, previous)
+        for visitor, previous in latest.items():
+            if answer := _answer_again(state, previous, now_ms):
+                answers[visitor] = answer
+                del distinct[visitor]
+        newcomers = list(distinct)
+        if newcomers:
+            _admit(batch, newcomers, latest, answers)
         if enrolled := len(batch.changes.assigned):
             state.meter.visitors += enrolled
+            state.meter.enrolled += enrolled
             state.counts.returning += len(batch.changes.replaced)
             state.tracking.count_visitors(state.counts, enrolled, now_ms)
     return [answers[visitor] for visitor in visitors]
@@ -58,27 +60,38 @@ def _closed_because(state: State) -> Reason | None:
 def _answer_again(state: State, previous: Assignment, now_ms: int) -> Answer | None:
     """The answer for a returning visitor, or None if they may be assigned anew."""
     run = state.runs.get(previous.run)
-    if run and previous.arm in run.open_arms:
-        return previous.assignment_id, run.contents[previous.arm]
+    if run and (content := run.content_of(previous.arm)):
+        return previous.assignment_id, content
     # Until the window ends, what they do may be the old candidate's doing. And no A/B test may
     # count one visitor in two arms.
-    waiting = run or not state.has_ended(previous.deadline_ms, now_ms)
+    waiting = (run and run.takes_visitors_once) or not state.has_ended(previous.deadline_ms, now_ms)
     if waiting or state.settings.new_visitors_only:
         return "", state.default(Reason.CANDIDATE_ENDED)
     return None
 
 
-def _admit(batch: Batch, intake: Intake, visitor: int, previous: Assignment | None) -> Answer:
-    state = batch.state
-    share = state.settings.traffic_share
-    if share < 1 and draw(visitor, _TRAFFIC_SHARE) >= share:
-        return "", state.default(Reason.OUTSIDE_TRAFFIC_SHARE)
-    assignment = intake.enrol(visitor, previous)
-    if not isinstance(assignment, Assignment):
-        state.meter.count_turned_away(visitor)
-        return "", state.default(assignment)
-
-    batch.changes.assigned.append(assignment)
-    if previous:
-        batch.changes.replaced.append(previous)
-    return assignment.assignment_id, state.runs[assignment.run].contents[assignment.arm]
+def _admit(
+    batch: Batch,
+    newcomers: Sequence[int],
+    latest: Mapping[int, Assignment],
+    answers: dict[int | None, Answer],
+) -> None:
+    """Give an answer to each visitor who may be enrolled."""
+    state, changes = batch.state, batch.changes
+    if (share := state.settings.traffic_share) < 1:
+        answers |= dict.fromkeys(newcomers, ("", state.default(Reason.OUTSIDE_TRAFFIC_SHARE)))
+        newcomers = [visitor for visitor in newcomers if draw(visitor, _TRAFFIC_SHARE) < share]
+    if not newcomers:
+        return
+    runs, placed = state.runs, kind_of(state.settings).intake(batch).enrol(newcomers, latest)
+    for visitor, each in zip(newcomers, placed, strict=True):
+        if isinstance(each, Assignment):
+            changes.assigned.append(each)
+            content = runs[each.run].content_of(each.arm)
+            assert content
+            answers[visitor] = each.assignment_id, content
+        else:
+            state.meter.count_turned_away(visitor)
+            answers[visitor] = "", state.default(each)
+    if latest:
+        changes.replaced += [latest[a.visitor] for a in changes.assigned if a.visitor in latest]

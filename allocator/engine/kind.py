@@ -6,7 +6,7 @@ subclass `KindSettings`, `Kind` and `Run`, give `Program` a field, and list it i
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
@@ -15,6 +15,7 @@ from allocator.engine.batch import Batch
 from allocator.engine.decisions import Decision
 from allocator.engine.kind_settings import KindSettings
 from allocator.engine.metrics.base import Results
+from allocator.engine.priors import Prior
 from allocator.engine.runs import Run, RunFactory, RunRecord
 from allocator.engine.search.policy import PolicySummary, SolvedPolicy
 from allocator.engine.settings import Program
@@ -27,12 +28,17 @@ S = TypeVar("S", bound=KindSettings)
 Preparation = Callable[[Batch], str]
 """Puts the result of slow work in force, and says in a few words what it was."""
 
+Job = Callable[[], Preparation]
+"""Slow work, which a server does on another thread and outside any transaction."""
+
 
 class Intake(Protocol):
     """Finds runs for the new visitors of one batch."""
 
-    def enrol(self, visitor: int, previous: Assignment | None) -> Assignment | Reason:
-        """The visitor's place in a run, or why there is none. `previous` is their last one."""
+    def enrol(
+        self, visitors: Sequence[int], returning: Container[int]
+    ) -> Sequence[Assignment | Reason]:
+        """Each visitor's place in a run, or why there is none. Some have been enrolled before."""
 
 
 class History(Protocol):
@@ -41,11 +47,24 @@ class History(Protocol):
     def run(self, number: int) -> Run:
         """A run as it stands, or as it ended."""
 
-    def results(self) -> Sequence[Results]:
-        """The evidence on the candidates that have ended, against the present control if any."""
+    def results(self, control_payload: str | None) -> Sequence[Results]:
+        """The evidence on the candidates that have ended against this control, or else on all."""
 
     def recall(self, name: str, work: Callable[[], T]) -> T:
         """The result of slow work on the history, which may be reused until that has grown."""
+
+
+class NoHistory:
+    """The history of a program that has yet to be created."""
+
+    def run(self, number: int) -> Run:
+        raise LookupError(number)
+
+    def results(self, control_payload: str | None) -> Sequence[Results]:
+        return ()
+
+    def recall(self, name: str, work: Callable[[], T]) -> T:
+        return work()
 
 
 class Promoted(NamedTuple):
@@ -63,6 +82,10 @@ class Summary:
     """The share of the visitors inside the traffic share who are now shown the default payload."""
     queue_days: float | None = None
     policy: PolicySummary | None = None
+    resting: int = 0
+    max_running: int = 0
+    baseline: float | None = None
+    prior: Prior | None = None
 
 
 class Kind(ABC, Generic[S]):
@@ -75,18 +98,18 @@ class Kind(ABC, Generic[S]):
         self.settings = settings
 
     @abstractmethod
-    def prepare(self, state: State) -> Preparation:
-        """Do the slow work that the program needs, such as solving its thresholds.
+    def prepare(self, state: State, history: History) -> Job:
+        """The slow work that the program needs, such as solving its thresholds.
 
-        It only reads the state, so a server calls it on another thread and outside any transaction.
+        This call reads what it needs of the history, and leaves the work itself to the job.
         """
 
-    def prepare_default(self, state: State, promoted: Promoted | None) -> Preparation:
+    def prepare_default(self, state: State, history: History, promoted: Promoted | None) -> Job:
         """Like `prepare`, for a promotion or its undoing. `state` has the new default payload.
 
         `promoted` is the discovery whose payload that is, or None if it is nobody's.
         """
-        return lambda batch: ""
+        return lambda: lambda batch: ""
 
     def is_prepared(self, state: State) -> bool:
         """Whether what is in force was prepared for these settings. If not, an update prepares."""

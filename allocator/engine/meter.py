@@ -10,6 +10,7 @@ WEEK_MS = 168 * HOUR_MS
 
 _MEMORY_MS = 4 * WEEK_MS
 _STRANDED_MEMORY = 200
+_FEWEST_CONVERSIONS = 100
 # This many estimate a week's count to within about 6%.
 _SAMPLED_VISITORS = 256
 
@@ -29,6 +30,12 @@ class Meter:
     stranded_visitors: float = 0.0
     resolved_visitors: int = 0
     observations: int = 0
+    """What the resolved visitors made. A shared control's conversion counts once."""
+    in_flight: float = 0.0
+    """The visitors that a rejection strands, times the candidates that take visitors."""
+    enrolled: float = 0.0
+    converted: float = 0.0
+    """Of the enrolled visitors, those who have been reported with anything but silence."""
     turned_away: set[int] = field(default_factory=set)
     """A sample of the visitors who found no place this week, by some bits of their keys."""
     sampling: int = 1
@@ -38,6 +45,8 @@ class Meter:
         kept = math.exp((self.faded_ms - now_ms) / _MEMORY_MS)
         self.visitors *= kept
         self.candidates *= kept
+        self.enrolled *= kept
+        self.converted *= kept
         if (now_ms - self.start_ms) // WEEK_MS > (self.faded_ms - self.start_ms) // WEEK_MS:
             self.turned_away, self.sampling = set(), 1
         self.faded_ms = now_ms
@@ -56,10 +65,20 @@ class Meter:
             self.sampling *= 2
             self.turned_away = {each for each in self.turned_away if each % self.sampling == 0}
 
-    def count_rejection(self, stranded_visitors: int) -> None:
+    def count_rejection(self, stranded_visitors: int, running: int) -> None:
         self.rejections += 1
         weight = 1 / min(self.rejections, _STRANDED_MEMORY)
         self.stranded_visitors += weight * (stranded_visitors - self.stranded_visitors)
+        self.in_flight += weight * (stranded_visitors * running - self.in_flight)
+
+    @property
+    def conversion_rate(self) -> float | None:
+        """The share of recent visitors who have converted, once there are enough to tell."""
+        if min(self.converted, self.enrolled) >= _FEWEST_CONVERSIONS:
+            return min(self.converted / self.enrolled, 1)
+        # On a small site, the whole of a lift search's history may be needed.
+        enough = self.observations >= _FEWEST_CONVERSIONS
+        return self.observations / self.resolved_visitors if enough else None
 
     def supply(self) -> Supply | None:
         """The weekly flow of candidates, and of visitors inside the traffic share."""
@@ -67,8 +86,10 @@ class Meter:
         if age_ms < HOUR_MS or self.visitors < 1:
             return None
         weeks = -math.expm1(-age_ms / _MEMORY_MS) * _MEMORY_MS / WEEK_MS
+        # Ideas come in bursts, the first of them at the very start. So they are counted over half a
+        # week more than has passed, and the first burst is taken as a week's worth.
+        idea_weeks = max(weeks + math.exp(-age_ms / _MEMORY_MS) / 2, 1)
         return Supply(
-            # Ideas come in bursts, so the first burst is taken as a week's worth.
-            candidates_per_week=max(self.candidates, 1) / max(weeks, 1),
+            candidates_per_week=max(self.candidates, 1) / idea_weeks,
             visitors_per_week=self.visitors / weeks,
         )

@@ -11,8 +11,7 @@ from collections.abc import Sequence
 
 from allocator.engine.assignments import Assignment, Outcome, Receipt, Result, locate, visitor_key
 from allocator.engine.batch import Batch
-from allocator.engine.decisions import Decision
-from allocator.engine.runs import Run
+from allocator.engine.runs import Progress, Reading, Run
 from allocator.engine.silence import end_spell, judge_spell_if_due
 from allocator.engine.state import State
 
@@ -91,7 +90,8 @@ def _record(batch: Batch, outcome: Outcome, assignment: Assignment | None) -> Re
     assigned_ms = deadline_ms - (run or state.settings).window_ms
     late = state.has_ended(deadline_ms, now_ms)
     # A report that a hold or a grace lets in says more about an outage than about visitors.
-    if outcome.value != state.settings.metrics[goal].silence and (late or now_ms < deadline_ms):
+    converted = outcome.value != state.settings.metrics[goal].silence
+    if converted and (late or now_ms < deadline_ms):
         state.tracking.delays.add(now_ms - assigned_ms, late=late)
     if late:
         return Result.LATE, ""
@@ -101,6 +101,7 @@ def _record(batch: Batch, outcome: Outcome, assignment: Assignment | None) -> Re
     if (spell := state.tracking.spell) and spell.end_ms is None:
         end_spell(batch, spell)
     state.tracking.count_outcome(state.counts, assignment, assigned_ms, now_ms)
+    state.meter.converted += converted and not goal
     # A visitor who is resolved and can still be reported has been voided.
     if run and assignment.position >= run.progress.resolved:
         run.count_report(assignment)
@@ -109,36 +110,62 @@ def _record(batch: Batch, outcome: Outcome, assignment: Assignment | None) -> Re
 
 def _advance(batch: Batch, run: Run, known: dict[Place, Assignment], limit: int) -> int:
     """Extend the run's evidence by up to `limit` assignments, and say by how many."""
-    progress, clock, page = run.progress, batch.state.clock, _FIRST_PAGE
-    has_ended, now_ms = batch.state.has_ended, batch.now_ms
+    progress, number, size = run.progress, run.number, _FIRST_PAGE
     start = progress.resolved
     stop = min(progress.assigned, start + limit)
-    made: list[Decision] = []
+    reading = Reading(batch.now_ms, batch.changes.checkpoints)
     while progress.resolved < stop and run.open_arms:
-        assignment = known.pop((run.number, progress.resolved), None)
-        if assignment is None:
-            # Unless the prefix has just moved, what held it back before still does.
-            # A deadline under grace is no bound on the next one, which may have no grace.
-            may_have_changed = progress.resolved > start and (
-                progress.reported_ahead or clock.window_end_ms(progress.due_ms) > progress.due_ms
-            )
-            if not (may_have_changed or has_ended(progress.due_ms, now_ms)):
+        page = _known_from(known, number, progress.resolved, stop)
+        if not page:
+            if not _may_go_on(batch, progress, has_moved=progress.resolved > start):
                 break
-            for each in batch.ledger.following(run.number, progress.resolved, page):
-                known.setdefault((run.number, each.position), each)
-            page = min(4 * page, _LARGEST_PAGE)
-            assignment = known.pop((run.number, progress.resolved))
-        waiting = None in assignment.values and not has_ended(assignment.deadline_ms, now_ms)
-        if waiting and not run.is_void(assignment.position):
-            progress.due_ms = assignment.deadline_ms
+            page = batch.ledger.following(
+                number, progress.resolved, min(size, stop - progress.resolved)
+            )
+            if known:
+                page = [known.get((number, each.position), each) for each in page]
+            size = min(4 * size, _LARGEST_PAGE)
+        ready = _count_ready(batch, run, page)
+        run.read(page[:ready], reading)
+        if ready < len(page) and run.open_arms:
+            progress.due_ms = page[ready].deadline_ms
             break
-        decisions = run.resolve(assignment)
-        if run.is_milestone(decisions):
-            batch.checkpoint(run)
-        for decision in decisions:
-            batch.log(decision)
-            made.append(decision)
 
     if progress.resolved > start:
-        run.account(batch.state.counts, batch.state.meter, made)
+        batch.settle(run, reading.decisions)
     return progress.resolved - start
+
+
+def _known_from(
+    known: dict[Place, Assignment], run: int, start: int, stop: int
+) -> Sequence[Assignment]:
+    """The assignments from `start` on that this batch has read already, as far as they go."""
+    page = []
+    while start < stop and (assignment := known.get((run, start))):
+        page.append(assignment)
+        start += 1
+    return page
+
+
+def _may_go_on(batch: Batch, progress: Progress, *, has_moved: bool) -> bool:
+    """Whether the next assignment may be resolved, and is worth reading from the ledger.
+
+    Unless the prefix has just moved, what held it back before still does. A deadline under grace
+    is no bound on the next one, which may have no grace.
+    """
+    state, due_ms = batch.state, progress.due_ms
+    if has_moved and (progress.reported_ahead or state.clock.window_end_ms(due_ms) > due_ms):
+        return True
+    return state.has_ended(due_ms, batch.now_ms)
+
+
+def _count_ready(batch: Batch, run: Run, page: Sequence[Assignment]) -> int:
+    """How many of these assignments, from the first, are reported, past their window or void."""
+    has_ended, now_ms = batch.state.has_ended, batch.now_ms
+    surely_ended_ms = batch.state.clock.surely_ended_ms
+    for index, each in enumerate(page):
+        if each.deadline_ms <= surely_ended_ms or None not in each.values:
+            continue
+        if not (has_ended(each.deadline_ms, now_ms) or run.is_void(each.position)):
+            return index
+    return len(page)

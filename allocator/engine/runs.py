@@ -1,12 +1,13 @@
 """A run is an experiment in progress: one sequence of assignments, read in order as evidence.
 
-A search has a run for each running candidate and for each confirmation. An A/B program has one.
+An A/B program has one, and a search has one for each confirmation and each running candidate. Runs
+that share a control are *members* of one host run, which holds the assignments of them all.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from allocator.engine.assignments import Assignment, Content
 from allocator.engine.counts import Counts
@@ -40,6 +41,29 @@ class Progress:
     """The start and the stop of each range of positions that was left out of the evidence."""
     evidence: dict[str, Any] = field(default_factory=dict)
     """The statistics, as of the last `save`."""
+    members: dict[int, "Progress"] = field(default_factory=dict)
+    """Of the members that have not ended, by their numbers, as of the last `save`."""
+
+
+class Checkpoint(NamedTuple):
+    """A run's evidence at one point on its way, for the dashboard's charts."""
+
+    run: int
+    resolved: int
+    time_ms: int
+    evidence: dict[str, Any]
+
+
+@dataclass(slots=True)
+class Reading:
+    """What comes of reading some assignments as evidence."""
+
+    time_ms: int
+    checkpoints: list[Checkpoint]
+    decisions: list[Decision] = field(default_factory=list)
+
+    def mark(self, run: "Run", place: int) -> None:
+        self.checkpoints.append(Checkpoint(run.number, place, self.time_ms, run.checkpoint()))
 
 
 class RunRecord(NamedTuple):
@@ -66,6 +90,10 @@ class Run(ABC):
     """The arms that still take visitors: none, once the run has ended."""
     policies: Collection[SolvedPolicy] = ()
     """The thresholds that it uses, which a server keeps in memory while it runs."""
+    members: Mapping[int, "Run"] = {}
+    """The runs whose assignments it holds, and that have not ended, by their numbers."""
+    takes_visitors_once: ClassVar[bool] = True
+    """Whether a visitor whose arm has closed stays out of every experiment until the run ends."""
 
     def __init__(self, number: int, window_ms: int, arms: int, progress: Progress | None) -> None:
         self.number = number
@@ -83,18 +111,12 @@ class Run(ABC):
         return resolved - sum(min(stop, resolved) - min(start, resolved) for start, stop in voided)
 
     @abstractmethod
-    def choose_arm(self, visitor: int) -> int: ...
-
-    @abstractmethod
-    def withdraw(self, arm: int) -> Decision: ...
+    def enrol(self, visitor: int, now_ms: int) -> Assignment:
+        """Give the visitor an arm, and the next position."""
 
     @abstractmethod
     def save(self) -> Progress:
         """The progress, with the statistics brought up to date."""
-
-    @abstractmethod
-    def checkpoint(self) -> dict[str, Any]:
-        """The evidence now, as a point on the dashboard's charts."""
 
     @abstractmethod
     def record(self) -> RunRecord:
@@ -103,28 +125,33 @@ class Run(ABC):
     def account(self, counts: Counts, meter: Meter, decisions: Sequence[Decision]) -> None:  # noqa: B027
         """Add to the program's measurements, after more evidence and the decisions from it."""
 
-    def is_milestone(self, decisions: Sequence[Decision]) -> bool:
-        """Whether to keep a checkpoint now, after an assignment that led to these decisions.
+    def adopt(self, member: "Run") -> None:
+        """Take a member, new or restored."""
+        raise TypeError(f"a {type(self).__name__} has no members")
 
-        Sixteen points each time the count doubles are enough to draw a run's path.
-        """
-        resolved = self.progress.resolved
-        return resolved % max(8, (1 << resolved.bit_length()) >> 5) == 0
+    def release_ended(self) -> Sequence["Run"]:
+        """Let go of the members that have ended, and return them."""
+        return ()
+
+    def content_of(self, arm: int) -> Content | None:
+        """What the visitors of this arm are shown, or None if it has closed."""
+        return self.contents[arm] if arm in self.open_arms else None
 
     @abstractmethod
-    def _observe(self, arm: int, values: Sequence[float]) -> Sequence[Decision]: ...
+    def read(self, assignments: Sequence[Assignment], reading: Reading) -> None:
+        """Read the first unresolved assignments as evidence, unless the run ends on the way."""
 
-    def enrol(self, visitor: int, now_ms: int) -> Assignment:
-        progress = self.progress
-        arm, deadline_ms = self.choose_arm(visitor), now_ms + self.window_ms
-        position = progress.assigned
-        if position == progress.resolved:
-            progress.due_ms = deadline_ms
-        progress.assigned = position + 1
-        progress.assigned_by_arm[arm] += 1
-        return Assignment(
-            self.number, position, visitor, arm, deadline_ms, [None] * len(self.silence)
-        )
+    def withdraw(self, arm: int) -> Decision:
+        """End one candidate's arm without a verdict on it."""
+        raise TypeError(f"a {type(self).__name__} has no candidates of its own")
+
+    def checkpoint(self) -> dict[str, Any]:
+        """The evidence now, as a point on the dashboard's charts."""
+        return {}
+
+    def count_assigned(self, arm: int) -> None:
+        self.progress.assigned += 1
+        self.progress.assigned_by_arm[arm] += 1
 
     def count_report(self, assignment: Assignment) -> None:
         """Take note of an outcome just recorded for an unresolved assignment."""
@@ -145,7 +172,8 @@ class Run(ABC):
         return min(stop, progress.assigned) - start
 
     def is_void(self, position: int) -> bool:
-        return any(start <= position < stop for start, stop in self.progress.voided)
+        voided = self.progress.voided
+        return bool(voided) and any(start <= position < stop for start, stop in voided)
 
     def share_shown(self, payload: str) -> float:
         """The share of its new visitors who are shown this payload."""
@@ -153,25 +181,6 @@ class Run(ABC):
         return sum(self.weights[arm] for arm in showing) / sum(
             self.weights[arm] for arm in self.open_arms
         )
-
-    def resolve(self, assignment: Assignment) -> Sequence[Decision]:
-        """Read the first unresolved assignment as evidence; unreported goals count as silence."""
-        progress, reported = self.progress, assignment.values
-        progress.resolved += 1
-        if progress.voided and self.is_void(assignment.position):
-            progress.reported_ahead -= None not in reported
-            progress.due_ms = 0
-            return ()
-        progress.due_ms = assignment.deadline_ms
-        if reported[0] is not None:
-            progress.reported_by_arm[assignment.arm] += 1
-            progress.silence_reports += reported[0] == self.silence[0]
-        if None not in reported:
-            progress.reported_ahead -= 1
-            return self._observe(assignment.arm, reported)  # type: ignore[arg-type]
-        pairs = zip(reported, self.silence, strict=True)
-        values = [silence if value is None else value for value, silence in pairs]
-        return self._observe(assignment.arm, values)
 
     @property
     def split(self) -> Split:
@@ -184,11 +193,10 @@ class Run(ABC):
         arms = self.open_arms[1:]
         return self.progress.mismatched or self.split.is_mismatched(self.weights, arms)
 
-    def _from_block(self, chance: float) -> int:
-        """Deal one visitor to each open arm, in random order, and then start again."""
-        block = [arm for arm in self.progress.block if arm in self.open_arms] or [*self.open_arms]
-        self.progress.block = block
-        return block.pop(int(chance * len(block)))
+
+def is_milestone(count: int) -> bool:
+    """Whether to keep a checkpoint. Sixteen each time the count doubles are enough for a chart."""
+    return count % 8 == 0 and count % max(8, (1 << count.bit_length()) >> 5) == 0
 
 
 RunFactory = Callable[[Progress | None], Run]

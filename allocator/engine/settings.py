@@ -77,6 +77,18 @@ class Program(Settings):
         self.require_one_of(*KIND_SETTINGS)
         return self
 
+    def as_stored(self, stored: "Program") -> "Program":
+        """These settings, to compare with stored ones that a creation may be repeating.
+
+        The first release stored an unset `max_running` as 32.
+        """
+        if self.search and stored.search and not self.search.max_running:
+            running = 32 if stored.search.max_running == 32 else None
+            return self.model_copy(
+                update={"search": self.search.model_copy(update={"max_running": running})}
+            )
+        return self
+
     @cached_property
     def window_ms(self) -> int:
         return self.outcome_window // _MILLISECOND

@@ -3,14 +3,14 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from allocator.engine.assignments import Assignment, Content, Reason
 from allocator.engine.clock import NEVER_MS, Clock
 from allocator.engine.counts import Counts
 from allocator.engine.decisions import Decision
 from allocator.engine.meter import Meter
-from allocator.engine.runs import Run
+from allocator.engine.runs import Checkpoint, Run
 from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.settings import Program
 from allocator.engine.tracking import Tracking
@@ -35,12 +35,21 @@ class State:
     policy: SolvedPolicy | None = None
     """What a search's next candidate starts with."""
     runs: dict[int, Run] = field(default_factory=dict)
-    """Those that have not ended, by number."""
+    """Those that have not ended, by number. Members are reached through their hosts."""
     tracking: Tracking = field(default_factory=Tracking)
 
     @classmethod
     def new(cls, settings: Program, salt: bytes, now_ms: int) -> "State":
         return cls(settings, salt, Clock(now_ms), Meter(now_ms, now_ms))
+
+    def every_run(self) -> list[Run]:
+        """The runs that have not ended, with their members."""
+        return [each for run in self.runs.values() for each in (run, *run.members.values())]
+
+    def find_run(self, number: int) -> Run | None:
+        """The run or the member with this number, if it has not ended."""
+        hosts = (run for run in self.runs.values() if number in run.members)
+        return self.runs.get(number) or next((run.members[number] for run in hosts), None)
 
     @property
     def due_ms(self) -> int | None:
@@ -109,13 +118,6 @@ class Ledger(Protocol):
 
     def queue(self) -> Iterator[Queued]:
         """The queued candidates, next first."""
-
-
-class Checkpoint(NamedTuple):
-    run: int
-    resolved: int
-    time_ms: int
-    evidence: dict[str, Any]
 
 
 @dataclass(slots=True)

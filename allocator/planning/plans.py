@@ -9,9 +9,11 @@ from dataclasses import dataclass
 
 from allocator import stats
 from allocator.engine.meter import WEEK_MS, Meter
-from allocator.engine.search import pacing
+from allocator.engine.search import pacing, solving
+from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.search.settings import POLICIES, Search
 from allocator.engine.settings import Program
+from allocator.engine.state import State
 from allocator.errors import InvalidInput
 from allocator.planning.forecast import Forecast, Forecaster
 from allocator.planning.throughput import Capacity, Effort, Frontier
@@ -31,9 +33,18 @@ class Plan:
     forecast: Forecast | None
 
 
-def first_solution(program: Program) -> stats.Solution:
+def first_policy(program: Program) -> SolvedPolicy:
     """The thresholds that the service gives this program when it is created."""
-    return pacing.solve(_search_of(program), pacing.measure(program, Meter(0, 0), 0))
+    search = _search_of(program)
+    return SolvedPolicy(1, search, *solving.solve(State.new(program, b"", 0), search))
+
+
+def even_policy(program: Program) -> SolvedPolicy:
+    """The same, but for a candidate that has half of the visitors if it has a control."""
+    if _search_of(program).observer.shares_control:
+        stated = program.to_dict()
+        program = Program.parse(stated | {"search": stated["search"] | {"max_running": 1}})
+    return first_policy(program)
 
 
 def plan(program: Program) -> Plan:
@@ -42,17 +53,22 @@ def plan(program: Program) -> Plan:
     unit = search.observer.cost_unit
     supply = pacing.supply_of(program, Meter(0, 0))
     if supply is None or unit != "visitors":
-        solution, forecast = first_solution(program), None
+        policy = first_policy(program)
+        solution, observer, forecast = policy.solution, policy.observer, None
     else:
         window_weeks = program.window_ms / WEEK_MS
         capacity = Capacity(
-            supply.candidates_per_week, supply.visitors_per_week, window_weeks, search.max_running
+            supply.candidates_per_week,
+            supply.visitors_per_week,
+            window_weeks,
+            search.max_running or 32,
         )
         solution, forecast = _look_ahead(search, capacity)
+        observer = search.observer
 
-    effort, performance = Effort.of(search, solution), solution.performance
+    effort, performance = Effort.of(observer, solution), solution.performance
     return Plan(
-        expected_cost=solution.expected_cost * search.observer.visitors_per_observation,
+        expected_cost=solution.expected_cost * observer.visitors_per_observation,
         visitors_per_discovery=effort.observed * performance.candidates_per_discovery,
         candidates_per_discovery=performance.candidates_per_discovery,
         visitors_per_candidate=effort.observed,
@@ -81,9 +97,11 @@ def _look_ahead(search: Search, capacity: Capacity) -> tuple[stats.Solution, For
     solution = pacing.solve(Search.parse(optimal), capacity.conditions(search, observed=0))
     frontier = Frontier(search, solution)
     settled, paced = frontier.paced(capacity), pacing.is_paced(search)
-    near, horizon = Effort.of(search, solution).observed, solution.thresholds.horizon
+    near, horizon = Effort.of(search.observer, solution).observed, solution.thresholds.horizon
     if not paced or not math.isclose(near, settled.observed, rel_tol=0.01):
         solution = pacing.solve(search, capacity.conditions(search, settled.observed))
     if paced and solution.thresholds.horizon != horizon:
         frontier = Frontier(search, solution)
-    return solution, Forecaster(capacity, Effort.of(search, solution), frontier, paced).forecast()
+    return solution, Forecaster(
+        capacity, Effort.of(search.observer, solution), frontier, paced
+    ).forecast()

@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from allocator import stats
+from allocator.engine.metrics.observer import Observer
 from allocator.engine.search.policy import Conditions
 from allocator.engine.search.settings import Search
 from allocator.stats.model import model_of
@@ -40,8 +41,8 @@ class Effort(NamedTuple):
     discovery_probability: float
 
     @classmethod
-    def of(cls, search: Search, solution: stats.Solution) -> Self:
-        scale, performance = search.observer.visitors_per_observation, solution.performance
+    def of(cls, observer: Observer, solution: stats.Solution) -> Self:
+        scale, performance = observer.visitors_per_observation, solution.performance
         return cls(
             solution.candidate_cost * scale,
             performance.observations_per_candidate * scale,
@@ -107,7 +108,7 @@ class Frontier:
 
     def __init__(self, search: Search, solution: stats.Solution) -> None:
         model, scale = model_of(search.problem), search.observer.visitors_per_observation
-        efforts = [Effort.of(search, solution)]
+        efforts = [Effort.of(search.observer, solution)]
         # A sweep at any value of a discovery is optimal for some cost, so no point needs a solve.
         for factor, steps in ((1 / _COST_STEP, _CHEAPER_STEPS), (_COST_STEP, _DEARER_STEPS)):
             last: Sweep | stats.Performance = solution.performance

@@ -12,7 +12,7 @@ from allocator.engine import actions
 from allocator.engine.candidates import CandidateState, ConfirmationState
 from allocator.engine.decisions import Decision, to_time
 from allocator.engine.search.policy import PolicySummary, Posterior
-from allocator.engine.search.run import SearchRun
+from allocator.engine.search.run import Provisional, SearchRun
 from allocator.engine.search.running import candidate_runs
 from allocator.engine.settings import Priority
 from allocator.engine.validation import Settings, encode_id
@@ -37,6 +37,8 @@ class Evidence:
     policy: PolicySummary
     accept_at: float | None = None
     reject_past: float | None = None
+    resting: bool = False
+    provisional: Provisional | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -187,10 +189,8 @@ def _describe(
 def _evidence(run: SearchRun | None, decision: Decision | None) -> Evidence | None:
     if run:
         policy, tally = run.policy, (run.tally.observations, run.tally.total)
-        bounds = (
-            policy.solution.thresholds.bounds(run.tally.observations)
-            if run.tally.observations
-            else ()
+        accept_at, reject_past = (
+            policy.solution.thresholds.bounds(tally[0]) if tally[0] else (None, None)
         )
         return Evidence(
             run.progress.assigned,
@@ -198,7 +198,10 @@ def _evidence(run: SearchRun | None, decision: Decision | None) -> Evidence | No
             *tally,
             policy.posterior(*tally),
             policy.summary,
-            *bounds,
+            accept_at,
+            reject_past,
+            resting=run.is_resting,
+            provisional=run.provisional,
         )
     if decision and decision.policy:
         return Evidence(

@@ -71,7 +71,7 @@ async def get_path(
     encode_id(candidate_id, "candidate_id")
 
     def read(connection: Connection, program: StoredProgram) -> Path | None:
-        runs = list(program.state.runs.values())
+        runs = program.state.every_run()
         decision = decisions.of_candidates(connection, program.key, [candidate_id]).get(
             candidate_id
         )

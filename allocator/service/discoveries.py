@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 from sqlalchemy import Connection
@@ -21,6 +20,7 @@ from allocator.errors import FailedPrecondition, PermissionDenied
 from allocator.service.access import Caller
 from allocator.service.candidates import CandidateView, change_candidate, get_candidate
 from allocator.service.core import Service
+from allocator.service.history import StoredHistory
 from allocator.service.programs import Revision, revise
 from allocator.service.promotions import outdated
 from allocator.service.status import ProgramView
@@ -139,8 +139,8 @@ async def _change_default(
             prepared(transaction.batch)
             transaction.audit(caller.name, action, candidate_id)
 
-        after = replace(state, settings=settings)
-        return Revision(partial(kind_of(settings).prepare_default, after, promoted), store)
+        after, history = replace(state, settings=settings), StoredHistory(connection, program)
+        return Revision(kind_of(settings).prepare_default(after, history, promoted), store)
 
     return await revise(service, program_id, plan)
 

@@ -9,15 +9,13 @@ from functools import partial
 import structlog
 from sqlalchemy import Connection
 
-from allocator.engine.kinds import needs_preparing
 from allocator.engine.reporting import count_silence
 from allocator.errors import InvalidInput, ResourceExhausted, Unavailable
 from allocator.service.core import Service
-from allocator.service.programs import prepare
+from allocator.service.programs import prepare_if_stale
 from allocator.store import retention
 from allocator.store.formats import Unreadable
 from allocator.store.programs import due_programs
-from allocator.store.transaction import Transaction
 
 log = structlog.get_logger()
 
@@ -116,7 +114,7 @@ class Maintenance:
                     continue
                 written.discard(program_id)
                 try:
-                    await self._solve_if_stale(program_id)
+                    await prepare_if_stale(self._service, program_id)
                     rest = _REST_PER_SOLVE * (time.monotonic() - start)
                 except InvalidInput as error:
                     log.warning("kept the old thresholds", program=program_id, cause=str(error))
@@ -125,21 +123,6 @@ class Maintenance:
                     # It may be this program alone that is locked, or that cannot be read.
                     rest = _PACING_SECONDS
                 self._resting_until[program_id] = time.monotonic() + rest
-
-    async def _solve_if_stale(self, program_id: str) -> None:
-        service = self._service
-        before = await service.view(program_id, lambda _, program: program)
-        if not needs_preparing(before.state):
-            return
-        prepared = await prepare(service, before.state)
-
-        def install(transaction: Transaction) -> None:
-            # An update, or another server's solve, may have come first.
-            same_settings = transaction.program.revision == before.revision
-            if same_settings and needs_preparing(transaction.state):
-                transaction.audit("service", "solve_thresholds", prepared(transaction.batch))
-
-        await service.writer.change(program_id, install)
 
 
 async def _repeat(seconds: float, task: Callable[[], Awaitable[None]]) -> None:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection
 
 from allocator.engine import actions, silence
-from allocator.engine.kind import Preparation
-from allocator.engine.kinds import kind_of
+from allocator.engine.kind import Job, NoHistory, Preparation
+from allocator.engine.kinds import kind_of, needs_preparing
 from allocator.engine.reporting import count_silence
 from allocator.engine.settings import Program
 from allocator.engine.silence import HeldSilence
@@ -21,6 +21,7 @@ from allocator.engine.updating import changed_fields, updated
 from allocator.errors import AlreadyExists, InvalidInput, NotFound, Unavailable
 from allocator.service.access import Caller
 from allocator.service.core import Service
+from allocator.service.history import StoredHistory
 from allocator.service.paging import Page, Pager
 from allocator.service.status import ProgramView, describe, view_program
 from allocator.store import candidates, programs
@@ -49,13 +50,14 @@ async def create_program(service: Service, caller: Caller, settings: Program) ->
         existing = await view_program(service, program_id)
     except NotFound:
         blank = State.new(settings, b"", service.now_ms())
-        await service.writer.run(partial(_insert, caller, settings, await prepare(service, blank)))
+        prepared = await service.solves.run(kind_of(settings).prepare(blank, NoHistory()))
+        await service.writer.run(partial(_insert, caller, settings, prepared))
         existing = await view_program(service, program_id)
     if existing.state is Phase.ARCHIVED:
         raise AlreadyExists(
             f"program {program_id!r} is archived, and its id cannot be used again; choose another"
         )
-    if differences := changed_fields(existing.settings, settings):
+    if differences := changed_fields(existing.settings, settings.as_stored(existing.settings)):
         raise AlreadyExists(
             f"program {program_id!r} exists, and differs in {', '.join(differences)}; "
             "update it, or choose another id"
@@ -63,9 +65,25 @@ async def create_program(service: Service, caller: Caller, settings: Program) ->
     return existing
 
 
-async def prepare(service: Service, state: State) -> Preparation:
-    """Do the slow work that a program needs on a worker thread, outside any transaction."""
-    return await service.solves.run(partial(kind_of(state.settings).prepare, state))
+async def prepare_if_stale(service: Service, program_id: str) -> None:
+    """Solve again if the program's traffic or its supply of candidates has moved."""
+
+    def plan(connection: Connection, program: StoredProgram) -> tuple[int, Job | None]:
+        state, history = program.state, StoredHistory(connection, program)
+        stale = needs_preparing(state)
+        return program.revision, kind_of(state.settings).prepare(state, history) if stale else None
+
+    revision, job = await service.view(program_id, plan)
+    if job is None:
+        return
+    prepared = await service.solves.run(job)
+
+    def install(transaction: Transaction) -> None:
+        # An update, or another server's solve, may have come first.
+        if transaction.program.revision == revision and needs_preparing(transaction.state):
+            transaction.audit("service", "solve_thresholds", prepared(transaction.batch))
+
+    await service.writer.change(program_id, install)
 
 
 def _insert(
@@ -132,7 +150,7 @@ async def update_program(
     if not paths and not given.keys() - {"program_id"}:
         raise InvalidInput("the update sets no field, and has no update_mask", field="program")
 
-    def plan(_: Connection, program: StoredProgram) -> Revision | None:
+    def plan(connection: Connection, program: StoredProgram) -> Revision | None:
         state = program.state
         actions.require_open(state)
         settings = updated(state, given, paths)
@@ -150,7 +168,8 @@ async def update_program(
             transaction.audit(caller.name, "update_program", ", ".join(fields))
 
         kind, after = kind_of(settings), replace(state, settings=settings)
-        return Revision(None if kind.is_prepared(after) else partial(kind.prepare, after), store)
+        history = StoredHistory(connection, program)
+        return Revision(None if kind.is_prepared(after) else kind.prepare(after, history), store)
 
     return await revise(service, program_id, plan)
 
@@ -158,7 +177,7 @@ async def update_program(
 class Revision(NamedTuple):
     """A change of a program's settings: the slow work that it needs, if any, and its storing."""
 
-    prepare: Callable[[], Preparation] | None
+    prepare: Job | None
     store: Callable[[Transaction, Preparation | None], None]
 
 

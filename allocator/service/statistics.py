@@ -11,9 +11,10 @@ from allocator.engine.metrics.base import Results
 from allocator.engine.priors import Prior
 from allocator.engine.search.kind import require_search
 from allocator.engine.search.policy import PolicySummary
-from allocator.engine.search.settings import Search
+from allocator.engine.search.refitting import refit
 from allocator.engine.search.status import results_so_far
 from allocator.engine.settings import Program
+from allocator.engine.state import State
 from allocator.engine.validation import encode_id
 from allocator.errors import FailedPrecondition
 from allocator.planning.plans import Plan, plan
@@ -21,7 +22,6 @@ from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.history import StoredHistory
 from allocator.service.paging import Pager
-from allocator.stats.fitting import NotEnoughData
 from allocator.store import candidates
 from allocator.store.programs import StoredProgram, load_run
 from allocator.store.runs import load_policy
@@ -109,21 +109,11 @@ async def plan_program(service: Service, caller: Caller, settings: Program) -> P
 
 async def fit_prior(service: Service, caller: Caller, program_id: str) -> FittedPrior:
     caller.require("fit_prior", program_id)
-    search, rows = await service.view(
-        program_id,
-        lambda connection, program: (
-            require_search(program.state),
-            results_so_far(program.state, StoredHistory(connection, program, {})),
-        ),
-    )
-    try:
-        return await service.solves.run(partial(_fit, search, rows))
-    except NotEnoughData as error:
-        raise FailedPrecondition(str(error)) from None
 
+    def read(connection: Connection, program: StoredProgram) -> tuple[State, list[Results]]:
+        require_search(program.state)
+        return program.state, results_so_far(program.state, StoredHistory(connection, program))
 
-def _fit(search: Search, rows: list[Results]) -> FittedPrior:
-    if not rows:
-        raise NotEnoughData("no candidate has an observation yet")
-    prior = search.observer.stated(search.metric.fit_prior(rows))
-    return FittedPrior(prior, sum(row.candidates for row in rows))
+    state, results = await service.view(program_id, read)
+    prior = await service.solves.run(partial(refit, state, results))
+    return FittedPrior(prior, sum(row.candidates for row in results))

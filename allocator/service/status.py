@@ -8,6 +8,7 @@ from sqlalchemy import Connection
 from allocator.engine.actions import running_arms
 from allocator.engine.decisions import to_time
 from allocator.engine.kinds import kind_of
+from allocator.engine.priors import Prior
 from allocator.engine.search.policy import PolicySummary
 from allocator.engine.settings import Program
 from allocator.engine.state import Phase
@@ -36,6 +37,10 @@ class ProgramStatus:
     winner: str
     default_share: float
     voided_visitors: int
+    resting: int
+    max_running: int
+    baseline: float | None
+    prior: Prior | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,6 +90,10 @@ def describe(service: Service, connection: Connection, program: StoredProgram) -
         winner=state.settings.kind.winner,
         default_share=default_share,
         voided_visitors=counts.voided,
+        resting=summary.resting,
+        max_running=summary.max_running,
+        baseline=summary.baseline,
+        prior=summary.prior,
     )
     return ProgramView(state.settings, state.phase, to_time(program.create_ms), status)
 

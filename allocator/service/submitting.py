@@ -1,6 +1,7 @@
 """Adding candidates to a program's queue."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,9 +11,10 @@ from allocator.engine import actions
 from allocator.engine.candidates import CandidateState
 from allocator.engine.settings import Submission
 from allocator.engine.validation import Settings, payload_text
-from allocator.errors import AlreadyExists
+from allocator.errors import AllocatorError, AlreadyExists
 from allocator.service.access import Caller
 from allocator.service.core import Service
+from allocator.service.programs import prepare_if_stale
 from allocator.service.routing import require_size
 from allocator.store import candidates
 from allocator.store.transaction import Transaction
@@ -59,6 +61,10 @@ async def submit_candidates(
         return len(new)
 
     queued = await service.writer.change(program_id, enqueue, 1 + len(rows) // _CANDIDATES_PER_ITEM)
+    if queued:
+        # How many there are decides how they share a control. If this fails, upkeep tries again.
+        with suppress(AllocatorError):
+            await prepare_if_stale(service, program_id)
     return Submitted(queued, len(given) - queued)
 
 

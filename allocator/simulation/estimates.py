@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from statistics import fmean
+from statistics import fmean, median
 
 import numpy as np
 
 from allocator import stats
 from allocator.engine.settings import Program
-from allocator.planning.plans import first_solution
+from allocator.planning.plans import first_policy
 from allocator.simulation.site import Site
 from allocator.simulation.truths import Truth
 
@@ -33,17 +33,19 @@ class Estimate:
     false_discovery_proportion: float | None = None
     false_discovery_proportion_se: float | None = None
     power: float | None = None
+    days_to_discovery: float | None = None
+    """The median time from a discovery's first visitor to its decision."""
 
 
 def evaluate_exactly(program: Program, rows: Sequence[Truth]) -> Estimate:
     """With instant outcomes, free candidates and a steady baseline."""
-    search = program.search
-    assert search
-    means = [row.observation_mean(search) for row in rows]
-    evaluate = partial(stats.evaluate, search.problem, first_solution(program).thresholds, means)
+    policy = first_policy(program)
+    observer = policy.observer
+    means = [observer.mean_observation(row.mean, row.control) for row in rows]
+    evaluate = partial(stats.evaluate, observer.problem, policy.solution.thresholds, means)
     found = evaluate()
     # By Wald's identity a candidate's visitors are its observations times the wait for one.
-    waits = [search.observer.visitors_needed(row.mean, row.control) for row in rows]
+    waits = [observer.visitors_needed(row.mean, row.control) for row in rows]
     visitors = (evaluate(waits) if len(set(waits)) > 1 else found).observations_per_candidate
     visitors *= fmean(waits)
     return Estimate(
@@ -85,4 +87,5 @@ def estimate(site: Site) -> Estimate:
         *(means[1], errors[1]),
         *(means[2], errors[2]),
         true_found / history.winners if history.winners else None,
+        median(each.days for each in found[int(_WARM_UP * len(found)) :]),
     )

@@ -4,12 +4,16 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
+
 from allocator.engine import actions
-from allocator.engine.assignments import Outcome
+from allocator.engine.assignments import Answer, Outcome
 from allocator.engine.batch import Batch
 from allocator.engine.decisions import Decision
-from allocator.engine.enrolment import assign
+from allocator.engine.enrolment import assign_keys
+from allocator.engine.kind import NoHistory
 from allocator.engine.kinds import kind_of, needs_preparing
+from allocator.engine.metrics.base import Results
 from allocator.engine.reporting import count_silence, report
 from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.settings import Program
@@ -22,6 +26,13 @@ T = TypeVar("T")
 _PACING_INTERVAL_MS = 60_000
 
 
+class _Results(NoHistory, list[Results]):
+    """A simulated site never changes its control, so every result counts."""
+
+    def results(self, control_payload: str | None) -> Sequence[Results]:
+        return self
+
+
 class MemoryBackend:
     """One program, of any kind. `policies` are the thresholds that it has solved, oldest first."""
 
@@ -30,6 +41,8 @@ class MemoryBackend:
         self.policies: list[SolvedPolicy] = []
         self._ledger = MemoryLedger()
         self._unread: list[Decision] = []
+        self._keys = np.random.default_rng([seed, 2])
+        self._history = _Results()
         self._now_ms = self._paced_ms = 0
         self._prepare()
 
@@ -39,16 +52,17 @@ class MemoryBackend:
             self._apply(count_silence)
         if elapsed_ms - self._paced_ms >= _PACING_INTERVAL_MS:
             self._paced_ms = elapsed_ms
-            if needs_preparing(self.state):
-                self._prepare()
+            self._prepare_if_stale()
 
     def submit(self, labels: dict[str, str]) -> None:
         self._apply(partial(actions.enqueue, count=len(labels)))
         self._ledger.queued.extend(Queued(candidate_id, "null") for candidate_id in labels)
+        self._prepare_if_stale()
 
-    def assign(self, visitor_ids: Sequence[str]) -> list[tuple[str, str, bool]]:
-        answers = self._apply(partial(assign, visitor_ids=visitor_ids))
-        return [(name, content.candidate_id, content.control) for name, content in answers]
+    def assign(self, first: int, count: int) -> list[Answer]:
+        # A server's keys are hashes of the visitors' ids, so random numbers serve as well.
+        keys = self._keys.integers(-(2**63), 2**63, count).tolist()
+        return self._apply(partial(assign_keys, visitors=keys))
 
     def report(self, outcomes: Sequence[tuple[str, float]]) -> None:
         named = [Outcome("", value, assignment_id) for assignment_id, value in outcomes]
@@ -68,8 +82,12 @@ class MemoryBackend:
             for each in unread
         ]
 
+    def _prepare_if_stale(self) -> None:
+        if needs_preparing(self.state):
+            self._prepare()
+
     def _prepare(self) -> None:
-        self._apply(kind_of(self.state.settings).prepare(self.state))
+        self._apply(kind_of(self.state.settings).prepare(self.state, self._history)())
 
     def _apply(self, work: Callable[[Batch], T]) -> T:
         """Do in memory what a server does in one transaction."""
@@ -80,4 +98,13 @@ class MemoryBackend:
         self.policies += [policy for policy, _ in changes.policies]
         for run in changes.ended:
             self._ledger.prune(run.number)
+            # A shared control may never end, so what it has read is forgotten as it goes.
+            for host in (each for each in self.state.runs.values() if each.members):
+                self._ledger.prune(host.number, host.progress.resolved)
+        for each in changes.decisions:
+            if each.policy and each.observations:
+                conditions = self.policies[each.policy.number - 1].conditions
+                self._history.append(
+                    conditions.results(each.observations, each.total, each.squares)
+                )
         return result

@@ -1,4 +1,4 @@
-"""The engine's ledger, in memory."""
+"""The engine's ledger, in memory, for a site on which no visitor returns."""
 
 from collections import deque
 from collections.abc import Collection, Iterator, Sequence
@@ -13,35 +13,38 @@ class MemoryLedger:
     def __init__(self) -> None:
         self.queued: deque[Queued] = deque()
         self._runs: dict[int, list[Assignment]] = {}
-        self._latest: dict[int, Assignment] = {}
+        self._pruned: dict[int, int] = {}
 
     def latest(self, visitors: Collection[int]) -> list[Assignment]:
-        return [self._latest[visitor] for visitor in visitors if visitor in self._latest]
+        return []
+
+    def arms_of(self, visitor: int) -> Collection[tuple[int, int]]:
+        return ()
 
     def at(self, places: Collection[tuple[int, int]]) -> list[Assignment]:
         return [each for run, position in places for each in self.following(run, position, 1)]
 
     def following(self, run: int, position: int, limit: int) -> Sequence[Assignment]:
-        return self._runs.get(run, [])[position : position + limit]
-
-    def arms_of(self, visitor: int) -> Collection[tuple[int, int]]:
-        every = (each for run in self._runs.values() for each in run)
-        return [(each.run, each.arm) for each in every if each.visitor == visitor]
+        start = position - self._pruned.get(run, 0)
+        return self._runs.get(run, [])[start : start + limit] if start >= 0 else []
 
     def queue(self) -> Iterator[Queued]:
         return iter(self.queued)
 
     def apply(self, changes: Changes) -> None:
+        runs = self._runs
         for run in changes.started:
-            self._runs[run.number] = []
+            runs[run.number] = []
         while self.queued and self.queued[0].candidate_id in changes.moved:
             self.queued.popleft()
         for assignment in changes.assigned:
-            self._runs[assignment.run].append(assignment)
-            self._latest[assignment.visitor] = assignment
+            runs[assignment.run].append(assignment)
 
-    def prune(self, run: int) -> None:
-        """Forget the assignments of a run that has ended."""
-        for assignment in self._runs.pop(run):
-            if self._latest.get(assignment.visitor) is assignment:
-                del self._latest[assignment.visitor]
+    def prune(self, run: int, before: int | None = None) -> None:
+        """Forget a run's assignments before this position, or all of a run that has ended."""
+        if before is None:
+            del self._runs[run]
+            self._pruned.pop(run, None)
+        else:
+            del self._runs[run][: before - self._pruned.get(run, 0)]
+            self._pruned[run] = before

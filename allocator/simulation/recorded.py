@@ -1,6 +1,7 @@
 """A file of past results, read as the true means of a simulated site's candidates."""
 
 from contextlib import suppress
+from statistics import fmean
 from typing import NamedTuple
 
 from allocator import limits
@@ -51,9 +52,18 @@ def read_truths(table: Table, search: Search, columns: Columns, min_trials: int)
     rows = [Truth(labels[own], means[own], means[control]) for own, control in pairs]
     # Where neither arm ever converts there is no lift, and nothing would end the candidate.
     rows = [row for row in rows if max(row.mean, row.control) > lowest]
+    if search.observer.shares_control:
+        rows = _on_one_control(rows, search.baseline)
     if not rows:
         raise InvalidInput(f"no test in {table.name} has a candidate to set against a control")
     return rows
+
+
+def _on_one_control(rows: list[Truth], baseline: float | None) -> list[Truth]:
+    """The same lifts over one control, whose rate is the baseline or else the controls' average."""
+    rows = [row for row in rows if row.control]
+    rate = baseline or fmean([row.control for row in rows] or [0])
+    return [Truth(row.label, min(rate * row.mean / row.control, 1), rate) for row in rows]
 
 
 def _wordiest_column(table: Table) -> str | None:

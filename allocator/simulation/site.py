@@ -4,6 +4,7 @@ It knows the service only through `Backend`, so the same site drives the engine 
 server over gRPC.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -13,13 +14,16 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from allocator import limits
+from allocator.engine.assignments import Answer, Content
 from allocator.engine.decisions import Verdict
-from allocator.engine.meter import WEEK_MS
+from allocator.engine.meter import HOUR_MS, WEEK_MS
 from allocator.engine.settings import Program
 from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import Truth
 
 _WAVES_PER_REFILL = 8
+_REMEMBERED_CONTENTS = 10_000
+_MOST_LIKELY_TO_START = 128
 
 
 class Ruling(NamedTuple):
@@ -42,8 +46,8 @@ class Backend(Protocol):
     def submit(self, labels: dict[str, str]) -> None:
         """Queue candidates, by id."""
 
-    def assign(self, visitor_ids: Sequence[str]) -> Sequence[tuple[str, str, bool]]:
-        """Each visitor's assignment id and candidate id, and whether they see its control."""
+    def assign(self, first: int, count: int) -> Sequence[Answer]:
+        """The answers for this many new visitors, who are numbered from `first`."""
 
     def report(self, outcomes: Sequence[tuple[str, float]]) -> None:
         """Give values to assignment ids."""
@@ -59,6 +63,8 @@ class Discovery(NamedTuple):
     """The site's visitors so far."""
     decided: int
     """The candidates decided so far."""
+    days: float
+    """From its first visitor to its decision."""
 
 
 @dataclass(slots=True)
@@ -93,12 +99,16 @@ class Site:
         self._backend = backend
         self._rng = np.random.default_rng([seed, 0])
         self.wave = traffic.wave(program)
-        self._outcome_sd = program.search.prior.observation_sd if program.search else None
+        self._outcome_sd = (
+            program.search.observer.question.prior.observation_sd if program.search else None
+        )
         self._metric = program.metrics[0]
         self._unreported = self._metric.silence if traffic.conversions_only else None
         self._reports_by_wave: defaultdict[int, list[tuple[str, float]]] = defaultdict(list)
         self._live: dict[str, Truth] = {}
         self._unseen: set[str] = set()
+        self._started: dict[str, int] = {}
+        self._means: dict[Content, float] = {}
         if test := program.ab_test:
             self._live = dict(zip(test.arm_ids[1:], truths, strict=False))
             self._live[test.arm_ids[0]] = self._live[test.arm_ids[1]]
@@ -106,6 +116,10 @@ class Site:
     @property
     def queued(self) -> int:
         return len(self._unseen)
+
+    @property
+    def running(self) -> int:
+        return len(self._started)
 
     def step(self, visitors: int = 250) -> list[Discovery]:
         """Send about this many visitors, in whole waves, and return what was discovered."""
@@ -117,6 +131,8 @@ class Site:
             # People at the dashboard may withdraw a candidate that no visitor has seen.
             self._unseen.discard(ruling.candidate_id)
             truth = self._live.get(ruling.candidate_id)
+            visitors_since = history.arrived - self._started.pop(ruling.candidate_id, 0)
+            days = visitors_since * self.traffic.ms_per_visitor / (24 * HOUR_MS)
             # A discovery is shown again if someone sends it to a confirmation.
             if ruling.verdict is not Verdict.DISCOVERED:
                 self._live.pop(ruling.candidate_id, None)
@@ -127,7 +143,7 @@ class Site:
             history.policy_number = max(history.policy_number, ruling.policy_number)
             if ruling.verdict is Verdict.DISCOVERED:
                 history.discoveries.append(
-                    Discovery(ruling, truth, history.arrived, history.decided)
+                    Discovery(ruling, truth, history.arrived, history.decided, days)
                 )
         return history.discoveries[known:]
 
@@ -138,9 +154,8 @@ class Site:
         self._backend.pass_time(elapsed_ms)
         self._submit(self._wanted(elapsed_ms))
 
-        answers = self._backend.assign([f"synthetic-{first + index}" for index in range(size)])
+        answers = self._backend.assign(first, size)
         history.arrived += size
-        self._unseen.difference_update(answer[1] for answer in answers)
         self._draw_outcomes(first, answers, traffic.baseline_factor(elapsed_ms))
 
         due = self._reports_by_wave.pop(first // size, [])
@@ -155,7 +170,9 @@ class Site:
         if weekly is not None:
             due = int(weekly * (elapsed_ms // WEEK_MS + 1)) - self.history.submitted
             return min(due, limits.QUEUED_CANDIDATES - self.queued, limits.SUBMITTED_CANDIDATES)
-        may_start = min(self.wave, search.max_running)
+        may_start = search.max_running or _MOST_LIKELY_TO_START
+        if not search.observer.shares_control:
+            may_start = min(may_start, self.wave)
         return _WAVES_PER_REFILL * may_start if self.queued < may_start else 0
 
     def _submit(self, count: int) -> None:
@@ -168,30 +185,37 @@ class Site:
         self._unseen |= truths.keys()
         self.history.submitted += count
 
-    def _draw_outcomes(
-        self, first: int, answers: Sequence[tuple[str, str, bool]], factor: float
-    ) -> None:
+    def _draw_outcomes(self, first: int, answers: Sequence[Answer], factor: float) -> None:
         """Decide what each visitor does, and after which wave the router reports it."""
-        traffic, size, live = self.traffic, self.wave, self._live
-        means = []
-        for _, candidate_id, control in answers:
-            if not candidate_id:
-                self.history.idle += 1
-                means.append(0.0)
-                continue
-            if candidate_id not in live:
-                # Someone else submitted it.
-                live[candidate_id] = next(self._truths)._replace(label=candidate_id)
-            means.append(live[candidate_id].control if control else live[candidate_id].mean)
-        values = self._metric.draw(self._rng, factor * np.array(means), self._outcome_sd).tolist()
+        size, known = self.wave, self._means
+        means = np.array([known.get(shown) or self._meet(shown) for _, shown in answers])
+        idle = np.isnan(means)
+        self.history.idle += int(idle.sum())
+        values = self._metric.draw(self._rng, factor * means, self._outcome_sd)
+        told = np.flatnonzero(~idle & (values != self._unreported)).tolist()
+        if not told:
+            return
+        controls = np.array([answers[index][1].control for index in told])
+        lags = self.traffic.lags(self._rng, controls, self.program.window_ms).tolist()
+        for index, value, lag in zip(told, values[told].tolist(), lags, strict=True):
+            # Rounding to the nearest wave keeps the average number in flight as stated.
+            due = first + index + int(lag) + 1 + size // 2
+            self._reports_by_wave[max(due // size - 1, first // size)].append(
+                (answers[index][0], value)
+            )
 
-        lags, this_wave = [traffic.in_flight, traffic.control_in_flight], first // size
-        for index, (answer, value) in enumerate(zip(answers, values, strict=True), first):
-            assignment_id, candidate_id, control = answer
-            if candidate_id and value != self._unreported:
-                lag = lags[control]
-                # Rounding to the nearest wave keeps the average number in flight as stated.
-                due = index + (traffic.in_flight if lag is None else lag) + 1 + size // 2
-                self._reports_by_wave[max(due // size - 1, this_wave)].append(
-                    (assignment_id, value)
-                )
+    def _meet(self, shown: Content) -> float:
+        """The mean outcome of the visitors who are shown this, or NaN outside an experiment."""
+        candidate_id, mean = shown.candidate_id, math.nan
+        if candidate_id:
+            self._unseen.discard(candidate_id)
+            self._started.setdefault(candidate_id, self.history.arrived)
+            if candidate_id not in self._live:
+                # Someone else submitted it.
+                self._live[candidate_id] = next(self._truths)._replace(label=candidate_id)
+            truth = self._live[candidate_id]
+            mean = truth.control if shown.control else truth.mean
+        if len(self._means) > _REMEMBERED_CONTENTS:
+            self._means.clear()
+        self._means[shown] = mean
+        return mean

@@ -2,12 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
 
 from allocator.engine.meter import WEEK_MS
 from allocator.engine.search.pacing import is_paced
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
-from allocator.planning.plans import first_solution
+from allocator.planning.plans import first_policy
+from allocator.stats.priors import Floats
 
 USUAL_VISITORS_PER_WEEK = 100_000
 
@@ -15,6 +21,11 @@ _LARGEST_WAVE = 1000
 _WAVES_IN_FLIGHT = 20
 _WAVES_PER_CANDIDATE = 100
 _WAVES_PER_OBSERVATION = 4
+_WAVES_PER_LAG = 5
+_USUAL_SHARED_WAVE = 64
+_QUANTILES = 200
+# A report must still be in time after waiting for the end of its wave.
+_USABLE_WINDOW = 0.97
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +39,11 @@ class Traffic:
     """The visitors who arrive between a visitor and the report of their outcome."""
     control_in_flight: int | None = None
     """The same in a control group, if it differs."""
+    delay_spread: float = 1.0
+    """The 90th percentile of the delay over its median, which those two give. It is log-normal.
+
+    Delays are drawn again until they fit the window, since a rate means converting within it.
+    """
     conversions_only: bool = False
     """Whether an outcome that equals the silence value goes unreported."""
     drift: float = 1.0
@@ -51,8 +67,39 @@ class Traffic:
         amplitude = (self.drift - 1) / (self.drift + 1)
         return 1 + amplitude * math.sin(math.tau * elapsed_ms / self.drift_period_ms)
 
+    def lags(self, rng: np.random.Generator, controls: NDArray[np.bool_], window_ms: int) -> Floats:
+        """For each of some visitors, how many others arrive before their outcome is reported."""
+        own = self.in_flight
+        medians = np.where(
+            controls, own if self.control_in_flight is None else self.control_in_flight, own
+        )
+        if self.delay_spread == 1:
+            return medians.astype(np.float64)
+        return self._lag_quantiles(rng.random(len(controls)), medians, window_ms)
+
+    def mean_lag(self, window_ms: int) -> float:
+        shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+        if self.delay_spread == 1:
+            return self.in_flight
+        return float(self._lag_quantiles(shares, np.array(self.in_flight), window_ms).mean())
+
+    def _lag_quantiles(self, shares: Floats, medians: NDArray[Any], window_ms: int) -> Floats:
+        sd = math.log(self.delay_spread) / special.ndtri(0.9)
+        medians = np.maximum(medians, 1e-9)
+        longest = _USABLE_WINDOW * window_ms / self.ms_per_visitor
+        fitting = special.ndtr(np.log(longest / medians) / sd)
+        return np.asarray(medians * np.exp(sd * special.ndtri(shares * fitting)))
+
     def wave(self, program: Program) -> int:
         """The visitors to send in one call: few beside those who are in flight anyway."""
+        search = program.search
+        if search and search.observer.shares_control:
+            # Conversions are what steers traffic there, and a wave adds half of itself to each lag.
+            spacing = search.observer.visitors_per_observation / _WAVES_PER_OBSERVATION
+            lagging = self.mean_lag(program.window_ms) / _WAVES_PER_LAG
+            window = program.window_ms / self.ms_per_visitor / _WAVES_IN_FLIGHT
+            size = max(lagging, spacing, search.max_running or _USUAL_SHARED_WAVE)
+            return int(max(min(size, _LARGEST_WAVE, math.inf if self.instant else window), 1))
         if self.instant:
             # Where only conversions are evidence, visitors between two of them change nothing.
             spacing = program.search.observer.visitors_per_observation if program.search else 1
@@ -80,17 +127,23 @@ class Traffic:
         changes: dict[str, object] = {}
         weekly = self.candidates_per_week
         if self.instant:
-            changes["max_running"] = self.copies
+            # Candidates that share a control run side by side already, and need no copies.
+            if self.copies > 1 or not search.observer.shares_control:
+                program = _with(program, {"max_running": self.copies})
+            first = first_policy(program)
+            changes["max_running"] = first.conditions.places
             if is_paced(search):
-                first = first_solution(program)
-                cost = min(first.candidate_cost * search.observer.visitors_per_observation, 1e12)
-                changes |= {"candidate_cost": cost, "horizon": first.thresholds.horizon}
+                summary = first.summary
+                changes |= {
+                    "candidate_cost": min(summary.candidate_cost, 1e12),
+                    "horizon": summary.horizon,
+                }
         elif is_paced(search) and (weekly is None or (declare_supply and not search.supply)):
             changes["supply"] = {
                 "candidates_per_week": weekly or self.visitors_per_week,
                 "visitors_per_week": self.visitors_per_week,
             }
-        return Program.parse(program.to_dict() | {"search": search.to_dict() | changes})
+        return _with(program, changes)
 
     def _require_timely(self, program: Program) -> None:
         slowest = max(self.in_flight, self.control_in_flight or 0)
@@ -102,3 +155,8 @@ class Traffic:
                 f"{program.window_ms / 1000:,g} s; shorten the delay or lengthen the window",
                 field="outcome_window",
             )
+
+
+def _with(program: Program, changes: dict[str, object]) -> Program:
+    stated = program.to_dict()
+    return Program.parse(stated | {"search": stated["search"] | changes})

@@ -12,10 +12,10 @@ from sqlalchemy import Connection, Row, bindparam, func, select
 from allocator.engine.ab.results import Comparison
 from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.metrics.base import Results
-from allocator.engine.runs import Run
+from allocator.engine.runs import Checkpoint, Run
 from allocator.engine.search.policy import PolicySummary, Posterior
-from allocator.engine.state import Checkpoint
 from allocator.store.formats import reading_stored
+from allocator.store.runs import load_conditions
 from allocator.store.tables import checkpoints, decisions, runs
 
 
@@ -155,13 +155,19 @@ def controls_beaten(
 def tallies(connection: Connection, key: int, control_payload: str | None) -> list[Results]:
     """A search's results: those against this control, or else all of them."""
     result = decisions.c.observations, decisions.c.total, decisions.c.squares
-    query = select(*result, func.count()).where(
-        decisions.c.program == key, decisions.c.confirms_sequence == 0, decisions.c.observations > 0
+    query = (
+        select(runs.c.policy, *result, func.count()).select_from(decisions).join(runs, _OF_ITS_RUN)
+    )
+    query = query.where(
+        decisions.c.program == key, runs.c.policy.is_not(None), decisions.c.observations > 0
     )
     if control_payload is not None:
-        query = query.join(runs, _OF_ITS_RUN).where(runs.c.control_payload == control_payload)
-    rows = connection.execute(query.group_by(*result).order_by(*result))
-    return list(map(Results._make, rows))
+        query = query.where(runs.c.control_payload == control_payload)
+    rows = connection.execute(
+        query.group_by(runs.c.policy, *result).order_by(runs.c.policy, *result)
+    )
+    conditions = load_conditions(connection, key)
+    return [conditions[row.policy].results(*row[1:]) for row in rows.all()]
 
 
 def path(connection: Connection, key: int, numbers: Collection[int]) -> Sequence[Checkpoint]:

@@ -110,13 +110,16 @@ class Loader:
                 parts.policies[number] = known or load_policy(connection, key, number)
             return parts.policies[number]
 
-        factories = {n: old.runs[n] for n in saved.runs if n in old.runs} if old else {}
-        unread = saved.runs.keys() - factories.keys()
-        factories |= load_runs(connection, key, parts.settings, unread, policy)
+        numbers = {n for number, each in saved.runs.items() for n in (number, *each.members)}
+        factories = {n: old.runs[n] for n in numbers if n in old.runs} if old else {}
+        factories |= load_runs(connection, key, parts.settings, numbers - factories.keys(), policy)
         parts.runs.update(factories)
         live = {number: factories[number](each) for number, each in saved.runs.items()}
         for run in live.values():
-            parts.policies.update({each.number: each for each in run.policies})
+            for number, each in run.progress.members.items():
+                run.adopt(factories[number](each))
+            for each_run in (run, *run.members.values()):
+                parts.policies.update({each.number: each for each in each_run.policies})
         current = policy(saved.policy) if saved.policy else None
         self._parts[key] = parts
         state = State(
@@ -201,7 +204,7 @@ def due_programs(connection: Connection, now_ms: int) -> list[str]:
 @reading_stored()
 def load_run(connection: Connection, program: StoredProgram, number: int) -> Run:
     """A run as it stands, or as it ended."""
-    if run := program.state.runs.get(number):
+    if run := program.state.find_run(number):
         return run
     key = program.key
     policy = partial(load_policy, connection, key)

@@ -6,6 +6,9 @@ an interrupted pruning is finished by the next.
 Runs are marked in the order that they ended. A visitor joins a run only after their last one has
 ended, so a run that is kept also keeps each of its visitors' latest assignment. That is how a
 confirmation knows which visitors are not fresh.
+
+A shared control may never end, so its first assignments go while it runs: those whose windows ended
+before the oldest candidate that is kept had started.
 """
 
 from collections.abc import Callable
@@ -44,7 +47,7 @@ class Pruned:
 def prune(database: Database, write: Write, now_ms: int, retention_days: float) -> Pruned:
     """Delete the assignments of ended runs whose last window closed that many days ago."""
     pruned, cutoff_ms = Pruned(), now_ms - round(retention_days * _DAY_MS)
-    for key, program_id in _prunable(database):
+    for key, program_id, resolved_by_host in _prunable(database):
         while marked := write(partial(_mark, program_id, now_ms, cutoff_ms)):
             pruned.runs += marked
         with database.read() as connection:
@@ -55,18 +58,27 @@ def prune(database: Database, write: Write, now_ms: int, retention_days: float) 
             while deleted == _ROWS_PER_TRANSACTION:
                 deleted = write(some)
                 pruned.assignments += deleted
+        for host in resolved_by_host.items():
+            while deleted := write(partial(_trim, program_id, *host, now_ms, cutoff_ms)):
+                pruned.assignments += deleted
     return pruned
 
 
-def _prunable(database: Database) -> list[tuple[int, str]]:
-    """A program that enrols each visitor once needs its assignments to know who has been."""
+def _prunable(database: Database) -> list[tuple[int, str, dict[int, int]]]:
+    """Each program's key and id, and how far each of its running hosts has been resolved.
+
+    A program that enrols each visitor once is left out: it needs its assignments to know them.
+    """
     found = []
     with database.read() as connection:
         for program_id, key, progress in list_programs(connection, 0, None, (), archived=True):
             with suppress(Unreadable):
                 state = Loader().load(connection, key, progress).state
                 if state.phase is Phase.ARCHIVED or not state.settings.new_visitors_only:
-                    found.append((key, program_id))
+                    hosts = {
+                        n: run.progress.resolved for n, run in state.runs.items() if run.members
+                    }
+                    found.append((key, program_id, hosts))
     return found
 
 
@@ -82,13 +94,19 @@ def _lock(connection: Connection, program_id: str) -> tuple[int, str]:
     return row
 
 
-def _mark(program_id: str, now_ms: int, cutoff_ms: int, connection: Connection) -> int:
-    key, progress = _lock(connection, program_id)
+def _before_open_windows(progress: str, now_ms: int, cutoff_ms: int) -> int:
+    """The cutoff, or an earlier one if a grace or a hold keeps older windows open."""
     clock = clock_of(progress)
     if now_ms < clock.grace_end_ms:
         cutoff_ms = min(cutoff_ms, clock.graced_after_ms)
     if clock.held_after_ms is not None:
         cutoff_ms = min(cutoff_ms, clock.held_after_ms)
+    return cutoff_ms
+
+
+def _mark(program_id: str, now_ms: int, cutoff_ms: int, connection: Connection) -> int:
+    key, progress = _lock(connection, program_id)
+    cutoff_ms = _before_open_windows(progress, now_ms, cutoff_ms)
 
     end_ms = runs.c.end_ms
     kept = and_(runs.c.program == key, not_(runs.c.pruned))
@@ -121,3 +139,22 @@ def _delete(program_id: str, numbers: list[int], connection: Connection) -> int:
     some = select(*place).where(assignments.c.program == key, assignments.c.run.in_(numbers))
     deletion = delete(assignments).where(tuple_(*place).in_(some.limit(_ROWS_PER_TRANSACTION)))
     return connection.execute(deletion).rowcount
+
+
+def _trim(
+    program_id: str, host: int, resolved: int, now_ms: int, cutoff_ms: int, connection: Connection
+) -> int:
+    key, progress = _lock(connection, program_id)
+    kept = runs.c.program == key, not_(runs.c.pruned), runs.c.policy.is_not(None)
+    started_ms = connection.scalar(
+        select(runs.c.start_ms).where(*kept).order_by(runs.c.number).limit(1)
+    )
+    cutoff_ms = min(_before_open_windows(progress, now_ms, cutoff_ms), started_ms or 0)
+    own, position = (
+        (assignments.c.program == key, assignments.c.run == host),
+        assignments.c.position,
+    )
+    first = connection.scalar(select(func.min(position)).where(*own)) or 0
+    stop = min(first + _ROWS_PER_TRANSACTION, resolved)
+    old = position >= first, position < stop, assignments.c.deadline_ms < cutoff_ms
+    return connection.execute(delete(assignments).where(*own, *old)).rowcount

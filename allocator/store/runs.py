@@ -49,6 +49,14 @@ def load_policy(connection: Connection, key: int, number: int) -> SolvedPolicy:
     )
 
 
+@reading_stored()
+def load_conditions(connection: Connection, key: int) -> dict[int, Conditions]:
+    """What each of the program's thresholds was solved for, by their number."""
+    query = select(policies.c.number, policies.c.conditions).where(policies.c.program == key)
+    rows = connection.execute(query)
+    return {number: _CONDITIONS.validate_json(text, extra="forbid") for number, text in rows}
+
+
 def run_row(key: int, run: Run, now_ms: int) -> dict[str, Any]:
     record = run.record()
     return {
@@ -89,4 +97,4 @@ def runs_being_confirmed(connection: Connection, key: int) -> list[int]:
     """The runs whose visitors a running confirmation must keep out."""
     live = runs.c.program == key, ~runs.c.pruned, runs.c.end_ms.is_(None)
     tests = connection.scalars(select(runs.c.test).where(*live, runs.c.test.is_not(None)))
-    return [each["run"] for test in tests if (each := json.loads(test)["confirmation"])]
+    return [each["run"] for test in tests if (each := json.loads(test).get("confirmation"))]

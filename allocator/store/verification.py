@@ -6,38 +6,33 @@ holds one page of runs and one of assignments.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from itertools import zip_longest
 from typing import Any
 
 from sqlalchemy import Connection, Row, exists, func, select
 from sqlalchemy.exc import NoResultFound
 
 from allocator.engine.assignments import Assignment
-from allocator.engine.decisions import Cause, Decision, Verdict
-from allocator.engine.runs import Progress, Run
+from allocator.engine.decisions import Decision, Verdict
+from allocator.engine.runs import Run
+from allocator.engine.search.member import Member
+from allocator.engine.search.shared import SharedRun
 from allocator.errors import AllocatorError
 from allocator.store import decisions, tables
 from allocator.store.database import Database
 from allocator.store.ledger import Sql, StoredLedger
 from allocator.store.programs import Loader, StoredProgram
+from allocator.store.replays import Replay, SharedReplay, Trial
 from allocator.store.runs import PROGRESS, load_policy, load_runs
 
 _RUNS_PER_PAGE = 200
 _ASSIGNMENTS_PER_PAGE = 5000
 _CACHED_POLICIES = 4
 _LISTED_DIFFERENCES = 100
-# Another machine's libm or scipy may round a posterior or a p-value differently.
-_TOLERANCE = 1e-9
 # What reading a damaged row raises.
 _UNREADABLE = (AllocatorError, ArithmeticError, LookupError, TypeError, ValueError, NoResultFound)
-
-# These depend on when things happened, which the assignments do not record.
-_TIMING = frozenset({"sequence", "time_ms", "visitors", "due_ms", "mismatched", "block"})
-# An ended run takes no note of reports that come later.
-_AHEAD = frozenset({"reported_ahead", "conversions_ahead"})
 
 
 @dataclass(slots=True)
@@ -67,12 +62,12 @@ def verify(database: Database) -> Verification:
     return result
 
 
-def _guarded(differences: Iterator[str]) -> Iterator[str]:
+def _guarded(differences: Iterator[str], place: str = "") -> Iterator[str]:
     try:
         yield from differences
     except _UNREADABLE as error:
         cause = str(error).partition("\n")[0]
-        yield f"a stored row cannot be read ({type(error).__name__}: {cause})"
+        yield f"{place}a stored row cannot be read ({type(error).__name__}: {cause})"
 
 
 def _check_program(connection: Connection, key: int, result: Verification) -> Iterator[str]:
@@ -98,11 +93,12 @@ class _ProgramCheck:
         self._ledger = StoredLedger(Sql(connection), self._key, goals)
         self.assignments = self.outcomes = self.decisions = self.pruned_decisions = 0
         self._runs = self._pruned_assignments = 0
+        self._hosts: dict[int, tuple[SharedReplay, int]] = {}
 
     def runs(self) -> Iterator[str]:
         connection, key, runs = self._connection, self._key, tables.runs
         policy = lru_cache(_CACHED_POLICIES)(partial(load_policy, connection, key))
-        query = select(*runs.c["number", "end_ms", "pruned", "progress"])
+        query = select(*runs.c["number", "start_ms", "end_ms", "pruned", "progress"])
         query = query.where(runs.c.program == key).order_by(runs.c.number).limit(_RUNS_PER_PAGE)
         after = 0
         while rows := connection.execute(query.where(runs.c.number > after)).all():
@@ -113,10 +109,10 @@ class _ProgramCheck:
             logged = decisions.of_runs(connection, key, fresh.values())
             for row in rows:
                 self._runs += 1
+                yield from self._finish_hosts(row.start_ms)
                 check = self._check_run(row, fresh[row.number], logged[row.number])
-                # One fault upsets all that follows it in the run, so the first says the most.
-                if difference := next(_guarded(check), None):
-                    yield f"run {row.number}: {difference}"
+                yield from _guarded(check, f"run {row.number}: ")
+        yield from self._finish_hosts(math.inf)
 
     def totals(self) -> Iterator[str]:
         counts, log, runs = self._state.counts, tables.decisions.c, tables.runs.c
@@ -172,102 +168,44 @@ class _ProgramCheck:
         return int(self._connection.execute(query).scalar_one())
 
     def _check_run(self, row: Row[Any], run: Run, logged: Sequence[Decision]) -> Iterator[str]:
-        live = self._state.runs.get(row.number)
+        live = self._state.find_run(row.number)
         stored = live.progress if live else PROGRESS.validate_json(row.progress or "")
         if row.pruned and not live:
-            self._pruned_assignments += stored.assigned
+            self._pruned_assignments += 0 if isinstance(run, Member) else stored.assigned
             self.pruned_decisions += len(logged)
             return
         self.decisions += len(logged)
+        trial = Trial(run, stored, logged, ended=not live)
         last_ms = self._state.clock.now_ms if live else row.end_ms
-        replay = _Replay(run, stored, logged, last_ms)
-        for assignment in self._assignments_of(row.number):
-            self.assignments += 1
-            self.outcomes += len(assignment.values) - assignment.values.count(None)
-            replay.take(assignment)
-        yield from replay.differences(ended=not live)
+        if isinstance(run, Member):
+            self._hosts[stored.evidence["host"]][0].add(trial)
+        elif isinstance(run, SharedRun):
+            # Pruning takes the first assignments of a host that is still running.
+            own = tables.assignments.c.program == self._key, tables.assignments.c.run == run.number
+            first = self._connection.scalar(
+                select(func.min(tables.assignments.c.position)).where(*own)
+            )
+            first = stored.assigned if first is None else first
+            self._pruned_assignments += first
+            assignments = self._assignments_of(run.number, first)
+            self._hosts[run.number] = SharedReplay(trial, assignments, last_ms, first), last_ms
+        else:
+            yield from _named(Replay(trial, self._assignments_of(run.number, 0), last_ms))
 
-    def _assignments_of(self, run: int) -> Iterator[Assignment]:
-        start, size = 0, _ASSIGNMENTS_PER_PAGE
-        while page := self._ledger.following(run, start, size):
+    def _finish_hosts(self, before_ms: float) -> Iterator[str]:
+        """Check the shared controls that had ended by then, and so can have no further members."""
+        for number, (replay, last_ms) in list(self._hosts.items()):
+            if last_ms < before_ms:
+                del self._hosts[number]
+                yield from _guarded(_named(replay), f"run {number}: ")
+
+    def _assignments_of(self, run: int, start: int) -> Iterator[Assignment]:
+        while page := self._ledger.following(run, start, _ASSIGNMENTS_PER_PAGE):
+            self.assignments += len(page)
+            self.outcomes += sum(len(each.values) - each.values.count(None) for each in page)
             yield from page
-            start += size
+            start += _ASSIGNMENTS_PER_PAGE
 
 
-class _Replay:
-    def __init__(
-        self, run: Run, stored: Progress, logged: Sequence[Decision], last_ms: int
-    ) -> None:
-        self._run, self._stored, self._logged, self._last_ms = run, stored, logged, last_ms
-        self._made: list[Decision] = []
-        self._fault = ""
-        # Like a withdrawal, a voiding is taken from what is stored.
-        run.progress.voided = stored.voided
-        self._withdraw()
-
-    def take(self, assignment: Assignment) -> None:
-        run, progress = self._run, self._run.progress
-        if self._fault:
-            return
-        if assignment.position != progress.assigned:
-            self._fault = f"assignment {progress.assigned} is missing"
-            return
-        progress.assigned += 1
-        progress.assigned_by_arm[assignment.arm] += 1
-        if any(value is not None for value in assignment.values):
-            run.count_report(assignment)
-        if assignment.position < self._stored.resolved and run.open_arms:
-            waiting = None in assignment.values and assignment.deadline_ms > self._last_ms
-            if waiting and not run.is_void(assignment.position):
-                self._fault = f"assignment {assignment.position} was counted before it was resolved"
-            if made := run.resolve(assignment):
-                self._made += made
-            self._withdraw()
-
-    def differences(self, *, ended: bool) -> Iterator[str]:
-        if self._fault:
-            yield self._fault
-        for logged, made in zip_longest(self._logged, self._made):
-            if logged is None:
-                yield f"the log lacks a decision: {made.candidate_id!r} was {made.verdict}"
-            elif made is None:
-                yield f"decision {logged.sequence} does not follow from the assignments"
-            elif not made.resolved <= logged.visitors <= self._stored.assigned:
-                yield f"decision {logged.sequence} cannot have had {logged.visitors} visitors"
-            else:
-                for each in _compare(asdict(logged), asdict(made), _TIMING):
-                    yield f"decision {logged.sequence}: {each}"
-        if ended == bool(self._run.open_arms):
-            yield f"it is stored as {'ended' if ended else 'running'}, but is not"
-        ignored = _TIMING | _AHEAD if ended else _TIMING
-        yield from _compare(asdict(self._stored), asdict(self._run.save()), ignored)
-
-    def _withdraw(self) -> None:
-        """A withdrawal is a person's doing, so its moment is taken from the log."""
-        run = self._run
-        while len(self._made) < len(self._logged):
-            due = self._logged[len(self._made)]
-            if due.verdict is not Verdict.WITHDRAWN or due.resolved != run.progress.resolved:
-                return
-            arms = [content.candidate_id for content in run.contents]
-            self._made.append(run.withdraw(arms.index(due.candidate_id, 1)))
-            if due.cause is Cause.NEW_CONTROL:
-                self._made[-1].cause = due.cause
-
-
-def _compare(stored: Any, computed: Any, ignored: frozenset[str], path: str = "") -> Iterator[str]:
-    if stored == computed:
-        return
-    if isinstance(stored, Mapping) and isinstance(computed, Mapping):
-        for name in {**stored, **computed}:
-            if name not in ignored:
-                yield from _compare(stored.get(name), computed.get(name), ignored, f"{path}.{name}")
-    elif isinstance(stored, list | tuple) and isinstance(computed, list | tuple):
-        for index, (one, other) in enumerate(zip_longest(stored, computed)):
-            yield from _compare(one, other, ignored, f"{path}[{index}]")
-    elif not (
-        isinstance(stored, float)
-        and isinstance(computed, float)
-        and math.isclose(stored, computed, rel_tol=_TOLERANCE)
-    ):
-        yield f"{path.lstrip('.')} is stored as {stored}, but the assignments give {computed}"
+def _named(replay: Replay) -> Iterator[str]:
+    return (f"run {number}: {difference}" for number, difference in replay.differences())

@@ -165,8 +165,10 @@ class Evidence(google.protobuf.message.Message):
     ACCEPT_AT_FIELD_NUMBER: builtins.int
     REJECT_PAST_FIELD_NUMBER: builtins.int
     POLICY_FIELD_NUMBER: builtins.int
+    RESTING_FIELD_NUMBER: builtins.int
+    PROVISIONAL_FIELD_NUMBER: builtins.int
     visitors: builtins.int
-    """Visitors assigned to it and to its control group."""
+    """Visitors assigned to it, and to its control group or its part of a shared one."""
     unresolved_visitors: builtins.int
     """Those of them who do not count as evidence."""
     observations: builtins.int
@@ -177,6 +179,10 @@ class Evidence(google.protobuf.message.Message):
     """While it runs: the total that accepts at this many observations."""
     reject_past: builtins.float
     """While it runs: the total past which it is rejected at this many observations."""
+    resting: builtins.bool
+    """While it runs: it takes no new visitors, because the conversions that have arrived would end
+    it. It resumes, ahead of the queue, if later ones bring it back between its thresholds.
+    """
     @property
     def posterior(self) -> allocator.v1.search_pb2.Posterior:
         """The posterior. Absent until the first observation."""
@@ -184,6 +190,10 @@ class Evidence(google.protobuf.message.Message):
     @property
     def policy(self) -> allocator.v1.search_pb2.PolicySummary:
         """The thresholds that it started with."""
+
+    @property
+    def provisional(self) -> global___Provisional:
+        """While it runs against a shared control: what the conversions that have arrived say."""
 
     def __init__(
         self,
@@ -196,12 +206,53 @@ class Evidence(google.protobuf.message.Message):
         accept_at: builtins.float | None = ...,
         reject_past: builtins.float | None = ...,
         policy: allocator.v1.search_pb2.PolicySummary | None = ...,
+        resting: builtins.bool = ...,
+        provisional: global___Provisional | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_accept_at", b"_accept_at", "_reject_past", b"_reject_past", "accept_at", b"accept_at", "policy", b"policy", "posterior", b"posterior", "reject_past", b"reject_past"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_accept_at", b"_accept_at", "_reject_past", b"_reject_past", "accept_at", b"accept_at", "observations", b"observations", "policy", b"policy", "posterior", b"posterior", "reject_past", b"reject_past", "total", b"total", "unresolved_visitors", b"unresolved_visitors", "visitors", b"visitors"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_accept_at", b"_accept_at", "_reject_past", b"_reject_past", "accept_at", b"accept_at", "policy", b"policy", "posterior", b"posterior", "provisional", b"provisional", "reject_past", b"reject_past"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_accept_at", b"_accept_at", "_reject_past", b"_reject_past", "accept_at", b"accept_at", "observations", b"observations", "policy", b"policy", "posterior", b"posterior", "provisional", b"provisional", "reject_past", b"reject_past", "resting", b"resting", "total", b"total", "unresolved_visitors", b"unresolved_visitors", "visitors", b"visitors"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_accept_at", b"_accept_at"]) -> typing.Literal["accept_at"] | None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_reject_past", b"_reject_past"]) -> typing.Literal["reject_past"] | None: ...
 
 global___Evidence = Evidence
+
+@typing.final
+class Provisional(google.protobuf.message.Message):
+    """A candidate's visitors and conversions so far, whether or not they count as evidence yet. Slow
+    conversions are still missing from it, so it steers traffic and decides nothing.
+    """
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    VISITORS_FIELD_NUMBER: builtins.int
+    CONVERSIONS_FIELD_NUMBER: builtins.int
+    CONTROL_VISITORS_FIELD_NUMBER: builtins.int
+    CONTROL_CONVERSIONS_FIELD_NUMBER: builtins.int
+    POSTERIOR_FIELD_NUMBER: builtins.int
+    visitors: builtins.int
+    """The visitors who were shown the candidate."""
+    conversions: builtins.int
+    """Their conversions."""
+    control_visitors: builtins.int
+    """The control's visitors while the candidate was taking visitors."""
+    control_conversions: builtins.int
+    """Their conversions."""
+    @property
+    def posterior(self) -> allocator.v1.search_pb2.Posterior:
+        """The posterior, if these were all. Absent until the first conversion."""
+
+    def __init__(
+        self,
+        *,
+        visitors: builtins.int = ...,
+        conversions: builtins.int = ...,
+        control_visitors: builtins.int = ...,
+        control_conversions: builtins.int = ...,
+        posterior: allocator.v1.search_pb2.Posterior | None = ...,
+    ) -> None: ...
+    def HasField(self, field_name: typing.Literal["posterior", b"posterior"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["control_conversions", b"control_conversions", "control_visitors", b"control_visitors", "conversions", b"conversions", "posterior", b"posterior", "visitors", b"visitors"]) -> None: ...
+
+global___Provisional = Provisional

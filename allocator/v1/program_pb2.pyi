@@ -200,6 +200,10 @@ class ProgramStatus(google.protobuf.message.Message):
     WINNER_FIELD_NUMBER: builtins.int
     DEFAULT_SHARE_FIELD_NUMBER: builtins.int
     VOIDED_VISITORS_FIELD_NUMBER: builtins.int
+    RESTING_FIELD_NUMBER: builtins.int
+    MAX_RUNNING_FIELD_NUMBER: builtins.int
+    BASELINE_FIELD_NUMBER: builtins.int
+    PRIOR_FIELD_NUMBER: builtins.int
     visitors: builtins.int
     """Assignments made."""
     outcomes: builtins.int
@@ -226,6 +230,14 @@ class ProgramStatus(google.protobuf.message.Message):
     """The share of new visitors who are now shown the default payload, control groups included."""
     voided_visitors: builtins.int
     """Visitors who were left out of the evidence, because tracking was broken during their windows."""
+    resting: builtins.int
+    """Those of the running candidates that take no new visitors, because their early conversions
+    would end them.
+    """
+    max_running: builtins.int
+    """For a search: the most candidates that take visitors at once, stated or chosen."""
+    baseline: builtins.float
+    """For a lift target: the baseline, as stated or as measured so far."""
     @property
     def policy(self) -> allocator.v1.search_pb2.PolicySummary:
         """For a search: the thresholds that the next candidate will start with."""
@@ -233,6 +245,12 @@ class ProgramStatus(google.protobuf.message.Message):
     @property
     def warnings(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___ProgramWarning]:
         """What needs attention."""
+
+    @property
+    def prior(self) -> allocator.v1.search_pb2.Prior:
+        """For a search: the prior that the next candidate starts with, stated or learned, before any
+        allowance for promotions.
+        """
 
     def __init__(
         self,
@@ -252,9 +270,16 @@ class ProgramStatus(google.protobuf.message.Message):
         winner: builtins.str = ...,
         default_share: builtins.float = ...,
         voided_visitors: builtins.int = ...,
+        resting: builtins.int = ...,
+        max_running: builtins.int = ...,
+        baseline: builtins.float | None = ...,
+        prior: allocator.v1.search_pb2.Prior | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_queue_days", b"_queue_days", "policy", b"policy", "queue_days", b"queue_days"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_queue_days", b"_queue_days", "default_share", b"default_share", "discovered", b"discovered", "outcomes", b"outcomes", "policy", b"policy", "promoted_candidate_id", b"promoted_candidate_id", "queue_days", b"queue_days", "queued", b"queued", "rejected", b"rejected", "running", b"running", "unresolved_visitors", b"unresolved_visitors", "visitors", b"visitors", "voided_visitors", b"voided_visitors", "warnings", b"warnings", "winner", b"winner", "withdrawn", b"withdrawn"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_baseline", b"_baseline", "_queue_days", b"_queue_days", "baseline", b"baseline", "policy", b"policy", "prior", b"prior", "queue_days", b"queue_days"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_baseline", b"_baseline", "_queue_days", b"_queue_days", "baseline", b"baseline", "default_share", b"default_share", "discovered", b"discovered", "max_running", b"max_running", "outcomes", b"outcomes", "policy", b"policy", "prior", b"prior", "promoted_candidate_id", b"promoted_candidate_id", "queue_days", b"queue_days", "queued", b"queued", "rejected", b"rejected", "resting", b"resting", "running", b"running", "unresolved_visitors", b"unresolved_visitors", "visitors", b"visitors", "voided_visitors", b"voided_visitors", "warnings", b"warnings", "winner", b"winner", "withdrawn", b"withdrawn"]) -> None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_baseline", b"_baseline"]) -> typing.Literal["baseline"] | None: ...
+    @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_queue_days", b"_queue_days"]) -> typing.Literal["queue_days"] | None: ...
 
 global___ProgramStatus = ProgramStatus

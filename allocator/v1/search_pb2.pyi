@@ -15,7 +15,8 @@ DESCRIPTOR: google.protobuf.descriptor.FileDescriptor
 @typing.final
 class Search(google.protobuf.message.Message):
     """The settings of a search: a queue of candidates, each dropped or discovered by thresholds.
-    Only `prior` and `target` are required. A running candidate keeps the settings it started with.
+    `target` is required, and `prior` too unless the target is a lift on a binary metric.
+    A running candidate keeps the settings it started with.
     """
 
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
@@ -46,10 +47,12 @@ class Search(google.protobuf.message.Message):
     candidates and from the visitors that a rejection strands.
     """
     max_running: builtins.int
-    """The most candidates that run at once. More start only while outcomes are awaited. Default 32."""
+    """The most candidates that take visitors at once; resting ones do not count. Unset, the service
+    chooses it. With 1, a control gets half of the visitors.
+    """
     baseline: builtins.float
     """For a lift target: the control's usual conversion rate, or its mean for a numeric metric.
-    Without it a binary metric's plan and candidate cost count conversions, not visitors.
+    Unset, a rate is measured, but a plan and the candidate cost count conversions, not visitors.
     """
     silence_value: builtins.float
     """The outcome of a visitor who is not reported within the window."""
@@ -63,7 +66,9 @@ class Search(google.protobuf.message.Message):
     """
     @property
     def prior(self) -> global___Prior:
-        """What is known of a candidate before its first visitor."""
+        """What is known of a candidate before its first visitor. Unset, the service starts from a
+        sceptical prior, and refits it for later candidates from the search's own results.
+        """
 
     @property
     def target(self) -> global___Target:
@@ -150,7 +155,9 @@ class Prior(google.protobuf.message.Message):
     LIFT_FIELD_NUMBER: builtins.int
     @property
     def beta(self) -> global___BetaPrior:
-        """A binary metric. With a lift target, this is on the candidate's share of conversions."""
+        """A binary metric. With a lift target, this is on the candidate's share of conversions
+        under an even split, whatever the split is.
+        """
 
     @property
     def beta_mixture(self) -> global___BetaMixturePrior:
@@ -509,6 +516,7 @@ class PolicySummary(google.protobuf.message.Message):
     HORIZON_FIELD_NUMBER: builtins.int
     CANDIDATE_COST_FIELD_NUMBER: builtins.int
     LOWER_IS_BETTER_FIELD_NUMBER: builtins.int
+    CONTROL_RATIO_FIELD_NUMBER: builtins.int
     number: builtins.int
     """Counts from 1 within the program, rising with each solve."""
     name: builtins.str
@@ -521,6 +529,11 @@ class PolicySummary(google.protobuf.message.Message):
     """The candidate cost, stated or chosen."""
     lower_is_better: builtins.bool
     """Whether the target's lift is a fall."""
+    control_ratio: builtins.int
+    """The control's visitors for each of a candidate's. Under a lift target on a binary metric, the
+    thresholds and a decision's `observations` and `total` count conversions at this ratio. It is 1
+    for an even split, and wherever there is no shared control.
+    """
     @property
     def target(self) -> global___Target:
         """The target in force."""
@@ -535,9 +548,10 @@ class PolicySummary(google.protobuf.message.Message):
         horizon: builtins.int = ...,
         candidate_cost: builtins.float = ...,
         lower_is_better: builtins.bool = ...,
+        control_ratio: builtins.int = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["target", b"target"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["alpha", b"alpha", "candidate_cost", b"candidate_cost", "horizon", b"horizon", "lower_is_better", b"lower_is_better", "name", b"name", "number", b"number", "target", b"target"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["alpha", b"alpha", "candidate_cost", b"candidate_cost", "control_ratio", b"control_ratio", "horizon", b"horizon", "lower_is_better", b"lower_is_better", "name", b"name", "number", b"number", "target", b"target"]) -> None: ...
 
 global___PolicySummary = PolicySummary
 
@@ -555,7 +569,9 @@ class Posterior(google.protobuf.message.Message):
     LIFT_LOWER_FIELD_NUMBER: builtins.int
     LIFT_UPPER_FIELD_NUMBER: builtins.int
     mean: builtins.float
-    """The posterior mean of one observation: a rate, a mean, or a share of conversions."""
+    """The posterior mean of one observation: a rate, a mean, or the share of conversions that the
+    candidate would have under an even split.
+    """
     lower: builtins.float
     """The lower end of its central 1 - alpha credible interval."""
     upper: builtins.float

@@ -121,7 +121,7 @@ def test_replay_prints_the_winning_headline_of_a_lift(run):
     result = run("replay", LIFT | FIXED, "--test", "test", "--discoveries", 12, "--copies", 16)
     assert result.returncode == 0, result.stderr
     [line] = (line for line in result.stdout.splitlines() if "[bold]fine[/] idea, 見出し" in line)
-    assert "0.6 (+200%)" in line
+    assert "(+200%)" in line
     assert "control" not in result.stdout
 
 

@@ -32,12 +32,26 @@ def flow(meter, weeks, visitors_per_week, candidates_per_week):
     return supply.visitors_per_week, supply.candidates_per_week
 
 
-def test_the_meter_is_right_from_the_first_week_and_follows_a_change():
+def test_the_meter_settles_and_follows_a_change():
     meter = Meter(0, 0)
     assert meter.supply() is None
-    assert flow(meter, 1, 50_000, 20) == pytest.approx((50_000, 20), rel=0.15)
-    assert flow(meter, 3, 50_000, 20) == pytest.approx((50_000, 20), rel=0.01)
+    assert flow(meter, 1, 50_000, 20)[0] == pytest.approx(50_000, rel=0.01)
+    assert flow(meter, 11, 50_000, 20) == pytest.approx((50_000, 20), rel=0.01)
     assert flow(meter, 26, 10_000, 60) == pytest.approx((10_000, 60), rel=0.01)
+
+
+def test_weekly_bursts_of_candidates_are_measured_fairly_from_the_start():
+    meter, seen = Meter(0, 0), []
+    for hour in range(3 * 168):
+        meter.candidates += 20 * (hour % 168 == 0)
+        seen.append(flow_for_an_hour(meter))
+    assert sum(seen[168:]) / len(seen[168:]) == pytest.approx(20, rel=0.05)
+
+
+def flow_for_an_hour(meter):
+    meter.fade(meter.faded_ms + HOUR_MS)
+    meter.visitors += 100
+    return meter.supply().candidates_per_week
 
 
 def test_a_first_burst_of_candidates_is_a_weeks_worth():

@@ -1,19 +1,22 @@
 """Two servers' engines and stores against a simple model, under a seeded storm.
 
 The model keeps every visit in a list, and works out each decision from the start every time. It
-leaves the choice among running candidates to the engine, and checks everything else.
+leaves the choice among the candidates that take visitors to the engine, and checks everything else.
 """
 
 import asyncio
 import random
 from collections import Counter
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 
 import pytest
 
 from allocator import stats
 from allocator.engine.assignments import Outcome
+from allocator.engine.search import pacing
+from allocator.engine.search.policy import Conditions
+from allocator.engine.search.running import candidate_runs
 from allocator.engine.settings import Program
 from allocator.engine.state import Phase
 from allocator.errors import Unavailable
@@ -21,11 +24,14 @@ from allocator.service import candidates, programs, routing, submitting
 from allocator.service.access import ANONYMOUS
 from allocator.service.core import Service
 from allocator.service.maintenance import Maintenance
+from allocator.stats.learning import at_odds
 from allocator.store import decisions
 from allocator.store.database import DatabaseUnavailable
 from allocator.store.schema import open_database
 from tests.harness import Clock
 from tests.store.databases import verified
+
+pytestmark = pytest.mark.usefixtures("fixed_salt")
 
 STEPS, HORIZON, MAX_RUNNING = 250, 14, 3
 GRACE_MS, OUTAGE_MS = 20_000, 15_000
@@ -41,6 +47,8 @@ class Visit:
     control: bool
     deadline_ms: int
     closes_ms: int
+    taking: frozenset = frozenset()
+    """Under a lift target: the candidates that were taking visitors."""
     value: int | None = None
     held: bool = False
 
@@ -50,12 +58,32 @@ class Visit:
 
 class Model:
     def __init__(self, program, now_ms):
-        self.window_ms, self.lift = program.window_ms, program.search.target.lift is not None
+        self.window_ms, self.lift = program.window_ms, program.search.has_control
         solution = stats.solve(program.search.problem, horizon=HORIZON, candidate_cost=1)
+        if self.lift:
+            # The control has twice a candidate's visitors, so 5 conversions make 9 observations.
+            problem = stats.Problem(at_odds(program.search.problem.prior, 1 / 2), 1 / 3)
+            solution = stats.solve(problem, horizon=HORIZON, candidate_cost=9 / 5)
         self.thresholds = solution.thresholds
+        self.taking, self.shared = [], []
         self.now_ms, self.recovered_ms, self.paused = now_ms, 0, False
         self.queue, self.running, self.decided = [], [], {}
         self.visits, self.latest = {}, {}
+
+    def seat(self):
+        """Under a lift target: who rests, resumes and starts before a batch's new visitors."""
+        awake = [each for each in self.running if not self.would_end(each)]
+        self.taking = [each for each in self.taking if each in awake]
+        waiting = [each for each in awake if each not in self.taking]
+        while len(self.taking) < MAX_RUNNING and (waiting or self.queue):
+            if not waiting:
+                self.shared = self.shared if self.running else []
+                self.running.append(self.queue[0])
+            self.taking.append((waiting or self.queue).pop(0))
+
+    def would_end(self, candidate):
+        arrived = [not visit.control for visit in self.of(candidate) if visit.value]
+        return self.thresholds.decide(len(arrived), sum(arrived)) != 0
 
     def assign(self, visitor, answer):
         assignment_id, shown = answer
@@ -67,6 +95,13 @@ class Model:
             assert shown.control == previous.control
         elif previous and previous.is_open(self.now_ms):
             assert (assignment_id, shown.reason) == ("", "candidate_ended")
+        elif self.lift:
+            self.seat()
+            if not self.taking:
+                assert shown.reason == ("at_capacity" if self.running else "queue_empty")
+                return
+            assert shown.candidate_id in self.taking
+            self.add(visitor, answer)
         elif not assignment_id:
             assert shown.reason == ("at_capacity" if self.running else "queue_empty")
             assert not self.queue or len(self.running) == MAX_RUNNING
@@ -78,10 +113,15 @@ class Model:
                 assert shown.candidate_id == self.queue.pop(0)
                 self.running.append(shown.candidate_id)
             assert len(self.running) <= MAX_RUNNING
-            assert assignment_id not in self.visits
-            ends_ms = self.now_ms + self.window_ms
-            self.visits[assignment_id] = Visit(shown.candidate_id, shown.control, ends_ms, ends_ms)
-            self.latest[visitor] = assignment_id
+            self.add(visitor, answer)
+
+    def add(self, visitor, answer):
+        assignment_id, shown = answer
+        assert assignment_id not in self.visits
+        ends_ms = self.now_ms + self.window_ms
+        visit = Visit(shown.candidate_id, shown.control, ends_ms, ends_ms, frozenset(self.taking))
+        self.visits[assignment_id], self.latest[visitor] = visit, assignment_id
+        self.shared.append(visit)
 
     def report(self, outcome):
         visit = self.visits.get(outcome.assignment_id or self.latest.get(outcome.visitor_id))
@@ -137,15 +177,21 @@ class Model:
                 self.decided[candidate] = result
 
     def of(self, candidate):
-        return [visit for visit in self.visits.values() if visit.candidate == candidate]
+        return [
+            visit
+            for visit in self.visits.values()
+            if (candidate in visit.taking if visit.control else visit.candidate == candidate)
+        ]
 
     def read(self, candidate):
         """The verdict if any, the observations and their total."""
         count = total = 0
-        for visit in self.of(candidate):
+        own = self.of(candidate)
+        # A shared control's visitors are read in one order, with those of every other candidate.
+        for visit in self.shared if self.lift else own:
             if visit.value is None and visit.is_open(self.now_ms):
                 break
-            if self.lift and not visit.value:
+            if self.lift and not (visit.value and any(visit is each for each in own)):
                 continue
             count += 1
             total += not visit.control if self.lift else visit.value or 0
@@ -190,8 +236,8 @@ class Storm:
         took_effect, write = self.rng.random() < 0.5, self.database.write
 
         @contextmanager
-        def failing():
-            with write() as connection:
+        def failing(*arguments, **options):
+            with write(*arguments, **options) as connection:
                 yield connection
                 if not took_effect:
                     raise DatabaseUnavailable("before the commit")
@@ -199,7 +245,9 @@ class Storm:
 
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(self.database, "write", failing)
-            with pytest.raises(Unavailable):
+            # Visitors who are all enrolled already are answered without a commit.
+            assigns = use_case is routing.batch_assign
+            with suppress(Unavailable) if assigns else pytest.raises(Unavailable):
                 await self.call(use_case, items)
         # Otherwise the server would count the time until its next write as an outage.
         await asyncio.gather(*(server.writer.probe() for server in self.servers))
@@ -278,7 +326,7 @@ class Storm:
         assert [each.sequence for each in log] == list(range(1, len(model.decided) + 1))
         logged = {each.candidate_id: (each.verdict, each.observations, each.total) for each in log}
         assert logged == model.decided
-        tallies = {run.candidate_id: run.tally for run in state.runs.values()}
+        tallies = {run.candidate_id: run.tally for run in candidate_runs(state)}
         running = {name: (None, each.observations, each.total) for name, each in tallies.items()}
         assert running == {each: model.read(each) for each in model.running}
         reported = sum(visit.value is not None for visit in model.visits.values())
@@ -292,14 +340,22 @@ class Storm:
     [
         ("sqlite", "rate", "6s", 32),
         ("sqlite", "lift", "6s", 3),
+        ("postgres", "lift", "30s", 5),
         ("postgres", "rate", "30s", 4),
     ],
 )
 def test_the_engine_and_store_follow_the_model(request, monkeypatch, kind, search, window, seed):
     url = request.getfixturevalue(f"{kind}_url")
-    monkeypatch.setattr("allocator.service.programs.secrets.token_bytes", lambda size: b"s" * size)
     # The model knows nothing of quiet spells, which `test_silence.py` covers.
     monkeypatch.setattr("allocator.engine.tracking.Tracking.new_spell", lambda *_: None)
+    if search == "lift":
+        # Nor does it solve again when the candidates run low.
+        layout = Conditions(places=MAX_RUNNING, sharing=MAX_RUNNING, control_ratio=2)
+        monkeypatch.setattr(
+            "allocator.engine.search.solving.solve",
+            lambda _, search, *rest: (layout, pacing.solve(search, layout)),
+        )
+        monkeypatch.setattr("allocator.engine.search.solving.is_stale", lambda *_: False)
     fixed = {"horizon": HORIZON, "candidate_cost": 1, "max_running": MAX_RUNNING}
     settings = {"program_id": "p", "outcome_window": window, "search": SEARCHES[search] | fixed}
     with closing(open_database(url)) as database:

@@ -87,7 +87,8 @@ def test_an_update_changes_only_what_it_names(server):
     assert update(server, search={"max_running": 4})["status"]["policy"]["number"] == 1
     search = update(server, search={"early_stopping": {"size": 50}})["search"]
     assert (search["max_running"], "optimal" in search) == (4, False)
-    assert update(server, "search.maxRunning")["search"]["max_running"] == 32
+    unset = update(server, "search.maxRunning")
+    assert ("max_running" in unset["search"], unset["status"]["max_running"]) == (False, 32)
     below = update(server, "search.target.below", search={"target": {"below": 0.5}})
     assert below["search"]["target"] == {"below": 0.5}
     replaced = update(server, "*", search=SEARCH)

@@ -8,14 +8,19 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from allocator.engine.batch import Batch
+from allocator.engine.enrolment import assign
 from allocator.engine.meter import WEEK_MS
 from allocator.engine.settings import Program
 from allocator.simulation.estimates import estimate
 from allocator.simulation.memory_backend import MemoryBackend
+from allocator.simulation.memory_ledger import MemoryLedger
 from allocator.simulation.site import Site
 from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import Truth, shuffled
 from tests.harness import SEARCH, Server, refused
+
+pytestmark = pytest.mark.usefixtures("fixed_salt")
 
 HOUR = 3600
 FALL = {
@@ -106,13 +111,12 @@ def test_pruning_does_not_forget_who_has_been_enrolled(sqlite_url):
 
 def test_measured_traffic_counts_visitors_and_not_their_page_views():
     def weekly_visitors(views):
-        program = Program.parse({"search": SEARCH})
-        backend = MemoryBackend(program, 0)
+        state = MemoryBackend(Program.parse({"search": SEARCH}), 0).state
         for hour in range(168):
-            backend.pass_time(hour * WEEK_MS // 168)
             for _ in range(views):
-                backend.assign([f"{hour}-{index}" for index in range(40)])
-        return backend.state.meter.supply().visitors_per_week
+                batch = Batch(state, MemoryLedger(), hour * WEEK_MS // 168)
+                assign(batch, [f"{hour}-{index}" for index in range(40)])
+        return state.meter.supply().visitors_per_week
 
     assert weekly_visitors(20) == weekly_visitors(1) == pytest.approx(168 * 40, rel=0.15)
 

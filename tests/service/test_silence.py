@@ -8,6 +8,8 @@ import pytest
 from tests.harness import Server, refused
 from tests.store.databases import verified
 
+pytestmark = pytest.mark.usefixtures("fixed_salt")
+
 HOUR, GRACE = 3600, 60
 PRIOR = {"rate": {"typical": 0.25, "spread": 0.03}}
 WIDE = {"prior": PRIOR, "horizon": 5000, "candidate_cost": 500, "max_running": 32}

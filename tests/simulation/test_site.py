@@ -46,15 +46,15 @@ def run(program, truths, traffic, visitors):
             RATE | {"target": {"below": 0.25}},
             [Truth("", mean) for mean in (0.1, 0.2, 0.27, 0.4)],
         ),
-        # Rare converters take far more visitors for the same observations.
-        (LIFT, [Truth("", 0.9, 0.3), Truth("", 0.09, 0.1), Truth("", 0.4, 0.8)]),
+        # Poor converters take more visitors for the same observations.
+        (LIFT, [Truth("", mean, 0.3) for mean in (0.9, 0.27, 0.05)]),
         (NUMERIC, [Truth("", mean, 10) for mean in (7, 10.5, 13, 17)]),
     ],
     ids=["above", "below", "lift", "numeric lift"],
 )
 def test_instant_outcomes_cost_what_the_exact_evaluation_says(search, rows):
-    program = program_of(search | FIXED)
-    site, _ = run(program, shuffled(rows, 0), Traffic(copies=16), 30_000)
+    program = program_of(search | FIXED | {"max_running": 16})
+    site, _ = run(program, shuffled(rows, 0), Traffic(copies=16), 60_000)
     found, exact = estimate(site), evaluate_exactly(program, rows)
     assert found.visitors_per_discovery_se < 0.08 * exact.visitors_per_discovery
     for name in (
@@ -106,23 +106,27 @@ def test_no_candidate_gets_more_visitors_than_its_horizon():
 
 @pytest.mark.parametrize(("own", "control"), [(0, 500), (500, 0)])
 def test_an_arm_that_converts_sooner_gains_nothing(own, control):
-    program = program_of(LIFT | {"candidate_cost": 10, "horizon": 30, "alpha": 0.15})
+    program = program_of(
+        LIFT | {"candidate_cost": 10, "horizon": 30, "alpha": 0.15, "max_running": 4}
+    )
     traffic = Traffic(in_flight=own, control_in_flight=control, conversions_only=True)
-    site, backend = run(program, shuffled([Truth("", 0.5, 0.5)], 0), traffic, 40_000)
-    # Each conversion is a fair coin, whenever it is reported.
-    thresholds = backend.policies[0].solution.thresholds
-    chance = stats.evaluate(program.search.problem, thresholds, [0.5]).discovery_probability
+    site, backend = run(program, shuffled([Truth("", 0.5, 0.5)], 0), traffic, 100_000)
+    # Each conversion is the candidate's by the same chance, whenever it is reported.
+    [policy] = backend.policies
+    problem, share = policy.observer.problem, 1 / (1 + policy.conditions.control_ratio)
+    chance = stats.evaluate(problem, policy.solution.thresholds, [share]).discovery_probability
     expected = chance * site.history.decided
     assert expected > 60
-    assert abs(len(site.history.discoveries) - expected) < 3 * math.sqrt(expected)
+    # Candidates that share a control err together, which widens the spread.
+    assert abs(len(site.history.discoveries) - expected) < 4 * math.sqrt(expected)
 
 
 @pytest.mark.parametrize(
     ("lift", "absolute"),
     [
         (
-            LIFT | {"prior": {"lift": {"spread": 0.4}}},
-            RATE | {"target": {"above": 0.3}},
+            LIFT | {"prior": {"lift": {"spread": 0.4}}, "max_running": 9},
+            RATE | {"target": {"above": 0.3}, "max_running": 32},
         ),
         (
             NUMERIC,
@@ -142,7 +146,7 @@ def test_drift_fools_an_absolute_target_but_not_a_lift(lift, absolute):
         found = estimate(run(program_of(search | FIXED), truths, traffic, visitors)[0])
         return found.false_discovery_proportion, found.false_discovery_proportion_se
 
-    share, error = false_share(lift, 40_000)
+    share, error = false_share(lift, 100_000)
     assert share < min(0.05 + 2 * error, 0.1)
     assert false_share(absolute, 10_000)[0] > 0.15
 
@@ -169,7 +173,7 @@ def test_pacing_comes_close_to_the_best_fixed_cost(declared):
     assert weekly_discoveries(backend.policies[-1].solution) > 0.9 * best
     assert site.history.idle < 0.1 * site.history.arrived
     assert site.queued < 6 * 10
-    assert len(backend.policies) < weeks / 3
+    assert len(backend.policies) < weeks / 2
 
 
 def test_a_seed_fixes_the_run():

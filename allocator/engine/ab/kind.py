@@ -1,12 +1,12 @@
 """An A/B program: one run, which starts when the program is created and takes every visitor."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 
 from allocator.engine.ab.run import AbRun
 from allocator.engine.ab.settings import AbTest, design_test
 from allocator.engine.assignments import Assignment, Reason
 from allocator.engine.batch import Batch
-from allocator.engine.kind import History, Intake, Kind, Preparation, Summary
+from allocator.engine.kind import History, Intake, Job, Kind, Preparation, Summary
 from allocator.engine.runs import RunFactory, RunRecord
 from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.settings import Program
@@ -18,7 +18,10 @@ from allocator.errors import FailedPrecondition
 class AbKind(Kind[AbTest]):
     takes_candidates = False
 
-    def prepare(self, state: State) -> Preparation:
+    def prepare(self, state: State, history: History) -> Job:
+        return self._design
+
+    def _design(self) -> Preparation:
         test, design = self.settings, design_test(self.settings)
 
         def start(batch: Batch) -> str:
@@ -66,5 +69,5 @@ class _Everyone:
         [self._run] = batch.state.runs.values()
         self._now_ms = batch.now_ms
 
-    def enrol(self, visitor: int, previous: Assignment | None) -> Assignment:
-        return self._run.enrol(visitor, self._now_ms)
+    def enrol(self, visitors: Sequence[int], returning: Container[int]) -> list[Assignment]:
+        return [self._run.enrol(visitor, self._now_ms) for visitor in visitors]

@@ -10,7 +10,8 @@ from allocator.engine.ab.results import Conclusion
 from allocator.engine.ab.settings import CONTROL_ID, AbTest, Design
 from allocator.engine.assignments import Content, Reason, draw
 from allocator.engine.decisions import Cause, Decision, Verdict
-from allocator.engine.runs import Progress, Run, RunFactory, RunRecord
+from allocator.engine.runs import Progress, RunFactory, RunRecord
+from allocator.engine.stepwise import StepwiseRun
 from allocator.engine.validation import payload_text
 
 _VERDICTS = {Cause.BETTER: Verdict.DISCOVERED, Cause.WITHDRAWN: Verdict.WITHDRAWN}
@@ -31,7 +32,9 @@ class Confirmation:
         return {name: value for name, value in asdict(self).items() if value != ()}
 
 
-class AbRun(Run):
+class AbRun(StepwiseRun):
+    _marks_decisions = True
+
     def __init__(
         self,
         number: int,
@@ -105,9 +108,6 @@ class AbRun(Run):
             Design.from_dict(stored["design"]),
             stored["confirmation"] and Confirmation(**stored["confirmation"]),
         )
-
-    def is_milestone(self, decisions: Sequence[Decision]) -> bool:
-        return bool(decisions) or super().is_milestone(decisions)
 
     def _observe(self, arm: int, values: Sequence[float]) -> Sequence[Decision]:
         conclusions = self.monitor.observe(arm, values)

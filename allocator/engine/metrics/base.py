@@ -19,6 +19,9 @@ class Results(NamedTuple):
     total: float
     squares: float
     candidates: int
+    control_ratio: int = 1
+    control_gain: float = 0.0
+    """With the one before it, how their observations were made. See `Question`."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,10 @@ class Metric(ABC):
 
     @abstractmethod
     def fit_prior(self, results: Sequence[Results]) -> stats.Prior:
-        """The distribution of candidates' mean observations that best explains these results."""
+        """The distribution of candidates' mean observations that best explains these results.
+
+        It raises `NotEnoughData` if they cannot tell it by themselves.
+        """
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, means: Floats, sd: float | None) -> Floats:
@@ -65,6 +71,12 @@ class Metric(ABC):
     @abstractmethod
     def show(self, mean: float, *, exact: bool = False) -> str:
         """An average outcome as people read it: an estimate, or else a value that they stated."""
+
+    def learn_prior(
+        self, results: Sequence[Results], lift: float, lower_is_better: bool
+    ) -> stats.Prior:
+        """The prior of a search for this lift that states none, given its results so far."""
+        raise ValueError(f"needs a prior, since its metric is {self.name}")
 
     def as_goal(self) -> dict[str, object]:
         """The settings of an A/B test's goal that measures the same."""

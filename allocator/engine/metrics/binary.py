@@ -1,7 +1,8 @@
 """A binary metric: each visitor converts or does not.
 
-Under a lift target an observation is a conversion, and is 1 if it came from the candidate's half
-of the visitors. Its mean is (1 + lift) / (2 + lift), whatever the baseline rate does.
+Under a lift target an observation is a conversion, and is 1 if it came from the candidate and 0 if
+from the control. With m control visitors for each of the candidate's, its mean is (1 + lift) /
+(1 + lift + m), whatever the baseline rate does and whoever else shares that control.
 """
 
 import math
@@ -16,11 +17,8 @@ from allocator.engine.assignments import CANDIDATE_ARM
 from allocator.engine.metrics.base import Metric, Results
 from allocator.engine.metrics.observer import LiftObserver, Observer, Question, Tally
 from allocator.engine.priors import Prior
-from allocator.stats.learning import at_odds
+from allocator.stats.learning import at_odds, learn_lift_prior
 from allocator.stats.priors import Floats
-
-# With fewer conversions than this, a stated baseline is a better guide than the measured one.
-_FEWEST_CONVERSIONS = 100
 
 
 @dataclass(frozen=True)
@@ -46,10 +44,22 @@ class Binary(Metric):
         return Rates(question) if question.target.lift is None else Conversions(question)
 
     def fit_prior(self, results: Sequence[Results]) -> stats.Prior:
-        from allocator.stats.fitting import fit_counts
+        from allocator.stats.fitting import NotEnoughData, fit_counts
 
-        observations, total, _, candidates = zip(*results, strict=True)
+        observations, total, _, candidates, ratios, _ = zip(*results, strict=True)
+        if set(ratios) != {1}:
+            raise NotEnoughData("candidates that shared a control are not independent")
         return fit_counts(observations, total, candidates)
+
+    def learn_prior(
+        self, results: Sequence[Results], lift: float, lower_is_better: bool
+    ) -> stats.Prior:
+        rows = [
+            (r.observations, r.total, r.candidates, math.exp(-r.control_gain) / r.control_ratio)
+            for r in results
+        ]
+        columns = zip(*rows, strict=True)
+        return learn_lift_prior(*columns, target_lift=lift, lower_is_better=lower_is_better)
 
     def draw(self, rng: np.random.Generator, means: Floats, sd: float | None) -> Floats:
         return (rng.random(len(means)) < means).astype(np.float64)
@@ -83,9 +93,11 @@ class Conversions(LiftObserver):
     """
 
     unit = "conversions"
+    shares_control = True
 
     def prior(self) -> stats.Prior:
-        return at_odds(self._stated_prior(), math.exp(-self.question.control_gain))
+        odds = math.exp(-self.question.control_gain) / self.question.control_ratio
+        return at_odds(self._stated_prior(), odds)
 
     def _stated_prior(self) -> stats.Beta | stats.BetaMixture:
         lift = self.question.prior.lift
@@ -115,7 +127,8 @@ class Conversions(LiftObserver):
 
     @property
     def visitors_per_observation(self) -> float:
-        return 1 / (self.question.baseline or 1)
+        baseline = self.question.baseline or 1
+        return self.visitors_needed(baseline, baseline)
 
     @property
     def cost_unit(self) -> str:
@@ -125,25 +138,31 @@ class Conversions(LiftObserver):
     def expected_rate(self) -> float | None:
         return self.question.baseline
 
-    def visitors_seen_per_observation(self, visitors: int, observations: int) -> float | None:
-        if observations >= _FEWEST_CONVERSIONS:
-            return visitors / observations
-        return self.visitors_per_observation if self.question.baseline else None
+    def visitors_seen_per_observation(self, conversion_rate: float | None) -> float | None:
+        rate = conversion_rate or self.question.baseline
+        return self.visitors_needed(rate, rate) if rate else None
 
     def visitors_needed(self, candidate: float, control: float) -> float:
-        return 2 / (candidate + control)
+        """The candidate is charged its own visitors, and an equal part of the control's."""
+        ratio = self.question.control_ratio
+        return (1 + ratio / self.question.running) / (candidate + ratio * control)
 
     def mean_observation(self, candidate: float, control: float) -> float:
-        return candidate / (candidate + control)
+        return candidate / (candidate + self.question.control_ratio * control)
 
     def mean_outcome(self, observation: float, control: float) -> float:
-        return control * observation / (1 - observation)
+        return control * self.question.control_ratio * observation / (1 - observation)
 
     def mean_at(self, lift: float) -> float:
-        return (1 + lift) / (2 + lift)
+        return (1 + lift) / (1 + self.question.control_ratio + lift)
 
     def lift_at(self, mean: float) -> float | None:
-        return mean / (1 - mean) - 1 if mean < 1 else None
+        return self.question.control_ratio * mean / (1 - mean) - 1 if mean < 1 else None
+
+    def as_stated(self, mean: float) -> float:
+        """The candidate's share of the conversions, had the split been even."""
+        ratio = self.question.control_ratio
+        return ratio * mean / (1 + (ratio - 1) * mean)
 
     def gain_at(self, mean: float) -> float:
         return float(special.logit(min(max(mean, 1e-6), 1 - 1e-6)))

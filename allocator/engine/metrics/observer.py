@@ -29,6 +29,10 @@ class Question:
     """Whether the lifts of the target and the prior are falls."""
     control_gain: float = 0.0
     """How far the control has moved from the one that the prior describes. See `gain_at`."""
+    control_ratio: int = 1
+    """The control's visitors for each of the candidate's."""
+    running: int = 1
+    """The candidates that share the control."""
 
 
 @dataclass(slots=True)
@@ -55,6 +59,8 @@ class Observer(ABC):
     arms: ClassVar[tuple[int, ...]] = (CANDIDATE_ARM,)
     deals_blocks: ClassVar[bool] = False
     """Whether visitors are dealt to the arms in turn, and not each by a coin of their own."""
+    shares_control: ClassVar[bool] = False
+    """Whether one control can serve every running candidate."""
 
     def __init__(self, question: Question) -> None:
         self.question = question
@@ -102,8 +108,8 @@ class Observer(ABC):
         """The share of visitors whom routers should report, at the least, if the settings tell."""
         return None
 
-    def visitors_seen_per_observation(self, visitors: int, observations: int) -> float | None:
-        """The same in visitors, given what the program has counted, or None while it is unknown."""
+    def visitors_seen_per_observation(self, conversion_rate: float | None) -> float | None:
+        """The same in visitors, given the measured rate, or None while it is unknown."""
         return self.visitors_per_observation
 
     def visitors_needed(self, candidate: float, control: float) -> float:
@@ -126,8 +132,17 @@ class Observer(ABC):
         """The lift of a candidate whose observations have this mean, where that can be told."""
         return None
 
+    @property
+    def neutral_mean(self) -> float | None:
+        """The mean observation of a candidate that equals its control, if it has one."""
+        return None
+
+    def as_stated(self, mean: float) -> float:
+        """A mean observation on the scale on which priors are stated and posteriors reported."""
+        return mean
+
     def gain_at(self, mean: float) -> float:
-        """How far the control moves if a candidate with this mean observation takes its place.
+        """How far the control moves if a candidate with this mean, `as_stated`, takes its place.
 
         The scale is one on which successive moves add up.
         """
@@ -178,6 +193,10 @@ class LiftObserver(Observer):
                 f"{question.target.phrase(question.lower_is_better)}; raise target.lift, or lower "
                 "the typical lift or widen its spread"
             ) from None
+
+    @property
+    def neutral_mean(self) -> float | None:
+        return self.mean_at(0)
 
     def usual_control(self) -> float:
         if self.question.baseline is None:

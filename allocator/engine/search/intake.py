@@ -1,68 +1,132 @@
 """Where a search sends each new visitor: to a confirmation, or to one of its candidates."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Sequence
 from functools import cached_property
 
 from allocator.engine.ab.run import AbRun
 from allocator.engine.assignments import Assignment, Reason, draw
 from allocator.engine.batch import Batch
 from allocator.engine.search.loads import Loads
+from allocator.engine.search.member import Member
 from allocator.engine.search.run import SearchRun
-from allocator.engine.search.running import candidate_runs, confirmation_shares, start_candidate
+from allocator.engine.search.running import confirmation_shares, shared_runs, start_candidate
 from allocator.engine.search.settings import Search
+from allocator.engine.search.shared import SharedRun, owner_of
 from allocator.engine.state import Queued
+
+# A large submission waits for thresholds that suit it, rather than crowd a control that is small.
+_MOST_OVER_EXPECTED = 4
+# The purpose of the draw between controls. No run's number is this large.
+_CONTROL_CHOICE = 2**40
 
 
 class SearchIntake:
     """Finds a run for each new visitor, starting candidates as they are needed."""
 
     def __init__(self, batch: Batch, search: Search) -> None:
-        self._batch = batch
-        self._search = search
-        self._tests = confirmation_shares(batch.state)
-        self._running = candidate_runs(batch.state)
+        state = batch.state
+        assert state.policy
+        conditions = state.policy.conditions
+        self._batch, self._now_ms = batch, batch.now_ms
+        self._places = search.max_running or conditions.places
+        self._sharing = conditions.sharing
+        self._tests = confirmation_shares(state)
+        self._alone = [run for run in state.runs.values() if isinstance(run, SearchRun)]
 
-    def enrol(self, visitor: int, previous: Assignment | None) -> Assignment | Reason:
-        now_ms = self._batch.now_ms
-        tests = self._tests and [each for each in self._tests if self._is_fresh(previous, each[0])]
+    def enrol(
+        self, visitors: Sequence[int], returning: Container[int]
+    ) -> Sequence[Assignment | Reason]:
+        if not (self._tests or self._alone) and len(self._hosts) == 1:
+            return self._hosts[0].enrol_all(visitors, self._now_ms)
+        return [self._enrol_one(visitor, visitor in returning) for visitor in visitors]
+
+    def _enrol_one(self, visitor: int, is_returning: bool) -> Assignment | Reason:
+        tests = self._open_to(visitor) if self._tests and is_returning else self._tests
         left = 1.0
         for test, share in tests:
             # A run's number picks a visitor's arm, and its negative their entry to the run.
             if left * draw(visitor, -test.number) < share:
-                return test.enrol(visitor, now_ms)
+                return test.enrol(visitor, self._now_ms)
             left -= share
 
-        loads = self._loads
-        if loads.crowded and self._can_start():
-            loads.add(self._start_next())
-        if run := loads.lightest:
-            assignment = run.enrol(visitor, now_ms)
-            loads.reweigh_lightest()
+        if assignment := self._enrol_among(self._hosts, visitor):
             return assignment
         if tests:
-            return tests[0][0].enrol(visitor, now_ms)
-        return Reason.AT_CAPACITY if self._running else Reason.QUEUE_EMPTY
+            return tests[0][0].enrol(visitor, self._now_ms)
+        running = len(self._batch.state.runs) > len(self._tests)
+        return Reason.AT_CAPACITY if running else Reason.QUEUE_EMPTY
 
-    def _is_fresh(self, previous: Assignment | None, test: AbRun) -> bool:
-        assert test.confirmation
-        arms = self._batch.ledger.arms_of(previous.visitor) if previous else ()
-        seen_in = test.confirmation.run, *test.confirmation.earlier_runs
-        return all(run not in seen_in for run, _ in arms)
+    def _enrol_among(self, hosts: list[SharedRun], visitor: int) -> Assignment | None:
+        """Each shared control, and the candidates that have none, get visitors by their number."""
+        loads = self._loads
+        if hosts:
+            taking = sum(len(host.taking) for host in hosts)
+            point = draw(visitor, _CONTROL_CHOICE) * (taking + len(loads))
+            for host in hosts:
+                point -= len(host.taking)
+                if point < 0:
+                    return host.enrol(visitor, self._now_ms)
+        elif not self._sharing and loads.crowded and self._has_room():
+            self._alone.append(run := self._start_next())
+            loads.add(run)
+        if (lightest := loads.lightest) is None:
+            return None
+        assignment = lightest.enrol(visitor, self._now_ms)
+        loads.reweigh_lightest()
+        return assignment
+
+    @cached_property
+    def _hosts(self) -> list[SharedRun]:
+        """Those that take visitors, once members have rested, resumed and started."""
+        hosts = shared_runs(self._batch.state)
+        full = self._places == len(self._alone) + sum(len(host.taking) for host in hosts)
+        if (hosts or self._sharing) and (not full or any(host.needs_seating for host in hosts)):
+            hosts = self._fill_places(hosts)
+        return [host for host in hosts if host.taking]
+
+    def _fill_places(self, hosts: list[SharedRun]) -> list[SharedRun]:
+        """Members who have rested go ahead of the queue."""
+        waiting = [member for host in hosts for member in host.rest()]
+        taking = [m for host in hosts for m in host.members.values() if m.is_taking]
+        free = max(self._places - len(self._alone), 0) - len(taking)
+        for member in waiting[:free] if free >= 0 else taking[free:]:
+            member.switch()
+        seated = len(taking) + len(waiting)
+        room = min(free - len(waiting), _MOST_OVER_EXPECTED * self._sharing - seated)
+        while self._has_queue(room):
+            run = self._start_next()
+            assert isinstance(run, Member)
+            run.switch()
+            room -= 1
+        hosts = shared_runs(self._batch.state)
+        for host in hosts:
+            host.seat()
+        return hosts
+
+    def _open_to(self, visitor: int) -> list[tuple[AbRun, float]]:
+        """The confirmations of the discoveries that this visitor has never been part of."""
+        been_in = {owner_of(*each) for each in self._batch.ledger.arms_of(visitor)}
+        return [
+            (test, share)
+            for test, share in self._tests
+            if test.confirmation
+            and been_in.isdisjoint((test.confirmation.run, *test.confirmation.earlier_runs))
+        ]
 
     @cached_property
     def _loads(self) -> Loads:
-        return Loads(self._running)
+        return Loads(self._alone)
 
     @cached_property
     def _queue(self) -> Iterator[Queued]:
         return self._batch.ledger.queue()
 
-    def _can_start(self) -> bool:
-        queued = self._batch.state.counts.queued
-        return queued > 0 and len(self._running) < self._search.max_running
+    def _has_room(self) -> bool:
+        return self._has_queue(self._places - len(self._alone))
+
+    def _has_queue(self, room: int) -> bool:
+        return room > 0 and self._batch.state.counts.queued > 0
 
     def _start_next(self) -> SearchRun:
-        run = start_candidate(self._batch, *next(self._queue))
         self._batch.state.counts.queued -= 1
-        self._running.append(run)
-        return run
+        return start_candidate(self._batch, *next(self._queue))

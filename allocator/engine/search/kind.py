@@ -1,53 +1,74 @@
 """A search: a queue of candidates, each judged by the thresholds in force when it starts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from allocator import stats
 from allocator.engine.ab.run import AbRun
 from allocator.engine.batch import Batch
-from allocator.engine.kind import History, Intake, Kind, Preparation, Promoted, Summary
+from allocator.engine.kind import History, Intake, Job, Kind, Preparation, Promoted, Summary
+from allocator.engine.metrics.base import Results
 from allocator.engine.runs import RunFactory, RunRecord
-from allocator.engine.search import pacing, promotion
+from allocator.engine.search import promotion, solving
 from allocator.engine.search.intake import SearchIntake
+from allocator.engine.search.member import Member
 from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.search.run import SearchRun
+from allocator.engine.search.running import candidate_runs
 from allocator.engine.search.settings import Search
-from allocator.engine.search.status import default_share, queue_days, search_warnings
+from allocator.engine.search.shared import SharedRun
+from allocator.engine.search.status import (
+    default_share,
+    queue_days,
+    results_so_far,
+    search_warnings,
+)
 from allocator.engine.settings import Program
 from allocator.engine.state import State
 from allocator.engine.warnings import ProgramWarning
 from allocator.errors import FailedPrecondition
 
 # The thresholds do not depend on these.
-_NOT_SOLVED_FOR = {"max_running", "max_confirmation_share"}
+_NOT_SOLVED_FOR = {"max_confirmation_share"}
 
 
 class SearchKind(Kind[Search]):
     takes_candidates = True
 
-    def prepare(self, state: State) -> Preparation:
+    def prepare(self, state: State, history: History) -> Job:
         old = state.policy
         # A prior that is stated anew describes candidates against the present control.
         same_prior = old and old.search.prior == self.settings.prior
-        return self._solve(state, old.conditions.control_gain if old and same_prior else 0.0)
+        gain = old.conditions.control_gain if old and same_prior else 0.0
+        return partial(self._solve, state, gain, self._lessons(state, history))
 
-    def prepare_default(self, state: State, promoted: Promoted | None) -> Preparation:
-        gain = promotion.control_gain(self.settings, promoted)
+    def prepare_default(self, state: State, history: History, promoted: Promoted | None) -> Job:
+        gain, lessons = (
+            promotion.control_gain(self.settings, promoted),
+            self._lessons(state, history),
+        )
         assert state.policy
-        install = None if gain == state.policy.conditions.control_gain else self._solve(state, gain)
+        unchanged = gain == state.policy.conditions.control_gain
 
-        def change_control(batch: Batch) -> str:
-            detail = install(batch) if install else ""
-            promotion.restart(batch)
-            return detail
+        def job() -> Preparation:
+            install = None if unchanged else self._solve(state, gain, lessons)
 
-        return change_control
+            def change_control(batch: Batch) -> str:
+                detail = install(batch) if install else ""
+                promotion.restart(batch)
+                return detail
 
-    def _solve(self, state: State, control_gain: float) -> Preparation:
+            return change_control
+
+        return job
+
+    def _lessons(self, state: State, history: History) -> Sequence[Results]:
+        """What a prior is learned from, if the search states none."""
+        return () if self.settings.prior else results_so_far(state, history, any_control=True)
+
+    def _solve(self, state: State, control_gain: float, lessons: Sequence[Results]) -> Preparation:
         search = self.settings
-        measured = pacing.measure(state.settings, state.meter, state.counts.queued)
-        conditions, solved = promotion.solve_against(search, measured, control_gain)
+        conditions, solved = solving.solve(state, search, control_gain, lessons)
         stored = solved.to_bytes()
         # Read back, so that this server uses exactly what a restart or another server would.
         solution = stats.Solution.from_bytes(stored)
@@ -66,13 +87,14 @@ class SearchKind(Kind[Search]):
         both = self.settings, state.policy.search
         if both[0] is both[1]:
             return True
-        now, then = (each.model_dump(exclude=_NOT_SOLVED_FOR) for each in both)
+        # Only a shared control makes the thresholds depend on a stated number of candidates.
+        any_number = both[0].max_running and not both[0].observer.shares_control
+        ignored = _NOT_SOLVED_FOR | ({"max_running"} if any_number else set())
+        now, then = (each.model_dump(exclude=ignored) for each in both)
         return now == then
 
     def is_stale(self, state: State) -> bool:
-        assert state.policy
-        conditions = pacing.measure(state.settings, state.meter, state.counts.queued)
-        return pacing.is_stale(state.policy, conditions) or not self.is_prepared(state)
+        return solving.is_stale(state, self.settings) or not self.is_prepared(state)
 
     def check_update(self, state: State, new: Program) -> None:
         assert new.search
@@ -88,16 +110,29 @@ class SearchKind(Kind[Search]):
 
     def restore(self, record: RunRecord, policy: Callable[[int], SolvedPolicy]) -> RunFactory:
         number, window_ms, control, candidate_id, payload, policy_number, _ = record
+        if record.definition == SharedRun.DEFINITION:
+            return partial(SharedRun, number, window_ms, control)
         if policy_number is None:
             return AbRun.restore(record)
         assert candidate_id
         assert payload
-        own = candidate_id, payload, policy(policy_number)
-        return partial(SearchRun, number, window_ms, control, *own)
+        solved = policy(policy_number)
+        run_type = Member if solved.conditions.sharing else SearchRun
+        return partial(run_type, number, window_ms, control, candidate_id, payload, solved)
 
     def summary(self, state: State) -> Summary:
-        assert state.policy
-        return Summary(default_share(state), queue_days(state), state.policy.summary)
+        policy = state.policy
+        assert policy
+        return Summary(
+            default_share(state),
+            queue_days(state),
+            policy.summary,
+            sum(run.is_resting for run in candidate_runs(state)),
+            self.settings.max_running or policy.conditions.places,
+            self.settings.baseline
+            or (state.meter.conversion_rate if policy.conditions.sharing else None),
+            policy.observer.question.prior,
+        )
 
     def warnings(self, state: State, history: History) -> Iterator[ProgramWarning]:
         return search_warnings(state, history)

@@ -19,6 +19,9 @@ class Loads:
         self._heap = [_entry(run) for run in runs if run.has_room]
         heapify(self._heap)
 
+    def __len__(self) -> int:
+        return len(self._heap)
+
     @property
     def crowded(self) -> bool:
         """Whether the next visitor would be better spent on a new candidate."""

@@ -5,6 +5,8 @@ still in flight, and a team has only so many ideas. Both are charged as a cost p
 makes the optimal thresholds more patient.
 """
 
+from dataclasses import replace
+
 from allocator import stats
 from allocator.engine.meter import Meter
 from allocator.engine.search.policy import Conditions, SolvedPolicy
@@ -12,10 +14,13 @@ from allocator.engine.search.settings import Search, Supply
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
 
+_PLAIN = Conditions()
 _MIN_REJECTIONS = 10
 # The queue is steered towards a reserve, which carries it through a spell of quick rejections.
 _RESERVE_WEEKS = 2
 _STEERING_WEEKS = 13
+# Until the traffic is known, the ideas on hand are taken for a week's, on a site of this size.
+_USUAL_CONVERSIONS_PER_WEEK = 5000
 # The optimum is flat, so conditions must move by this factor to be worth a solve. Spare traffic is
 # answered sooner: a queue can store spare candidates, but nothing stores visitors.
 _TOLERANCE = 1.5
@@ -34,26 +39,27 @@ def supply_of(program: Program, meter: Meter) -> Supply | None:
     )
 
 
-def visitors_per_observation(search: Search, meter: Meter) -> float | None:
-    return search.observer.visitors_seen_per_observation(
-        meter.resolved_visitors, meter.observations
-    )
-
-
-def measure(program: Program, meter: Meter, queued: int) -> Conditions:
-    """The conditions that a search faces now."""
+def measure(
+    program: Program, meter: Meter, queued: int, layout: Conditions = _PLAIN, running: int = 0
+) -> Conditions:
+    """`layout`, with the visitors that a candidate strands under it, and those there are for it."""
     assert program.search
-    scale = visitors_per_observation(program.search, meter)
-    if scale is None:
-        return Conditions()
-    under_way = meter.rejections >= _MIN_REJECTIONS
-    stranded = meter.stranded_visitors if under_way else 0.0
+    observer = layout.observer(program.search)
+    scale = observer.visitors_seen_per_observation(meter.conversion_rate)
     supply = supply_of(program, meter)
-    if supply is None:
-        return Conditions(stranded / scale)
-    reserve = _RESERVE_WEEKS * supply.candidates_per_week if under_way else 0.0
-    candidates_per_week = supply.candidates_per_week + (queued - reserve) / _STEERING_WEEKS
-    return Conditions(stranded / scale, supply.visitors_per_week / candidates_per_week / scale)
+    under_way = meter.rejections >= _MIN_REJECTIONS
+    stranded = meter.in_flight / layout.sharing if layout.sharing else meter.stranded_visitors
+    stranded = stranded / scale if under_way and scale else 0.0
+    if scale and supply:
+        reserve = _RESERVE_WEEKS * supply.candidates_per_week if under_way else 0.0
+        candidates_per_week = supply.candidates_per_week + (queued - reserve) / _STEERING_WEEKS
+        available = supply.visitors_per_week / candidates_per_week / scale
+    elif layout.sharing and (on_hand := queued + running):
+        # Candidates that share a control start at once, and cannot wait for a measurement.
+        available = _USUAL_CONVERSIONS_PER_WEEK / on_hand / observer.visitors_needed(1, 1)
+    else:
+        available = None
+    return replace(layout, stranded=stranded, available=available)
 
 
 def is_stale(policy: SolvedPolicy, now: Conditions) -> bool:
@@ -83,7 +89,7 @@ def solve(search: Search, conditions: Conditions) -> stats.Solution:
         return _solve(search, conditions)
     except InvalidInput as error:
         prior = search.prior
-        on_shares = search.target.lift is not None and (prior.beta or prior.beta_mixture)
+        on_shares = search.has_control and prior and (prior.beta or prior.beta_mixture)
         if error.field != "threshold" or not on_shares:
             raise
         raise InvalidInput(
@@ -94,11 +100,12 @@ def solve(search: Search, conditions: Conditions) -> stats.Solution:
 
 
 def _solve(search: Search, conditions: Conditions) -> stats.Solution:
-    problem, horizon = conditions.observer(search).problem, search.horizon
+    observer, horizon = conditions.observer(search), search.horizon
+    problem = observer.problem
     if not is_paced(search):
         cost = search.candidate_cost
         if cost is not None:
-            cost /= search.observer.visitors_per_observation
+            cost /= observer.visitors_per_observation
         return stats.solve(problem, search.policy, horizon=horizon, candidate_cost=cost)
     if conditions.available is not None:
         observed = max(conditions.available - conditions.stranded, 1)

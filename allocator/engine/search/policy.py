@@ -4,9 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 from allocator import stats
+from allocator.engine.metrics.base import Results
 from allocator.engine.metrics.observer import Observer
+from allocator.engine.priors import Prior
 from allocator.engine.search.settings import Search
 from allocator.engine.targets import Target
+
+USUAL_PLACES = 32
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,13 +23,31 @@ class Conditions:
     """Traffic divided by candidates submitted, in observations, if known."""
     control_gain: float = 0.0
     """How far promotions have moved the control from the one that the prior describes."""
+    places: int = USUAL_PLACES
+    """The most candidates that take visitors at once, unless the program states that."""
+    sharing: int = 0
+    """How many candidates are expected to share the control, or 0 if each has its own."""
+    control_ratio: int = 1
+    """The control's visitors for each of a candidate's."""
+    learned_prior: Prior | None = None
+    learned_from: int = 0
+    """For a search that states no prior: the one fitted, and the conversions resolved by then."""
+
+    def results(self, observations: int, total: float, squares: float, count: int = 1) -> Results:
+        """The evidence of this many candidates that ran under these conditions."""
+        return Results(observations, total, squares, count, self.control_ratio, self.control_gain)
 
     def observer(self, search: Search) -> Observer:
         """How the search reads outcomes under these conditions."""
-        if not self.control_gain:
-            return search.observer
-        question = replace(search.observer.question, control_gain=self.control_gain)
-        return search.metric.observer(question)
+        question = replace(
+            search.observer.question,
+            prior=self.learned_prior or search.observer.question.prior,
+            control_gain=self.control_gain,
+            control_ratio=self.control_ratio,
+            running=self.sharing or 1,
+        )
+        same = question == search.observer.question
+        return search.observer if same else search.metric.observer(question)
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +59,7 @@ class PolicySummary:
     horizon: int
     candidate_cost: float
     lower_is_better: bool = False
+    control_ratio: int = 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,6 +101,7 @@ class SolvedPolicy:
             horizon,
             cost,
             search.lower_is_better,
+            self.conditions.control_ratio,
         )
 
     def posterior(self, observations: int, total: float) -> Posterior | None:
@@ -92,4 +116,5 @@ def _posterior(observer: Observer, observations: int, total: float) -> Posterior
     belief = problem.prior.update(observations, total)
     lower, upper = belief.quantile(problem.alpha / 2), belief.quantile(1 - problem.alpha / 2)
     lifts = map(observer.lift_at, (belief.quantile(0.5), lower, upper))
-    return Posterior(belief.mean, lower, upper, problem.probability(observations, total), *lifts)
+    mean, lower, upper = map(observer.as_stated, (belief.mean, lower, upper))
+    return Posterior(mean, lower, upper, problem.probability(observations, total), *lifts)

@@ -6,17 +6,13 @@ thresholds allow for the winner's gain. That gain is known only roughly. The fav
 interval is used, because too sceptical a prior costs visitors and too hopeful a one costs errors.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 
-from allocator import stats
 from allocator.engine.ab.run import AbRun
 from allocator.engine.assignments import CANDIDATE_ARM
 from allocator.engine.batch import Batch
 from allocator.engine.causes import Cause
 from allocator.engine.kind import Promoted
-from allocator.engine.search import pacing
-from allocator.engine.search.policy import Conditions
 from allocator.engine.search.running import (
     candidate_runs,
     confirmations,
@@ -24,11 +20,6 @@ from allocator.engine.search.running import (
     start_confirmation,
 )
 from allocator.engine.search.settings import Search
-from allocator.errors import InvalidInput
-
-# Thresholds for rarer winners than this take long to solve, and discover next to nothing anyway.
-_RAREST_WINNER = 1e-4
-_SHARES_OF_GAIN = (1, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2)
 
 
 def control_gain(search: Search, promoted: Promoted | None) -> float:
@@ -41,27 +32,18 @@ def control_gain(search: Search, promoted: Promoted | None) -> float:
     return earlier + policy.observer.gain_at(best)
 
 
-def solve_against(
-    search: Search, measured: Conditions, gain: float
-) -> tuple[Conditions, stats.Solution]:
-    """Thresholds that allow for the control's gain, or for as much of it as leaves any winners."""
-    for share in _SHARES_OF_GAIN if gain else ():
-        conditions = replace(measured, control_gain=share * gain)
-        with suppress(InvalidInput, ValueError):
-            if conditions.observer(search).problem.probability(0, 0) >= _RAREST_WINNER:
-                return conditions, pacing.solve(search, conditions)
-    return measured, pacing.solve(search, measured)
-
-
 def restart(batch: Batch) -> None:
     """Start whatever has an earlier default as its control again, ahead of the queue."""
     state = batch.state
     default = state.settings.default_payload_text
+    again = []
     for run in candidate_runs(state) if state.settings.kind.has_control else ():
         control, own = run.contents
         if control.payload != default:
             batch.withdraw(run, CANDIDATE_ARM, Cause.NEW_CONTROL)
-            start_candidate(batch, own.candidate_id, own.payload)
+            again.append(own)
+    for own in again:
+        start_candidate(batch, own.candidate_id, own.payload)
     for test in confirmations(state):
         # The promoted candidate's own confirmation goes on, since it measures the promotion.
         if all(content.payload != default for content in test.contents):

@@ -1,6 +1,7 @@
 """One candidate of a search, on its way between the accept and reject thresholds."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from allocator.engine.assignments import CANDIDATE_ARM, Assignment, Content, Reason, draw
@@ -8,13 +9,29 @@ from allocator.engine.counts import Counts
 from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.meter import Meter
 from allocator.engine.metrics.observer import Tally
-from allocator.engine.runs import Progress, Run, RunRecord
+from allocator.engine.runs import Progress, RunRecord
 from allocator.engine.sample_ratio import Split
-from allocator.engine.search.policy import SolvedPolicy
+from allocator.engine.search.policy import Posterior, SolvedPolicy
+from allocator.engine.stepwise import StepwiseRun
 
 
-class SearchRun(Run):
+@dataclass(frozen=True, slots=True)
+class Provisional:
+    """A candidate's visitors and conversions so far, resolved or not. It decides nothing."""
+
+    visitors: int
+    conversions: int
+    control_visitors: int
+    control_conversions: int
+    posterior: Posterior | None
+
+
+class SearchRun(StepwiseRun):
+    """A candidate with visitors of its own, and a control of its own if it needs one."""
+
     weights = (1.0, 1.0)
+    is_resting = False
+    """Whether it takes no new visitors because its early evidence would end it."""
 
     def __init__(
         self,
@@ -38,9 +55,17 @@ class SearchRun(Run):
         self._thresholds = policy.solution.thresholds
         self.silence = (policy.search.silence_value,)
         self.open_arms = self._observer.arms
-        self.tally = Tally(**self.progress.evidence)
+        self.tally = self._restore(self.progress.evidence)
         self._remaining: float | None = None
         self._metered = self.counted, self.tally.observations
+
+    def _restore(self, evidence: dict[str, Any]) -> Tally:
+        return Tally(**evidence)
+
+    @property
+    def provisional(self) -> Provisional | None:
+        """What the conversions that have arrived say, where that means anything."""
+        return None
 
     @property
     def remaining(self) -> float:
@@ -105,7 +130,7 @@ class SearchRun(Run):
         meter.observations += self.tally.observations - observations
         for decision in decisions:
             if decision.verdict is Verdict.REJECTED:
-                meter.count_rejection(self.unresolved)
+                meter.count_rejection(self.unresolved, self.policy.conditions.places)
             counts.ended_split += self.compared_split
 
     @property
@@ -114,10 +139,12 @@ class SearchRun(Run):
         return self.split if len(self._observer.arms) > 1 else Split()
 
     def _observe(self, arm: int, values: Sequence[float]) -> Sequence[Decision]:
+        observation = self._observer.observe(self.tally, arm, values[0])
+        return () if observation is None else self.take(observation)
+
+    def take(self, observation: float) -> Sequence[Decision]:
+        """Add one observation, and give the decision that it leads to, if any."""
         tally = self.tally
-        observation = self._observer.observe(tally, arm, values[0])
-        if observation is None:
-            return ()
         tally.observations += 1
         tally.total += observation
         tally.squares += observation * observation

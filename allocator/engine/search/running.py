@@ -4,13 +4,21 @@ from allocator.engine.ab.run import AbRun, Confirmation
 from allocator.engine.ab.settings import AbTest, Design
 from allocator.engine.batch import Batch
 from allocator.engine.candidates import CandidateState, ConfirmationState
+from allocator.engine.search.member import Member
 from allocator.engine.search.run import SearchRun
+from allocator.engine.search.shared import SharedRun
 from allocator.engine.state import State
 
 
 def candidate_runs(state: State) -> list[SearchRun]:
     """The runs of the candidates that are between their thresholds, oldest first."""
-    return [run for run in state.runs.values() if isinstance(run, SearchRun)]
+    alone = [run for run in state.runs.values() if isinstance(run, SearchRun)]
+    return alone + [member for host in shared_runs(state) for member in host.members.values()]
+
+
+def shared_runs(state: State) -> list[SharedRun]:
+    """One, unless the default or the window has been updated while candidates were running."""
+    return [run for run in state.runs.values() if isinstance(run, SharedRun)]
 
 
 def confirmations(state: State) -> list[AbRun]:
@@ -22,11 +30,23 @@ def start_candidate(batch: Batch, candidate_id: str, payload: str) -> SearchRun:
     """Start a run with the present thresholds, window and control."""
     state, program = batch.state, batch.state.settings
     assert state.policy
+    host = _host(batch) if state.policy.conditions.sharing else None
     common = batch.next_run_number, program.window_ms, program.default_payload_text
-    run = SearchRun(*common, candidate_id, payload, state.policy)
-    batch.start(run)
+    run = (Member if host else SearchRun)(*common, candidate_id, payload, state.policy)
+    batch.start(run, host)
     batch.move(candidate_id, state=CandidateState.RUNNING.value)
     return run
+
+
+def _host(batch: Batch) -> SharedRun:
+    """The run that a new candidate joins, started if there is none."""
+    program = batch.state.settings
+    common = batch.next_run_number, program.window_ms, program.default_payload_text
+    for host in shared_runs(batch.state):
+        if host.can_adopt(*common, program.metrics[0].silence):
+            return host
+    batch.start(host := SharedRun(*common))
+    return host
 
 
 def start_confirmation(batch: Batch, test: AbTest, confirmation: Confirmation) -> None:

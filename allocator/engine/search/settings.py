@@ -1,6 +1,6 @@
 """A search's settings, and the statistical problem that they pose."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Annotated, ClassVar, Self
 
@@ -10,10 +10,12 @@ from allocator import limits, stats
 from allocator.engine.assignments import CONTROL_ARM
 from allocator.engine.kind_settings import KindSettings
 from allocator.engine.metrics import METRICS, Metric
+from allocator.engine.metrics.base import Results
 from allocator.engine.metrics.observer import Observer, Question
 from allocator.engine.priors import Prior
 from allocator.engine.targets import Target
 from allocator.engine.validation import Bounded, Count, Flag, Positive, Probability, Settings
+from allocator.errors import InvalidInput
 
 
 class OptimalPolicy(Settings):
@@ -62,7 +64,7 @@ class Search(KindSettings):
         "search.target": Target.model_fields,
     }
 
-    prior: Prior
+    prior: Prior | None = None
     target: Target
     alpha: Annotated[float, Field(gt=0, le=0.5)] = 0.05
     optimal: OptimalPolicy | None = None
@@ -73,7 +75,7 @@ class Search(KindSettings):
     msprt: MsprtPolicy | None = None
     horizon: Count | None = None
     candidate_cost: Annotated[float, Field(ge=0, le=1e12)] | None = None
-    max_running: Annotated[int, Field(ge=1, le=limits.RUNNING_CANDIDATES)] = 32
+    max_running: Annotated[int, Field(ge=1, le=limits.RUNNING_CANDIDATES)] | None = None
     supply: Supply | None = None
     baseline: Positive | None = None
     silence_value: Bounded = 0.0
@@ -83,13 +85,17 @@ class Search(KindSettings):
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         self.require_one_of(*POLICIES, optional=True)
+        if self.prior is None and self.target.lift is None:
+            raise InvalidInput("search.prior is required, unless the target is a lift")
         _ = self.problem
         return self
 
     @cached_property
     def metric(self) -> Metric:
         """The form of the prior says which: only a numeric metric has an sd to state."""
-        return METRICS["numeric" if self.prior.observation_sd else "binary"](self.silence_value)
+        return METRICS["numeric" if self.prior and self.prior.observation_sd else "binary"](
+            self.silence_value
+        )
 
     @property
     def metrics(self) -> Mapping[str, Metric]:
@@ -98,8 +104,16 @@ class Search(KindSettings):
     @cached_property
     def observer(self) -> Observer:
         """How the settings read outcomes. A running candidate's is its policy's `observer`."""
-        asked = Question(self.prior, self.target, self.alpha, self.baseline, self.lower_is_better)
+        prior = self.prior or self.learn_prior(())
+        asked = Question(prior, self.target, self.alpha, self.baseline, self.lower_is_better)
         return self.metric.observer(asked)
+
+    def learn_prior(self, results: Sequence[Results]) -> Prior:
+        """The prior of a search that states none: sceptical at first, and then its results'."""
+        lift = self.target.lift or 0
+        if self.lower_is_better and lift >= 1:
+            raise ValueError(f"needs lifts below 1, since lower is better (got {lift:g})")
+        return Prior.of(self.metric.learn_prior(results, lift, self.lower_is_better))
 
     @property
     def problem(self) -> stats.Problem:

@@ -3,16 +3,21 @@
 from collections.abc import Iterator
 from statistics import fmean
 
-from allocator import stats
+from allocator.engine.ab.run import AbRun
 from allocator.engine.assignments import CANDIDATE_ARM
 from allocator.engine.kind import History
 from allocator.engine.metrics.base import Results
 from allocator.engine.search import pacing
+from allocator.engine.search.refitting import prior_trouble
 from allocator.engine.search.run import SearchRun
-from allocator.engine.search.running import candidate_runs, confirmation_shares, confirmations
+from allocator.engine.search.running import (
+    candidate_runs,
+    confirmation_shares,
+    confirmations,
+    shared_runs,
+)
 from allocator.engine.state import Phase, State
 from allocator.engine.warnings import MISMATCH, ProgramWarning, WarningKind
-from allocator.stats.prior_check import Misfit, check_prior
 
 _DRY_DAYS = 3
 _FEWEST_RETURNING = 100
@@ -24,7 +29,7 @@ def queue_days(state: State) -> float | None:
     policy = state.policy
     assert policy
     supply = pacing.supply_of(state.settings, state.meter)
-    scale = pacing.visitors_per_observation(policy.search, state.meter)
+    scale = policy.observer.visitors_seen_per_observation(state.meter.conversion_rate)
     if supply is None or scale is None:
         return None
     each = policy.solution.performance.observations_per_candidate + policy.conditions.stranded
@@ -35,8 +40,13 @@ def queue_days(state: State) -> float | None:
 def default_share(state: State) -> float:
     """The share of the visitors that the search can enrol who are now shown the default."""
     default, tests = state.settings.default_payload_text, confirmation_shares(state)
-    if runs := candidate_runs(state):
-        of_the_rest = fmean(run.share_shown(default) for run in runs)
+    runs = [run for run in state.runs.values() if not isinstance(run, AbRun)]
+    assert state.policy
+    if state.counts.queued and (sharing := state.policy.conditions.sharing):
+        of_the_rest = 1 / (1 + sharing / state.policy.conditions.control_ratio)
+    elif runs:
+        sizes = [len(run.members) or 1 for run in runs]
+        of_the_rest = fmean([run.share_shown(default) for run in runs], sizes)
     elif state.counts.queued:
         of_the_rest = state.settings.kind.has_control / 2
     else:
@@ -45,19 +55,19 @@ def default_share(state: State) -> float:
     return rest * of_the_rest + sum(share * test.share_shown(default) for test, share in tests)
 
 
-def results_so_far(state: State, history: History) -> list[Results]:
-    """The evidence on every candidate that has any.
+def results_so_far(state: State, history: History, *, any_control: bool = False) -> list[Results]:
+    """The evidence on every candidate that has any: against the present control, unless told.
 
     Poor candidates are decided first, so without the running ones the rest would look too poor.
     """
     program = state.settings
-    tallies = (
-        run.tally
+    control = program.default_payload_text if program.kind.has_control and not any_control else None
+    running = [
+        run.policy.conditions.results(run.tally.observations, run.tally.total, run.tally.squares)
         for run in candidate_runs(state)
-        if run.contents[0].payload == program.default_payload_text or not program.kind.has_control
-    )
-    running = (Results(each.observations, each.total, each.squares, 1) for each in tallies)
-    return [*history.results(), *(each for each in running if each.observations)]
+        if run.tally.observations and control in (None, run.contents[0].payload)
+    ]
+    return [*history.results(control), *running]
 
 
 def search_warnings(state: State, history: History) -> Iterator[ProgramWarning]:
@@ -73,13 +83,10 @@ def search_warnings(state: State, history: History) -> Iterator[ProgramWarning]:
             "who return convert differently from newcomers, every candidate is skewed against a "
             "fixed target. Set new_visitors_only, or search for a lift.",
         )
-    prior = state.policy.observer.problem.prior
-    if misfit := history.recall("misfit", lambda: _misfit(prior, results_so_far(state, history))):
-        yield ProgramWarning(
-            WarningKind.PRIOR_MISFIT,
-            f"The results so far say that the prior is {misfit}, and the bound on false "
-            "discoveries rests on it. Fit a prior to this program's history, and update it.",
-        )
+    if message := history.recall(
+        "misfit", lambda: prior_trouble(state, results_so_far(state, history))
+    ):
+        yield ProgramWarning(WarningKind.PRIOR_MISFIT, message)
 
 
 def _returning_share(state: State) -> float:
@@ -88,13 +95,6 @@ def _returning_share(state: State) -> float:
     many = counts.returning >= max(_FEWEST_RETURNING, _RETURNING_SHARE * counts.visitors)
     exposed = not (program.new_visitors_only or program.kind.has_control)
     return counts.returning / counts.visitors if many and exposed else 0.0
-
-
-def _misfit(prior: stats.Prior, results: list[Results]) -> Misfit | None:
-    if not results:
-        return None
-    observations, total, _, candidates = zip(*results, strict=True)
-    return check_prior(prior, observations, total, candidates).misfit
 
 
 def _queue_trouble(state: State) -> str:
@@ -113,5 +113,6 @@ def _queue_trouble(state: State) -> str:
 def _is_mismatched(state: State) -> bool:
     if any(run.is_mismatched for run in confirmations(state)):
         return True
-    pooled = sum((run.compared_split for run in candidate_runs(state)), state.counts.ended_split)
+    alone = (run.compared_split for run in state.runs.values() if isinstance(run, SearchRun))
+    pooled = sum([*alone, *(run.split for run in shared_runs(state))], state.counts.ended_split)
     return pooled.is_mismatched(SearchRun.weights, [CANDIDATE_ARM])
