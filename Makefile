@@ -26,6 +26,7 @@ lint: install-all .venv/generator/installed lint-typescript
 	$(BIN)/hadolint Dockerfile
 	proto/check.sh .venv/generator
 	$(BIN)/mypy
+	$(BIN)/mypy clients/python/*.py
 
 proto: .venv/generator/installed
 	proto/generate.sh .venv/generator .

@@ -15,7 +15,8 @@ _PACKAGES = ("client", "v1")
 _SOURCES = [f"allocator/{name}" for name in ("__init__.py", "py.typed", *_PACKAGES)]
 
 
-class SharedSource(BuildHookInterface):
+# Type arguments here would run in every user's build, with whichever hatchling they get.
+class SharedSource(BuildHookInterface):  # type: ignore[type-arg]
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         if version == "editable":
             raise ValueError("install the client without --editable, or the whole project with it")

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from allocator import limits
-from allocator.client import AsyncClient, Client, Drop, Tls, connection, lanes
+from allocator.client import AsyncClient, Client, Drop, Tls, assigner, connection, lanes
 from tests.certificates import write_certificates
 from tests.client.relay import Relay
 from tests.client.shop import PATIENCE_SECONDS, PROGRAM, SHOWN, counts, run_python
@@ -38,7 +38,9 @@ class Blocking:
 
 
 @pytest.fixture
-def relay(service):
+def relay(service, monkeypatch):
+    # These tests count calls, so a slow one must not be sent a second time.
+    monkeypatch.setattr(assigner, "PATIENCE_SECONDS", PATIENCE_SECONDS)
     relay = Relay(service.address)
     yield relay
     relay.close()
