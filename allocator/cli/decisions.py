@@ -52,7 +52,10 @@ def list_decisions(
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV for a spreadsheet.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """List a program's decisions, oldest first."""
+    """List a program's decisions, oldest first.
+
+    A split of 1:8 means that conversions were counted against a control with 8 times the visitors.
+    """
     if as_csv and as_json:
         raise InvalidInput("give only one of --csv and --json")
     decisions = server.listing(
@@ -84,10 +87,12 @@ def list_decisions(
             enum_text(decision, "cause"),
             f"{decision.observations:,}",
             f"{decision.total:,.10g}",
+            f"1:{ratio}" if (ratio := decision.policy.control_ratio) > 1 else "",
             lift or estimate_text(decision),
         ]
 
-    headers = ("#", "Time", "Candidate", "Verdict", "Cause", "Observations", "Total", "Estimate")
+    evidence = ("Observations", "Total", "Split", "Estimate")
+    headers = ("#", "Time", "Candidate", "Verdict", "Cause", *evidence)
     print_listing("decisions", decisions, headers, row, as_json)
 
 

@@ -12,6 +12,7 @@ DECISION_COLUMNS = [
         *("posterior.lift_upper", "comparison.goal_id", "comparison.mean"),
         *("comparison.control_mean", "comparison.lift", "comparison.p_value", "comparison.q_value"),
         *("policy.number", "policy.name", "policy.alpha", "confirms_sequence", "summary"),
+        "policy.control_ratio",
     )
 ]
 """Each column of an exported decision log, as the path to its field."""
