@@ -1,38 +1,24 @@
-"""Recorded A/B tests, read from a table of cumulative summaries or of visitors."""
+"""Recorded A/B tests whose rows are cumulative summaries of a variant and its control."""
 
 import math
-import unicodedata
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from allocator import limits
-from allocator.errors import InvalidInput
+from allocator.analysis.ab_arms import ARM_COLUMNS, TEST_COLUMNS
+from allocator.analysis.ab_evidence import Flaw
 from allocator.files import Table
-from allocator.files.cells import DECIMAL_MARKS, name_key, shown, to_number
 from allocator.stats.ab.looks import Moments
 
-_TEST = ("experiment_id", "test_id", "program_id")
-_VARIANT = ("candidate_id", "variant_id", "variant", "arm", "group")
 _GOAL = ("goal_id", "metric_id", "goal", "metric")
 _TIME = ("time_since_start", "time", "day")
-_VISITOR = ("visitor_id", "user_id")
 _COUNTS = ("count_c", "count_t")
 _MEANS = ("mean_c", "mean_t")
 _VARIANCES = ("variance_c", "variance_t")
-_NOT_GOALS = (*_TEST, *_VARIANT, *_TIME, *_VISITOR, "assignment_id", "id", "date", "timestamp")
 
 # The names by which the reader can tell the header from a title above it.
-KNOWN_COLUMNS = (*_VARIANT, *_VISITOR, *_COUNTS, *_MEANS, *_VARIANCES)
-
-
-@dataclass(frozen=True)
-class Flaw:
-    """A row that was left out, and why."""
-
-    test_id: str
-    row: int
-    cause: str
+KNOWN_COLUMNS = (*ARM_COLUMNS, "user_id", *_COUNTS, *_MEANS, *_VARIANCES)
 
 
 @dataclass(frozen=True)
@@ -64,7 +50,7 @@ def holds_variances(table: Table) -> bool:
 
 
 def time_column(table: Table) -> str | None:
-    return _first_present(table, _TIME)
+    return table.first_present(*_TIME)
 
 
 def read_summaries(table: Table) -> tuple[dict[str, RecordedTest], list[Flaw]]:
@@ -79,7 +65,11 @@ def read_summaries(table: Table) -> tuple[dict[str, RecordedTest], list[Flaw]]:
         )
     clock = time_column(table)
     times = table.numbers(clock, True).tolist() if clock else None
-    ids = (_ids(table, _TEST, ""), _ids(table, _VARIANT, "variant"), _ids(table, _GOAL, "goal"))
+    ids = (
+        _ids(table, TEST_COLUMNS, ""),
+        _ids(table, ARM_COLUMNS, "variant"),
+        _ids(table, _GOAL, "goal"),
+    )
     series = defaultdict(list)
     for index, key in enumerate(zip(*ids, strict=True)):
         series[key].append(index)
@@ -137,75 +127,8 @@ def _flaw_in_sequence(row: dict[str, float], time: float, last: Summary | None) 
     return None
 
 
-def read_arms(table: Table, column: str | None) -> list[str]:
-    """The arm that each visitor saw."""
-    column = column or _first_present(table, _VARIANT)
-    if column is None:
-        raise InvalidInput(
-            f"{table.name} has no column that says which arm a visitor saw; name it with --arm, "
-            f"or give cumulative summaries in the columns {', '.join((*_COUNTS, *_MEANS))}. "
-            f"Its columns are {', '.join(map(shown, table.columns[:20]))}"
-        )
-    arms = _ids(table, [column], "", required=True)
-    _note_lookalikes(table, arms)
-    return arms
-
-
-def _note_lookalikes(table: Table, arms: Sequence[str]) -> None:
-    """Ids are text, so a slip such as "Blue." makes an arm of its own, which is easy to miss."""
-    spellings: dict[str, str] = {}
-    for name, _ in Counter(arms).most_common():
-        letters = unicodedata.normalize("NFKC", name).casefold().strip(".,;: ")
-        usual = spellings.setdefault(letters, name)
-        if name != usual:
-            table.notes.append(
-                f"{table.name}, row {table.row_numbers[arms.index(name)]}: the arm {shown(name)} "
-                f"looks like {shown(usual)}; if they are one variant, spell them alike"
-            )
-
-
-def guess_goals(table: Table, arm_column: str | None) -> list[str]:
-    """Every column that holds numbers and is not an id, an arm or a time."""
-    taken = set(map(name_key, (*_NOT_GOALS, arm_column or "")))
-    others = [column for column in table.columns if name_key(column) not in taken]
-    goals = [column for column in others if any(map(_is_outcome, set(table.labels(column))))]
-    if not goals:
-        raise InvalidInput(f"{table.name} has no column of outcomes; name it with --goal")
-    if len(others) > 1:
-        table.notes.append(
-            f"{table.name}: took {', '.join(map(shown, goals))} as the goals, the first as the "
-            "primary; choose others with --goal"
-        )
-    return goals
-
-
-def _is_outcome(cell: str) -> bool:
-    readings = (to_number(cell, mark) for mark in DECIMAL_MARKS)
-    return any(number is not None and not math.isnan(number) for number in readings)
-
-
-def group_visitors(table: Table) -> tuple[dict[str, list[int]], list[Flaw]]:
-    """The indexes of each test's rows. A visitor counts once, as in the live service."""
-    column = _first_present(table, _VISITOR)
-    visitors = table.labels(column) if column else [""] * len(table)
-    tests: dict[str, list[int]] = defaultdict(list)
-    first_rows: dict[tuple[str, str], int] = {}
-    flaws = []
-    for index, key in enumerate(zip(_ids(table, _TEST, ""), visitors, strict=True)):
-        row = table.row_numbers[index]
-        if key[1] and first_rows.setdefault(key, row) != row:
-            flaws.append(Flaw(key[0], row, f"the same {column} as row {first_rows[key]}"))
-        else:
-            tests[key[0]].append(index)
-    return dict(tests), flaws
-
-
-def _first_present(table: Table, names: Iterable[str]) -> str | None:
-    return next(filter(table.has, names), None)
-
-
-def _ids(table: Table, names: Sequence[str], default: str, *, required: bool = False) -> list[str]:
-    column = names[0] if required else _first_present(table, names)
+def _ids(table: Table, names: Sequence[str], default: str) -> list[str]:
+    column = table.first_present(*names)
     if column is None:
         return [default] * len(table)
     ids = table.labels(column)

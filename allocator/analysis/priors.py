@@ -3,16 +3,20 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from allocator.errors import InvalidInput
-from allocator.files import Results, Table, read_results
+from allocator.files import Results, Table, names, read_results
+from allocator.files.cells import shown
 from allocator.files.history import (
     Summaries,
     pair_with_controls,
     read_summaries,
     summarise_visitors,
+    warn_of_repeats,
 )
+from allocator.files.measures import measured_columns
 from allocator.stats import Normal, Prior
 from allocator.stats.fitting import fit_counts, fit_normal, fit_rates, fit_shares
 
@@ -33,6 +37,8 @@ class Request:
     min_trials: int = 0
     family: str | None = None
     components: int | None = None
+    missing: str | None = None
+    rate_unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -49,16 +55,18 @@ def fit_prior(table: Table, request: Request) -> Fit:
     """Fit the kind of prior that the request's columns call for."""
     trials, rate, sd, test = request.trials, request.rate, request.sd, request.test
     family, components = request.family, request.components
-    if request.candidate or request.value:
-        if not (request.candidate and request.value) or any(
-            (request.successes, trials, rate, sd, test)
-        ):
+    if request.value:
+        if not request.candidate or any((request.successes, trials, rate, sd, test)):
             raise InvalidInput(
                 "a row per visitor takes --candidate and --value, and no other column"
             )
-        return _fit_visitors(
-            table, request.candidate, request.value, request.min_trials, family, components
-        )
+        return _fit_visitors(table, request.candidate, request.value, request)
+    if request.candidate and (sd or test):
+        raise InvalidInput("--candidate sums counts, so it takes no --sd or --test")
+    if not any((request.successes, trials, rate, sd, test)) and (
+        found := _find_visitors(table, request)
+    ):
+        return _fit_visitors(table, *found, request)
     results = read_results(
         table,
         successes=request.successes,
@@ -66,7 +74,12 @@ def fit_prior(table: Table, request: Request) -> Fit:
         rate=rate,
         min_trials=request.min_trials,
         numeric=bool(sd),
+        candidate=request.candidate,
+        missing=request.missing,
+        rate_unit=request.rate_unit,
     )
+    if not (test or sd or request.candidate):
+        warn_of_repeats(table, results)
     if test:
         if sd or family == "normal":
             raise InvalidInput("--test fits Betas, so it takes no --sd or --family normal")
@@ -77,7 +90,7 @@ def fit_prior(table: Table, request: Request) -> Fit:
         raise InvalidInput(
             "--sd goes with the normal family, which needs --rate (the mean), --trials and --sd"
         )
-    return _fit_normal(read_summaries(table, results, mean=rate, trials=trials, sd=sd), components)
+    return _fit_normal(read_summaries(table, results, mean=rate, sd=sd), components)
 
 
 def _fit_beta(table: Table, results: Results, rate: str | None, components: int | None) -> Fit:
@@ -85,7 +98,7 @@ def _fit_beta(table: Table, results: Results, rate: str | None, components: int 
         prior = fit_counts(results.trials, results.successes, components=components)
         return Fit(prior, "rate", results.rates, results.trials)
     try:
-        table.require_within(rate or "", results.rates, 0, 1, results.indices)
+        table.require_within(rate or "rate", results.rates, 0, 1, results.indices)
     except InvalidInput as error:
         advice = "write 3% as 3% or 0.03, or add --sd and --trials if these are numeric means"
         raise InvalidInput(f"{error}; {advice}", field=error.field) from None
@@ -108,19 +121,38 @@ def _fit_lift(table: Table, results: Results, test: str, components: int | None)
     return Fit(prior, SHARE, shares, conversions.round().clip(1, 2**53))
 
 
-def _fit_visitors(
-    table: Table,
-    candidate: str,
-    value: str,
-    min_trials: int,
-    family: str | None,
-    components: int | None,
-) -> Fit:
-    everyone = summarise_visitors(table, candidate=candidate, value=value)
-    kept = everyone.n >= min_trials
+def _find_visitors(table: Table, request: Request) -> tuple[str, str] | None:
+    """The columns of the candidate and the outcome, if each row is plainly one visitor."""
+    measured = measured_columns(table)
+    outcomes = [name for name in measured if names.outcome_rank(name) is not None]
+    labels = (
+        [request.candidate]
+        if request.candidate
+        else list(filter(names.LABELS[0].matches, table.columns))
+    )
+    if (
+        len(labels) != 1
+        or measured != outcomes
+        or len(outcomes) != 1
+        or names.RATE.within(outcomes[0])
+    ):
+        return None
+    if 2 * len(table.column(labels[0]).distinct) > len(table):
+        return None
+    table.notes.append(
+        f"{table.name}: took each row as a visitor, who saw {shown(labels[0])} "
+        f"and has the outcome {shown(outcomes[0])}"
+    )
+    return labels[0], outcomes[0]
+
+
+def _fit_visitors(table: Table, candidate: str, value: str, request: Request) -> Fit:
+    family, components = request.family, request.components
+    everyone = summarise_visitors(table, candidate=candidate, value=value, missing=request.missing)
+    kept = everyone.n >= request.min_trials
     n, means = everyone.n[kept], everyone.means[kept]
-    values = table.numbers(value)
-    numeric = (values != 0) & (values != 1)
+    values = table.numbers(value, allow_missing=True)
+    numeric = ~(np.isin(values, (0, 1)) | np.isnan(values))
     if family == "beta" and numeric.any():
         raise table.error(int(numeric.argmax()), value, "--family beta takes outcomes of 0 or 1")
     if family == "normal" or numeric.any():

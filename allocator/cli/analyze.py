@@ -1,23 +1,19 @@
 """`allocator analyze` and `allocator fit-mixing`: A/B tests that have already run."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from allocator.cli.file_options import DataFile, Decimal, Encoding, Sheet, print_notes
-from allocator.cli.output import JsonFlag, note, print_json, print_line, print_table, row_ranges
+from allocator.cli import file_options as options
+from allocator.cli.ab_report import document, note_flaws, print_analysis
+from allocator.cli.file_options import DataFile, Decimal, Encoding, Sheet, column_option
+from allocator.cli.output import JsonFlag, note, print_json, print_table, progress
+from allocator.cli.startup import start_lightly
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
-    from allocator.analysis.ab_records import Flaw
-    from allocator.analysis.ab_tests import Analysis, Replay
-    from allocator.engine.ab.results import Comparison
-
-_HEADERS = ("Variant", "Goal", "Visitors", "Control", "Mean", "Lift", "Interval", "q", "Result")
+    from allocator.analysis.ab_tests import Analysis
 
 
 def register(app: typer.Typer) -> None:
@@ -26,16 +22,39 @@ def register(app: typer.Typer) -> None:
 
 
 def analyze(
-    file: DataFile,
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help=f"{options.FORMATS} Or one for each arm."),
+    ],
     program: Annotated[
         Path | None, typer.Option(help="A program file whose ab_test gives the rule and goals.")
     ] = None,
     test: Annotated[str | None, typer.Option(help="Only the test with this id.")] = None,
     goal: Annotated[
-        list[str] | None, typer.Option(help="A goal; repeat for more. The first is the primary.")
+        list[str] | None,
+        column_option(
+            "--goal", "An outcome, or COLUMN=TEXT. Repeatable; the first is the primary."
+        ),
     ] = None,
-    arm: Annotated[str | None, typer.Option(help="The column with each visitor's arm.")] = None,
-    control: Annotated[str | None, typer.Option(help="The control's name in that column.")] = None,
+    arm: Annotated[str | None, column_option("--arm", "What each row's visitors saw.")] = None,
+    unit: Annotated[
+        str | None, column_option("--unit", "The visitor's id, or 'row' to count every row.")
+    ] = None,
+    trials: Annotated[
+        str | None, column_option("--trials", "In rows of totals, the visitors.")
+    ] = None,
+    order: Annotated[
+        str | None,
+        column_option("--order", "When visitors came; 'rows' for the file's order; or 'none'."),
+    ] = None,
+    control: Annotated[str | None, typer.Option(help="The arm that is the control.")] = None,
+    lower_is_better: Annotated[
+        bool | None,
+        typer.Option("--lower-is-better/--higher-is-better", help="For the primary goal."),
+    ] = None,
+    cumulative: Annotated[
+        bool | None, typer.Option(help="Whether each row's totals include the earlier rows'.")
+    ] = None,
     baseline: Annotated[
         float | None, typer.Option(help="Test all visitors against this known mean instead.")
     ] = None,
@@ -47,39 +66,57 @@ def analyze(
     plot: Annotated[
         Path | None, typer.Option(help="Draw significance and intervals over time to this file.")
     ] = None,
+    missing: options.Missing = None,
+    rate_unit: options.RateUnit = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Analyse A/B tests from a row for each visitor, or from cumulative summaries."""
+    """Analyse A/B tests from rows of visitors, of counts or of cumulative summaries."""
+    start_lightly()
     from allocator.analysis import ab_records, ab_tests
-    from allocator.files import read_table
+    from allocator.analysis.ab_evidence import Request
 
     if plot:
         from allocator.plots.figure import check_destination
 
         check_destination(plot)
     ab_test = _read_settings(program, alpha, correction)
-    if goal and "goals" in ab_test:
-        raise InvalidInput(f"{program} lists the goals already; leave out --goal")
-    request = ab_tests.Request(ab_test, test, goal or (), arm, control)
-    columns = (*ab_records.KNOWN_COLUMNS, arm, *request.goal_ids)
-    table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, columns=columns)
-    try:
+    if (goal or lower_is_better is not None) and "goals" in ab_test:
+        raise InvalidInput(f"{program} lists the goals already; leave out --goal and the direction")
+    request = Request(
+        ab_test,
+        test,
+        goal or (),
+        arm,
+        control,
+        unit=unit,
+        trials=trials,
+        order=order,
+        missing=missing,
+        rate_unit=rate_unit,
+        cumulative=cumulative,
+        lower_is_better=lower_is_better,
+        from_program=program is not None,
+    )
+    columns = (*ab_records.KNOWN_COLUMNS, arm, trials, *request.goal_ids)
+    with (
+        options.open_table(files, encoding, decimal, sheet, columns) as table,
+        progress("Analysing"),
+    ):
         if baseline is None:
             analysis = ab_tests.analyze(table, request)
         else:
             analysis = ab_tests.analyze_one_sample(table, request, baseline)
-    finally:
-        print_notes(table)
     if plot:
         _plot(analysis, plot)
-    _note_flaws(analysis.flaws)
+    note_flaws(analysis.flaws)
     if as_json:
-        print_json(_document(analysis))
+        note(analysis.reading)
+        print_json(document(analysis))
     else:
-        _print_analysis(analysis)
+        print_analysis(analysis)
 
 
 def fit_mixing(
@@ -92,14 +129,10 @@ def fit_mixing(
     """Fit each goal's mixing_sd, which tunes the mSPRT, to summaries of past A/B tests."""
     from allocator.analysis.ab_records import KNOWN_COLUMNS
     from allocator.analysis.ab_tests import fit_mixing_by_goal
-    from allocator.files import read_table
 
-    table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, columns=KNOWN_COLUMNS)
-    try:
+    with options.open_table([file], encoding, decimal, sheet, KNOWN_COLUMNS) as table:
         fits, flaws = fit_mixing_by_goal(table)
-    finally:
-        print_notes(table)
-    _note_flaws(flaws)
+    note_flaws(flaws)
     if as_json:
         print_json({"goals": [{"goal_id": g, "mixing_sd": f.mixing_sd} for g, f in fits.items()]})
         return
@@ -135,64 +168,3 @@ def _plot(analysis: "Analysis", path: Path) -> None:
             f"--test, such as --test {analysis.tests[0].test_id}"
         )
     save(plot_ab_test(analysis.tests[0], analysis.time_unit), path)
-
-
-def _note_flaws(flaws: Sequence["Flaw"]) -> None:
-    rows = defaultdict(list)
-    for flaw in flaws:
-        rows[flaw.cause].append(flaw.row)
-    for cause, numbers in rows.items():
-        note(f"left out {row_ranges(numbers)}: {cause}")
-
-
-def _document(analysis: "Analysis") -> dict[str, object]:
-    tests = [
-        {"test_id": test.test_id, "endings": list(map(asdict, test.endings))} | asdict(test.results)
-        for test in analysis.tests
-    ]
-    flaws = list(map(asdict, analysis.flaws))
-    return {"time_unit": analysis.time_unit, "tests": tests, "flaws": flaws}
-
-
-def _print_analysis(analysis: "Analysis") -> None:
-    rows = [row for test in analysis.tests for row in _rows(test, analysis.time_unit)]
-    first = 0 if analysis.tests[0].test_id else 1
-    print_table(("Test", *_HEADERS)[first:], (row[first:] for row in rows))
-    significant = sum(c.significant for test in analysis.tests for c in test.results.comparisons)
-    print_line(
-        f"Tests: {len(analysis.tests):,}. Significant comparisons: {significant:,} of "
-        f"{len(rows):,}. Rows left out: {len(analysis.flaws):,}."
-    )
-    print_line("Each variant's first goal is the primary. Intervals bound the difference in means.")
-
-
-def _rows(test: "Replay", time_unit: str) -> Iterator[list[str]]:
-    endings = {(ending.candidate_id, ending.goal_id): ending for ending in test.endings}
-    for row in test.results.comparisons:
-        result = _standing(row)
-        if ending := endings.get((row.candidate_id, row.goal_id)):
-            stop = f"stops as {ending.cause} at {time_unit} = {ending.time:,.10g}"
-            result = stop if row.q_value is None else f"{result}; {stop}"
-        ends = row.difference_low, row.difference_high
-        yield [
-            test.test_id,
-            row.candidate_id,
-            row.goal_id,
-            f"{row.observations:,}",
-            _number(row.control_mean, ".4g"),
-            _number(row.mean, ".4g"),
-            _number(row.lift, "+.2%"),
-            "-" if None in ends else " to ".join(_number(end, "+.3g") for end in ends),
-            _number(row.q_value, ".2g"),
-            result,
-        ]
-
-
-def _standing(row: "Comparison") -> str:
-    if row.significant:
-        return "higher" if (row.difference or 0) > 0 else "lower"
-    return "not enough data" if row.q_value is None else "not significant"
-
-
-def _number(value: float | None, form: str) -> str:
-    return "-" if value is None else format(value, form)

@@ -28,6 +28,7 @@ def compare(
     trials: options.Trials = None,
     rate: options.Rate = None,
     min_trials: options.MinTrials = 0,
+    candidate: options.Candidate = None,
     above: Annotated[
         list[str] | None,
         typer.Option(metavar="NUMBER", help="A target; repeat it. Unset: eight, from the data."),
@@ -53,6 +54,8 @@ def compare(
         number_option("The sd of one visitor's outcome, if --rate holds numeric means."),
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the results: .png, .svg or .pdf.")] = None,
+    missing: options.Missing = None,
+    rate_unit: options.RateUnit = None,
     encoding: options.Encoding = None,
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
@@ -62,6 +65,8 @@ def compare(
     from allocator import stats
     from allocator.analysis import comparison
     from allocator.engine import priors
+    from allocator.files import read_results
+    from allocator.files.history import warn_of_repeats
     from allocator.stats.checks import check_within
 
     if above and below:
@@ -74,17 +79,20 @@ def compare(
         from allocator.plots.figure import check_destination
 
         check_destination(plot)
-    results = options.load_results(
-        file,
-        successes=successes,
-        trials=trials,
-        rate=rate,
-        min_trials=min_trials,
-        numeric=observation_sd is not None,
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
-    )
+    wanted = successes, trials, rate, candidate
+    with options.open_table([file], encoding, decimal, sheet, wanted) as table:
+        results = read_results(
+            table,
+            successes=successes,
+            trials=trials,
+            rate=rate,
+            min_trials=min_trials,
+            numeric=observation_sd is not None,
+            candidate=candidate,
+            missing=missing,
+            rate_unit=rate_unit,
+        )
+        warn_of_repeats(table, results)
     truths, prior = results.rates, comparison.fit_prior(results, mixture, observation_sd)
     horizon = horizon or comparison.default_horizon(prior)
     policies = comparison.contestants(horizon, size)

@@ -8,7 +8,7 @@ import typer
 
 from allocator import limits
 from allocator.cli import file_options as options
-from allocator.cli.file_options import column_option, print_notes
+from allocator.cli.file_options import column_option
 from allocator.cli.output import JsonFlag, note, print_fields, print_json, print_table
 
 if TYPE_CHECKING:
@@ -35,9 +35,7 @@ def fit_prior(
     sd: Annotated[
         str | None, column_option("--sd", "The sd of one visitor's outcome; --rate is the mean.")
     ] = None,
-    candidate: Annotated[
-        str | None, column_option("--candidate", "With a row per visitor: what they were shown.")
-    ] = None,
+    candidate: options.Candidate = None,
     value: Annotated[
         str | None, column_option("--value", "With a row per visitor: their outcome.")
     ] = None,
@@ -57,6 +55,8 @@ def fit_prior(
         ),
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the fit against the data.")] = None,
+    missing: options.Missing = None,
+    rate_unit: options.RateUnit = None,
     encoding: options.Encoding = None,
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
@@ -65,18 +65,15 @@ def fit_prior(
     """Fit a prior to past results. Include the losers, or it will be too hopeful."""
     from allocator.analysis import priors
     from allocator.engine.priors import Prior
-    from allocator.files import read_table
 
     if plot:
         from allocator.plots.figure import check_destination
 
         check_destination(plot)
     wanted = (successes, trials, rate, sd, candidate, value, test)
-    table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, columns=wanted)
-    try:
-        fit = priors.fit_prior(table, priors.Request(*wanted, min_trials, family, components))
-    finally:
-        print_notes(table)
+    request = priors.Request(*wanted, min_trials, family, components, missing, rate_unit)
+    with options.open_table([file], encoding, decimal, sheet, wanted) as table:
+        fit = priors.fit_prior(table, request)
 
     if len(fit.observed) < _ROUGH_BELOW:
         note(f"note: {len(fit.observed)} candidates give only a rough prior, likely too narrow")

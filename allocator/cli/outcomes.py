@@ -18,9 +18,10 @@ from allocator.cli.file_options import (
     DataFile,
     Decimal,
     Encoding,
+    Missing,
     Sheet,
     column_option,
-    print_notes,
+    open_table,
 )
 from allocator.cli.output import JsonFlag, note, print_fields, print_json, progress, row_ranges
 from allocator.cli.remote import ProgramId, Remote, with_server
@@ -66,20 +67,18 @@ def import_outcomes(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, and store nothing.")] = False,
     visitor_id: Annotated[str | None, column_option("--visitor-id", "Each row's visitor.")] = None,
     value: Annotated[str | None, column_option("--value", "Each row's outcome.")] = None,
+    missing: Missing = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Store a file's outcomes, all or none. Running it again is safe."""
-    from allocator.files import read_outcomes, read_table
+    from allocator.files import read_outcomes
 
     wanted = (visitor_id or "visitor_id", "assignment_id", value or "value")
-    table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, columns=wanted)
-    try:
-        outcomes = read_outcomes(table, visitor_id=visitor_id, value=value)
-    finally:
-        print_notes(table)
+    with open_table([file], encoding, decimal, sheet, wanted) as table:
+        outcomes = read_outcomes(table, visitor_id=visitor_id, value=value, missing=missing)
     if not table.has(value or "value"):
         _require_binary(server, program_id, outcomes)
 

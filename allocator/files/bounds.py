@@ -8,6 +8,7 @@ DOCUMENT_BYTES = 2**20
 ROWS = 5_000_000
 COLUMNS = 1000
 CELLS = 25_000_000
+CELL_CHARACTERS = 131_072  # The bound of the csv module.
 
 
 def require_at_most(limit: int, size: int, unit: str, name: str) -> None:

@@ -14,6 +14,7 @@ _TRUTHS = {
     **dict.fromkeys(["true", "t", "yes", "y", "wahr", "ja", "vrai", "oui", "verdadero", "sí"], 1.0),
     **dict.fromkeys(["false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso"], 0.0),
 }
+SHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!|SPILL!|CALC!|ERROR!)")
 _CURRENCY = "[$€£¥₹]"
 
 
@@ -36,6 +37,24 @@ class Typed(str):
     """A cell that its file stores as a number or other JSON value, so no locale applies to it."""
 
     __slots__ = ()
+
+
+class Formatted(Typed):
+    """A number that a sheet shows otherwise, as 0.2 is shown as 20%."""
+
+    remark: str
+    """What the sheet shows, or nothing if its format is too intricate to follow."""
+
+
+class Faulty(str):
+    """A cell of a sheet that has no value: an error, or a formula that was never worked out."""
+
+    remark: str
+    """Which cell it is, and what is wrong."""
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in _MISSING
 
 
 def name_key(name: str) -> str:

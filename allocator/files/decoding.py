@@ -12,6 +12,7 @@ import charset_normalizer
 from allocator.errors import InvalidInput
 from allocator.files.bounds import require_at_most
 from allocator.files.cells import shown
+from allocator.files.doubt import Ambiguous
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -24,8 +25,10 @@ _MARKS = (
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook; save it as plain .xlsx",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"BZh91AY": "compressed with bzip2; unpack it first",
+    b"\xfd7zXZ": "compressed with xz; unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard; unpack it first",
     b"%PDF-": "a PDF document, which holds no table that can be read",
-    b"PAR1\x15": "a Parquet file; export it as CSV",
 }
 # As browsers read Windows-1252: every byte has a character, so distinct texts stay distinct.
 _WINDOWS_1252 = {
@@ -95,10 +98,11 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> Decoded:
     return Decoded(text, doubtful)
 
 
-def explain_doubt(text: str, context: str) -> str:
+def explain_doubt(text: str, context: str, place: str, field: str = "") -> InvalidInput:
     """Why decoded text is doubtful, and how it reads in the code pages that suit its context."""
     if _DAMAGED in text:
-        return f"{shown(text)} holds a byte that is not UTF-8, unlike the rest of the file"
+        cause = f"{shown(text)} holds a byte that is not UTF-8, unlike the rest of the file"
+        return InvalidInput(f"{place}: {cause}", field=field)
     original = {ord(character): byte for byte, character in _WINDOWS_1252.items()}
     data, evidence = (
         each.translate(original).encode("latin-1", "replace") for each in (text, context)
@@ -106,8 +110,13 @@ def explain_doubt(text: str, context: str) -> str:
     readings = {text: "cp1252"}
     for match in charset_normalizer.from_bytes(evidence, cp_isolation=_COMMON_CODE_PAGES):
         readings.setdefault(data.decode(match.encoding, "replace"), match.encoding)
-    choices = [f"{shown(each)} with --encoding {page}" for each, page in list(readings.items())[:3]]
-    return f"the file is not UTF-8 and does not name its code page; this is {', '.join(choices)}"
+    likely = [(shown(each), page) for each, page in list(readings.items())[:3]]
+    return Ambiguous(
+        f"{place}: the file is not UTF-8 and does not name its code page; this is "
+        + ", ".join(f"{each} with --encoding {page}" for each, page in likely),
+        [(f"for {each}", ["--encoding", page]) for each, page in likely],
+        field=field,
+    )
 
 
 def _guess(data: bytes) -> tuple[str, re.Pattern[str]]:

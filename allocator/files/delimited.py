@@ -16,6 +16,9 @@ _DELIMITERS = "\t;,|"
 _NO_DELIMITER = "\0"
 _SEPARATOR_LINE = re.compile(r'"?sep=([^"\n])"?[,;\t ]*(?=\n)', re.IGNORECASE)
 _SAMPLE_CHARACTERS = 200_000
+# Below this many lines, importing Arrow takes longer than it saves.
+_LONG_LINES = 50_000
+_BLOCK_CHARACTERS = 2**19
 
 
 def read_delimited(text: str, name: str, wanted: Collection[str]) -> Grid:
@@ -23,10 +26,12 @@ def read_delimited(text: str, name: str, wanted: Collection[str]) -> Grid:
         delimiter, text = stated[1], text[stated.end() :]
     else:
         delimiter = _find_delimiter(text[:_SAMPLE_CHARACTERS], wanted)
-    bounds.require_at_most(bounds.ROWS, text.count("\n") - 1, "rows", name)
+    lines = text.count("\n")
+    bounds.require_at_most(bounds.ROWS, lines - 1, "rows", name)
     bounds.require_at_most(bounds.CELLS, text.count(delimiter), "cells", name)
     with suppress(InvalidInput):
-        return _split(text, name, delimiter)
+        long = _split_long(text, name, delimiter, wanted) if lines >= _LONG_LINES else None
+        return long or _split(text, name, delimiter)
     # The csv module takes spaces before a quoted cell, but not after it.
     quoted_cell = rf'((?:^|{re.escape(delimiter)}) *+"(?:[^"]++|"")*+") *'
     try:
@@ -35,8 +40,43 @@ def read_delimited(text: str, name: str, wanted: Collection[str]) -> Grid:
         # Databases write tab-separated text, and people write lists, without any quoting.
         if delimiter not in ("\t", _NO_DELIMITER):
             raise
-    lines = text.split("\n")
-    return Grid([line.split(delimiter) for line in lines], range(1, len(lines) + 1), delimiter)
+    return Grid(
+        [line.split(delimiter) for line in text.split("\n")], range(1, lines + 2), delimiter
+    )
+
+
+def _split_long(text: str, name: str, delimiter: str, wanted: Collection[str]) -> Grid | None:
+    """Leave the middle of a long file to Arrow, if it is regular. Only its ends need judgement."""
+    if delimiter == _NO_DELIMITER or not delimiter.isascii():
+        return None
+    from allocator.files.arrow import split_regular
+
+    start, end = 0, len(text)
+    for _ in range(SAMPLE_ROWS):
+        start, end = text.index("\n", start) + 1, text.rindex("\n", 0, end)
+    try:
+        head, tail = (_split(part, name, delimiter) for part in (text[:start], text[end + 1 :]))
+    except InvalidInput:
+        return None
+    header = find_header(head.rows, wanted)
+    # After a blank row, the middle might belong to another table.
+    if header is None or not all(map(filled, head.rows[header:])):
+        return None
+    blocks = []
+    while start <= end:
+        stop = text.index("\n", min(start + _BLOCK_CHARACTERS, end)) + 1
+        if (
+            block := split_regular(text[start:stop].encode(), delimiter, head.rows[header])
+        ) is None:
+            return None
+        blocks.append(block)
+        start = stop
+    head.middle = list(zip(*blocks, strict=True))
+    last = SAMPLE_ROWS + sum(map(len, head.middle[0]))
+    head.middle_numbers = range(SAMPLE_ROWS + 1, last + 1)
+    head.rows += tail.rows
+    head.row_numbers = [*head.row_numbers, *(last + number for number in tail.row_numbers)]
+    return head
 
 
 def _split(text: str, name: str, delimiter: str) -> Grid:

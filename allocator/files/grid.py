@@ -4,8 +4,11 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from statistics import median_low
+from typing import Any
 
-from allocator.files.cells import is_number, name_key
+from numpy.typing import NDArray
+
+from allocator.files.cells import SHEET_ERROR, is_number, name_key
 
 SAMPLE_ROWS = 200
 
@@ -20,21 +23,25 @@ class Grid:
     delimiter: str | None = None
     from_json: bool = False
     notes: list[str] = field(default_factory=list)
+    doubtful: re.Pattern[str] | None = None
+    middle: list[Any] = field(default_factory=list)
+    """For a long file, the Arrow columns of the rows at `middle_numbers`, which `rows` lacks."""
+    middle_numbers: range = range(0)
 
 
 def filled(row: Sequence[str]) -> int:
     return sum(1 for cell in row if cell.strip())
 
 
-def listed(row_numbers: Sequence[object]) -> str:
-    """The first few, for a note."""
-    more = f" and {len(row_numbers) - 5:,} more" if len(row_numbers) > 5 else ""
-    return ", ".join(map(str, row_numbers[:5])) + more
+def listed(items: Sequence[object] | NDArray[Any], separator: str = ", ") -> str:
+    """The first few, and how many more there are, for a message."""
+    more = f" and {len(items) - 5:,} more" if len(items) > 5 else ""
+    return separator.join(map(str, items[:5])) + more
 
 
 def is_comment(row: Sequence[str], width: int) -> bool:
     """A row like "# exported today" is one; "#1 tip" or "#ff0000" in a whole row is data."""
-    if not row:
+    if not row or SHEET_ERROR.fullmatch(row[0].strip()):
         return False
     if _COMMENT.match(row[0]):
         return True

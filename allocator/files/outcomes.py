@@ -6,11 +6,11 @@ from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from allocator import limits
 from allocator.errors import InvalidInput
 from allocator.files.cells import name_key, shown
+from allocator.files.gaps import fill_gaps
 from allocator.files.ids import read_ids
 from allocator.files.table import Table
 
@@ -18,18 +18,30 @@ _MEANT_AS_VALUE = re.compile(r"^(value|outcome)s?(\W.*)?$")
 
 
 def read_outcomes(
-    table: Table, *, visitor_id: str | None = None, value: str | None = None
+    table: Table,
+    *,
+    visitor_id: str | None = None,
+    value: str | None = None,
+    missing: str | None = None,
 ) -> list[dict[str, Any]]:
     """Turn each row of a table into an outcome, in the form that `BatchReportOutcomes` takes.
 
     Every outcome has a `visitor_id` or an `assignment_id` and a `value`, and a `goal_id` if its
     row has one. The arguments name columns that are called something else. Without a value
-    column, each row is a conversion, with the value 1.
+    column, each row is a conversion, with the value 1. An empty value is refused, unless `missing`
+    is "zero", or "skip", which removes its row from the table.
 
     >>> from allocator.files import parse_table
     >>> read_outcomes(parse_table(b"user,value\\n007,yes\\n", "sales.csv"), visitor_id="user")
     [{'visitor_id': '007', 'value': 1.0}]
     """
+    value = value or table.first_present("value")
+    values = np.ones(len(table))
+    if value:
+        rows, values = fill_gaps(
+            table, value, np.arange(len(table)), table.numbers(value, True), missing
+        )
+        table.keep(rows)
     sources = {"visitor_id": visitor_id} if visitor_id else {}
     if not visitor_id:
         sources = {name: name for name in ("assignment_id", "visitor_id") if table.has(name)}
@@ -38,10 +50,10 @@ def read_outcomes(
     goal_column = table.first_present("goal_id", "goal")
     goals = read_ids(table, goal_column, optional=True) if goal_column else [""] * len(table)
 
-    value = value or table.first_present("value")
     used = {name_key(name or "") for name in (*sources.values(), goal_column, value)}
     others = [name for name in table.columns if name_key(name) not in used]
-    values = table.numbers(value) if value else _conversions(table, others)
+    if not value:
+        _require_conversions(table, others)
     table.note_unused(others)
     table.require_within(value or "", values, -limits.OUTCOME_MAGNITUDE, limits.OUTCOME_MAGNITUDE)
 
@@ -56,8 +68,8 @@ def read_outcomes(
     return outcomes
 
 
-def _conversions(table: Table, others: Sequence[str]) -> NDArray[np.float64]:
-    """All ones, unless another column looks like the values: a 0 must not turn into a 1."""
+def _require_conversions(table: Table, others: Sequence[str]) -> None:
+    """Every row counts as 1, unless another column looks like the values: a 0 must stay a 0."""
     for name in others:
         if _MEANT_AS_VALUE.search(name_key(name)) or get_close_matches(
             name_key(name), ["value"], cutoff=0.8
@@ -79,7 +91,6 @@ def _conversions(table: Table, others: Sequence[str]) -> NDArray[np.float64]:
                 "counts as 1; name this column with --value, or add that one",
             )
     table.notes.append(f"{table.name} has no 'value' column, so each row counts as 1")
-    return np.ones(len(table))
 
 
 def repeated_outcomes(

@@ -2,22 +2,28 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from bisect import bisect
+from collections.abc import Iterable
+
+import numpy as np
 
 from allocator.errors import InvalidInput
 from allocator.files import bounds
-from allocator.files.cells import DECIMAL_MARKS, Typed, name_key, shown
+from allocator.files.cells import DECIMAL_MARKS, name_key
+from allocator.files.column import Column
 from allocator.files.decoding import decode, read_bytes
 from allocator.files.delimited import read_delimited
-from allocator.files.grid import Grid, filled, find_header, is_comment, listed
+from allocator.files.grid import Grid
 from allocator.files.json_text import holds_records, read_records
+from allocator.files.packing import ZIP_SIGNATURE, unpack
+from allocator.files.rows import keep_data_rows, take_header
 from allocator.files.table import Table
-from allocator.files.totals import drop_totals
-from allocator.files.workbook import ZIP_SIGNATURE, read_workbook
+from allocator.files.totals import find_totals
+from allocator.files.workbook import read_workbook
+
+PARQUET_SIGNATURE = b"PAR1\x15"
 
 _USUAL_COLUMNS = ("candidate_id", "payload", "visitor_id", "assignment_id")
-_ROW_COUNT = re.compile(r"\(\d+ rows?( affected)?\)")
-_RULE = re.compile(r"[-=+: ]{3,}")
 _TEXT_FORMULA = re.compile(r'="([^"]*)"')
 
 
@@ -43,9 +49,13 @@ def read_table(
     ...     read_table(path).counts("clicks").tolist()
     [1200, 85]
     """
-    data = read_bytes(path, bounds.TABLE_BYTES)
     return parse_table(
-        data, str(path), encoding=encoding, decimal=decimal, sheet=sheet, columns=columns
+        read_bytes(path, bounds.TABLE_BYTES),
+        str(path),
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
+        columns=columns,
     )
 
 
@@ -70,113 +80,87 @@ def parse_table(
         raise InvalidInput(f"decimal must be '.' or ',' (got {decimal!r})", field="decimal")
     bounds.require_at_most(bounds.TABLE_BYTES, len(data), "bytes", name)
     wanted = {name_key(column) for column in (*columns, *_USUAL_COLUMNS) if column}
-    doubtful = None
-    if data.startswith(ZIP_SIGNATURE):
-        grid = read_workbook(data, name, sheet, wanted)
-    else:
-        decoded = decode(data, name, encoding)
-        doubtful = decoded.doubtful
-        with decoded.blaming_code_page():
-            if holds_records(decoded.text):
-                grid = read_records(decoded.text, name)
-            else:
-                grid = read_delimited(decoded.text, name, wanted)
+    data = unpack(data, name)
+    if data.startswith(PARQUET_SIGNATURE):
+        return _without_totals(_read_parquet(data, name, decimal))
+    grid = _read_grid(data, name, encoding, sheet, wanted)
+    del data  # A long file's bytes would otherwise stay in memory beside its columns.
+    return tabulate(grid, name, take_header(grid, name, wanted), decimal)
 
-    header = _take_header(grid, name, wanted)
+
+def tabulate(grid: Grid, name: str, header: list[str], decimal: str | None = None) -> Table:
+    """The table of a grid whose header has been taken off."""
     if not grid.from_json:
-        _keep_data_rows(grid, name, header)
-    bounds.require_at_most(bounds.CELLS, len(grid.rows) * len(header), "cells", name)
-    cells = [_column(grid, position) for position in range(len(header))]
-    row_numbers = list(grid.row_numbers)
-    grid.notes += drop_totals(cells, row_numbers, name)
-    if not row_numbers:
+        keep_data_rows(grid, name, header)
+    middle, numbers = grid.middle_numbers, grid.row_numbers
+    bounds.require_at_most(bounds.CELLS, (len(numbers) + len(middle)) * len(header), "cells", name)
+    seam = bisect(numbers, middle.start)
+    lines = np.r_[numbers[:seam], middle.start : middle.stop, numbers[seam:]].astype(np.int32)
+    if not len(lines):
         raise InvalidInput(f"{name} has no rows under its header")
-    return Table(
-        name,
-        [(title, column) for title, column in zip(header, cells, strict=True) if title],
-        row_numbers,
-        notes=grid.notes,
-        decimal=decimal,
-        delimiter=grid.delimiter,
-        from_json=grid.from_json,
-        doubtful=doubtful,
-    )
+    cells = [_column(grid, position, seam) for position in range(len(header))]
+    table = Table(name, header, cells, lines, grid.notes, decimal, grid.delimiter, grid.from_json)
+    table.doubtful = grid.doubtful
+    return _without_totals(table)
 
 
-def _take_header(grid: Grid, name: str, wanted: set[str]) -> list[str]:
-    """Remove the header and all above it from the grid, and return the names."""
-    index = 0 if grid.from_json else find_header(grid.rows, wanted)
-    if index is None:
-        if not any(map(filled, grid.rows)):
-            raise InvalidInput(f"{name} is empty")
-        raise InvalidInput(f"{name} has no header; add a first row that names the columns")
-    header = [" ".join(cell.split()) for cell in grid.rows[index]]
-    if not grid.delimiter:  # A sheet pads its rows out to the last formatted cell.
-        while header and not header[-1]:
-            header.pop()
-    bounds.require_at_most(bounds.COLUMNS, len(header), "columns", name)
-    if any(map(filled, grid.rows[:index])):
-        grid.notes.append(
-            f"{name}: took row {grid.row_numbers[index]} as the header and skipped those above it"
+def _read_grid(
+    data: bytes, name: str, encoding: str | None, sheet: str | None, wanted: set[str]
+) -> Grid:
+    if data.startswith(ZIP_SIGNATURE):
+        return read_workbook(data, name, sheet, wanted)
+    decoded = decode(data, name, encoding)
+    with decoded.blaming_code_page():
+        if holds_records(decoded.text):
+            grid = read_records(decoded.text, name)
+        else:
+            grid = read_delimited(decoded.text, name, wanted)
+    grid.doubtful = decoded.doubtful
+    return grid
+
+
+def _read_parquet(data: bytes, name: str, decimal: str | None) -> Table:
+    from allocator.files.arrow import read_parquet
+
+    titles, cells = zip(*read_parquet(data, name), strict=True)
+    # pandas stores a data frame's index under such a name.
+    names = ["" if title.startswith("__index_level_") else title for title in titles]
+    lines = np.arange(1, len(cells[0]) + 1, dtype=np.int32)
+    return Table(name, names, list(cells), lines, decimal=decimal, from_json=True)
+
+
+def _without_totals(table: Table) -> Table:
+    """Remove the rows that sum up others, and then the columns that have no name."""
+    totals, lookalikes = find_totals(table.cells)
+    if lookalikes:
+        table.notes.append(
+            f"{table.place(lookalikes)}: kept as data, since it is labelled like a totals row but "
+            "does not add up the others"
         )
-    grid.rows, grid.row_numbers = grid.rows[index + 1 :], grid.row_numbers[index + 1 :]
-    return header
+    if totals:
+        table.notes.append(f"{table.place(totals)}: skipped as a totals row")
+        table.keep(np.delete(np.arange(len(table)), totals))
+    if not len(table):
+        raise InvalidInput(f"{table.name} has no rows under its header")
+    table.cells = [each for each, title in zip(table.cells, table.columns, strict=True) if title]
+    table.columns = list(filter(None, table.columns))
+    return table
 
 
-def _keep_data_rows(grid: Grid, name: str, header: Sequence[str]) -> None:
-    """Remove blank rows, comments, repeats of the header and a footer; refuse overlong rows."""
-    width = len(header)
-    named_width = max(position for position, title in enumerate(header, 1) if title)
-    footer = _footer_start(grid.rows, width)
-    rows, row_numbers, skipped = [], [], []
-    for index, (number, row) in enumerate(zip(grid.row_numbers, grid.rows, strict=True)):
-        first = row[0].strip() if row else ""
-        plain = first[:1].isalnum() and first != header[0]
-        if not (plain and len(row) == width and index < footer):
-            if not filled(row):
-                continue
-            repeats_header = [cell.strip() for cell in row[:width]] == header
-            is_rule = (index == 0 or width > 1) and _RULE.fullmatch("".join(row))
-            if index >= footer or repeats_header or is_rule or is_comment(row, width):
-                skipped.append(number)
-                continue
-            # Cells of a sheet cannot slip sideways, so there a stray one is only a remark.
-            if grid.delimiter and len(row) > width and filled(row[named_width:]):
-                raise InvalidInput(
-                    f"{name}, row {number}: it has {len(row)} cells but the header has {width}; "
-                    f"put quotes around a value that contains {shown(grid.delimiter)}"
-                )
-            if not filled(row[:named_width]):
-                skipped.append(number)
-                continue
-        rows.append(row)
-        row_numbers.append(number)
-    grid.rows, grid.row_numbers = rows, row_numbers
-    if skipped:
-        grid.notes.append(
-            f"{name}, row {listed(skipped)}: skipped as a comment, footer or repeated header"
-        )
-
-
-def _footer_start(rows: Sequence[Sequence[str]], width: int) -> int:
-    """Where the closing remarks begin: a row count, or lone phrases below a blank row."""
-    start = len(rows)
-    for index in reversed(range(len(rows))):
-        text = "".join(rows[index]).strip()
-        if not text or _ROW_COUNT.fullmatch(text):
-            start = index
-        elif width == 1 or filled(rows[index]) > 1 or " " not in text:
-            return start
-    return len(rows)
-
-
-def _column(grid: Grid, position: int) -> list[str]:
+def _column(grid: Grid, position: int, seam: int) -> Column:
     cells = [row[position] if position < len(row) else "" for row in grid.rows]
-    if grid.from_json:
-        return cells
-    cells = [cell if type(cell) is Typed else cell.strip() for cell in cells]
-    # Exports write ="007" so that a spreadsheet keeps the zeros.
-    return [
-        match[1] if cell[:1] == "=" and (match := _TEXT_FORMULA.fullmatch(cell)) else cell
-        for cell in cells
-    ]
+    if not grid.from_json:
+        cells = [cell.strip() if type(cell) is str else cell for cell in cells]
+        cells = [_without_formula(cell) if cell[:1] == "=" else cell for cell in cells]
+    if not grid.middle:
+        return Column.of(cells)
+    from allocator.files.arrow import join_column
+
+    middle, grid.middle[position] = grid.middle[position], None
+    return join_column(cells[:seam], middle, cells[seam:])
+
+
+def _without_formula(cell: str) -> str:
+    """Exports write ="007" so that a spreadsheet keeps the zeros."""
+    match = _TEXT_FORMULA.fullmatch(cell)
+    return match[1] if match else cell

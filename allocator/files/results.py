@@ -6,7 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from allocator.errors import InvalidInput
+from allocator.files import names
+from allocator.files.cells import shown
+from allocator.files.doubt import Ambiguous
+from allocator.files.gaps import fill_gaps
+from allocator.files.measures import find_counts, holds_numbers, read_successes
+from allocator.files.rates import read_rates
 from allocator.files.table import Table
+from allocator.files.times import holds_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +43,18 @@ def read_results(
     min_trials: int = 0,
     label: str | None = None,
     numeric: bool = False,
+    candidate: str | None = None,
+    missing: str | None = None,
+    rate_unit: str | None = None,
 ) -> Results:
     """Read a table with a row for each past candidate, and return each one's rate and counts.
 
-    Name the columns of `successes` and `trials`, or the column of each `rate` with or without
-    `trials`. Rows with fewer than `min_trials` trials are dropped, and counted in `table.notes`.
-    Without a `label` column, rows are labelled by their number, as in "row 12". `numeric` says
-    that `rate` holds means in the metric's own units, which are never rescaled as percentages.
+    `successes` and `trials` name the columns of counts, and are found if they are left out. Or
+    `rate` names a column of rates, whose `rate_unit` is "percent" or "fraction" where the values
+    leave that in doubt; `numeric` says that it holds means, which are never rescaled. Rows that
+    agree in the column `candidate` are summed. Those with fewer than `min_trials` trials are then
+    dropped. An empty cell is refused, unless `missing` is "skip" or "zero". Without a `label`
+    column, rows are labelled by their number. `table.notes` says what was chosen and dropped.
 
     >>> from allocator.files import parse_table
     >>> table = parse_table(b"ad,views,clicks\\na,200,5\\nb,10,1\\n", "ads.csv")
@@ -52,45 +64,76 @@ def read_results(
     """
     if successes is not None and rate is not None:
         raise InvalidInput("give --successes or --rate, not both")
-    if min_trials and trials is None:
-        raise InvalidInput("--min-trials needs --trials, the column that it applies to")
+    if rate is None and not (successes and trials):
+        successes, trials, rate = find_counts(table, successes, trials)
+    if (min_trials or candidate) and trials is None:
+        option = "--min-trials" if min_trials else "--candidate"
+        raise InvalidInput(f"{option} needs --trials, the column that it applies to")
 
-    trial_counts = None if trials is None else table.counts(trials)
-    kept = np.arange(len(table))
-    if trial_counts is not None:
-        kept = np.flatnonzero(trial_counts >= max(min_trials, 1))
-
-    success_counts = None
-    if rate is not None:
-        # A row without trials has no rate, and need not have one if it is dropped.
-        rates = (table.numbers(rate, allow_missing=True) if numeric else table.rates(rate))[kept]
-        table.require_within(rate, rates, -np.inf, np.inf, kept)
-    elif successes is not None and trial_counts is not None:
-        success_counts = table.counts(successes)
-        if (excess := success_counts > trial_counts).any():
-            index = int(excess.argmax())
-            cause = f"{success_counts[index]:,} successes exceed {trial_counts[index]:,} trials"
-            raise table.error(index, successes, cause)
-        rates = success_counts[kept] / trial_counts[kept]
+    # Only the rows that are kept have to make sense.
+    rows, n, total = np.arange(len(table)), None, None
+    groups = table.groups(candidate).codes if candidate else rows
+    if trials:
+        rows, values = fill_gaps(
+            table, trials, rows, table.numbers(trials, True, whole=True), missing
+        )
+        n = table.require_counts(trials, values, rows)
+        enough = (n > 0) & (np.bincount(groups[rows], n)[groups[rows]] >= min_trials)
+        _note_dropped(table, int((~enough).sum()), len(rows), min_trials)
+        rows, n = rows[enough], n[enough]
+    name = rate or successes or ""
+    if rate and not numeric:
+        values = read_rates(table, rate, rate_unit, rows)
     else:
-        raise InvalidInput(
-            "name the columns with --successes and --trials, or with --rate; "
-            f"{table.name} has {', '.join(map(repr, table.columns))}"
-        )
+        values = table.numbers(name, True, whole=not rate, rows=rows)
+    kept, values = fill_gaps(table, name, rows, values, missing)
+    rows, n = kept, None if n is None else n[np.isin(rows, kept)]
+    if successes and n is not None:
+        total = read_successes(table, successes, values, rows)
+        _require_possible(table, successes, total, n, rows)
+        values = total / n
 
-    if len(kept) < len(table):
-        enough = f"at least {min_trials:,} trials" if min_trials > 1 else "any trials"
-        if not len(kept):
-            raise InvalidInput(f"no row of {table.name} has {enough}")
-        dropped = len(table) - len(kept)
-        table.notes.append(
-            f"{table.name}: dropped {dropped:,} of {len(table):,} rows without {enough}"
-        )
-    names = table.labels(label) if label else [f"row {number}" for number in table.row_numbers]
-    return Results(
-        rates=rates,
-        successes=None if success_counts is None else success_counts[kept],
-        trials=None if trial_counts is None else trial_counts[kept],
-        labels=[names[index] for index in kept.tolist()],
-        indices=kept,
-    )
+    if candidate and n is not None:
+        _, firsts, members = np.unique(groups[rows], return_index=True, return_inverse=True)
+        table.notes.append(f"{table.name}: summed {len(rows):,} rows by {shown(candidate)}")
+        sums = np.bincount(members, values * n)
+        rows, n = rows[firsts], np.bincount(members, n).astype(np.int64)
+        values, total = sums / n, None if total is None else sums.round().astype(np.int64)
+    if named := label or candidate:
+        labels = table.groups(named).take(rows).cells()
+    else:
+        labels = [f"row {number}" for number in table.lines[rows].tolist()]
+    return Results(values, total, n, labels, rows)
+
+
+def repeated_names(table: Table, results: Results) -> tuple[str, int] | None:
+    """The column that names the candidates and how many it names, if some have several rows."""
+    texts = [
+        (name, column)
+        for name, column in zip(table.columns, table.cells, strict=True)
+        if names.ID.matches(name) or not (holds_numbers(column) or holds_times(column))
+    ]
+    sizes = {name: len(np.unique(column.codes[results.indices])) for name, column in texts}
+    varied = [name for name, size in sizes.items() if size > 1]
+    named = (list(filter(hint.matches, varied)) for hint in names.LABELS)
+    best = max(next(filter(None, named), varied), key=sizes.__getitem__, default=None)
+    return (best, sizes[best]) if best and sizes[best] < len(results) else None
+
+
+def _note_dropped(table: Table, dropped: int, rows: int, min_trials: int) -> None:
+    enough = f"at least {min_trials:,} trials" if min_trials > 1 else "any trials"
+    if dropped == rows:
+        raise InvalidInput(f"no row of {table.name} has {enough}")
+    if dropped:
+        table.notes.append(f"{table.name}: dropped {dropped:,} of {rows:,} rows without {enough}")
+
+
+def _require_possible(
+    table: Table, name: str, total: NDArray[np.int64], n: NDArray[np.int64], rows: NDArray[np.intp]
+) -> None:
+    if (excess := total > n).any():
+        first, floor = int(excess.argmax()), int(n[excess].max()) + 1
+        cause = f"{total[first]:,} successes exceed {n[first]:,} trials"
+        choices = [("to drop rows as small as that", ["--min-trials", str(floor)])]
+        message = f"{table.place(rows[excess], name)}: {cause}"
+        raise Ambiguous(message, choices if floor <= n.max() else [], field=name)

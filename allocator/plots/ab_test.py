@@ -1,16 +1,18 @@
-"""An A/B test over time: for each goal, its variants' significance and intervals."""
+"""An A/B test: each goal's significance and intervals over time, or its intervals at one look."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from allocator.analysis.ab_tests import Replay
+from allocator.analysis.ab_judging import Replay
 from allocator.plots.figure import GREY, literal, new_figure
 
 
 def plot_ab_test(replay: Replay, time_unit: str) -> Figure:
     goal_ids = list(dict.fromkeys(row.goal_id for row in replay.results.comparisons))
+    if not replay.sequential:
+        return _plot_one_look(replay, goal_ids)
     figure, panels = new_figure(len(goal_ids), 2)
     for goal_id, left, right in zip(goal_ids, panels[::2], panels[1::2], strict=True):
         _draw_goal(replay, goal_id, left, right)
@@ -23,6 +25,27 @@ def plot_ab_test(replay: Replay, time_unit: str) -> Figure:
         )
         for panel in (left, right):
             panel.set_xlabel(literal(time_unit))
+    if replay.test_id:
+        figure.suptitle(literal(f"Test {replay.test_id}"))
+    return figure
+
+
+def _plot_one_look(replay: Replay, goal_ids: list[str]) -> Figure:
+    figure, panels = new_figure(len(goal_ids), 1)
+    causes = {(each.candidate_id, each.goal_id): f" ({each.cause})" for each in replay.endings}
+    for goal_id, panel in zip(goal_ids, panels, strict=True):
+        rows = [row for row in replay.results.comparisons if row.goal_id == goal_id]
+        for place, row in enumerate(rows):
+            ends = np.array([row.difference_low, row.difference_high], dtype=float)
+            [line] = panel.plot(ends, [place, place], linewidth=2)
+            panel.plot(
+                np.array([row.difference], dtype=float), [place], "o", color=line.get_color()
+            )
+        labels = [row.candidate_id + causes.get((row.candidate_id, goal_id), "") for row in rows]
+        panel.set_yticks(range(len(rows)), list(map(literal, labels)))
+        panel.axvline(0, color=GREY, linewidth=1)
+        title = literal(f"Goal {goal_id}: difference and interval")
+        panel.set(title=title, xlabel="variant - control", ylim=(len(rows) - 0.5, -0.5))
     if replay.test_id:
         figure.suptitle(literal(f"Test {replay.test_id}"))
     return figure

@@ -49,7 +49,7 @@ def test_design(cli, document, arguments, field, value):
 
 
 def test_visitor_rows_are_analysed_to_the_end_and_plotted(cli, document, visitors, tmp_path):
-    [test] = document("analyze", visitors)["tests"]
+    [test] = document("analyze", visitors, "--order", "rows")["tests"]
     [ending] = test["endings"]
     assert (ending["candidate_id"], ending["cause"]) == ("blue", "better")
     assert ending["time"] < 3000 == sum(arm["goals"][0]["observations"] for arm in test["arms"])
@@ -57,8 +57,10 @@ def test_visitor_rows_are_analysed_to_the_end_and_plotted(cli, document, visitor
         (row["candidate_id"], row["goal_id"]): row["significant"] for row in test["comparisons"]
     }
     assert found == {(v, g): v == "blue" for v in ("blue", "$red") for g in ("bought", "spend")}
-    assert "stops as better" in cli("analyze", visitors, "--plot", tmp_path / "test.svg").stdout
-    assert "blue (better)" in (tmp_path / "test.svg").read_text()
+    for order, verdict in (("rows", "stops as better"), ("none", "higher; better")):
+        plot = tmp_path / f"{order}.svg"
+        assert verdict in cli("analyze", visitors, "--order", order, "--plot", plot).stdout
+        assert "blue (better)" in plot.read_text()
 
 
 @pytest.mark.parametrize(
@@ -85,21 +87,20 @@ def test_a_split_unlike_the_programs_weights_is_reported(cli, visitors, tmp_path
 
 
 @pytest.mark.parametrize(("baseline", "causes"), [(0.1, ["better"]), (0.5, ["worse"]), (0.28, [])])
-def test_one_sample_against_a_baseline(document, visitors, baseline, causes):
-    [test] = document("analyze", visitors, "--baseline", baseline)["tests"]
+@pytest.mark.parametrize("order", ["rows", "none"])
+def test_one_sample_against_a_baseline(document, visitors, baseline, causes, order):
+    [test] = document("analyze", visitors, "--baseline", baseline, "--order", order)["tests"]
     [row] = test["comparisons"]
     assert [ending["cause"] for ending in test["endings"]] == causes
     assert row["difference_low"] < 0.85 / 3 - baseline < row["difference_high"]
 
 
-def test_a_repeated_visitor_counts_once_and_an_empty_cell_is_silence(document, tmp_path):
+def test_a_visitor_counts_once_and_an_empty_cell_is_silence_on_request(document, tmp_path):
     rows = "visitor_id,arm,country,value\nx,control,FR,yes\ny,b,,\nx,b,FR,yes\nz,b,DE,yes\n"
-    analysis = document("analyze", write(tmp_path, "v.csv", rows))
-    assert [(f["row"], f["cause"]) for f in analysis["flaws"]] == [
-        (4, "the same visitor_id as row 2")
-    ]
+    analysis = document("analyze", write(tmp_path, "v.csv", rows), "--missing", "zero")
+    assert [flaw["row"] for flaw in analysis["flaws"]] == [4]
     [row] = analysis["tests"][0]["comparisons"]
-    assert (row["observations"], row["mean"], row["p_value"]) == (2, 0.5, None)
+    assert (row["observations"], row["mean"], row["significant"]) == (2, 0.5, False)
 
 
 @pytest.mark.parametrize("slip", ["CRÈME", "crème.", "cre\u0300me", "\uff43rème"])
@@ -136,17 +137,19 @@ def test_each_flawed_summary_is_named_and_changes_nothing(cli, document, tmp_pat
 def test_summaries_without_variances_are_rates(document, tmp_path):
     rates = write(tmp_path, "r.csv", "count_c,count_t,mean_c,mean_t\n500,500,0.5,0.75\n")
     full = write(tmp_path, "f.csv", HEADER + "1,500,500,0.5,0.75,0.25,0.1875\n")
-    assert document("analyze", rates)["tests"] == document("analyze", full)["tests"]
+    assert (
+        document("analyze", rates, "--order", "rows")["tests"] == document("analyze", full)["tests"]
+    )
 
 
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
         ("x,y\n1,2\n", "", "--arm"),
-        ("arm,value\nold,1\nnew,0\n", "", "--control, one of 'old', 'new'"),
+        ("arm,value\nred,1\nblue,0\ntan,0\n", "", "--control, one of 'red', 'blue'"),
         ("arm,value\ncontrol,1\n", "", "--baseline"),
-        ("arm,postcode,value\ncontrol,75001,1\nb,N1,0\n", "", "--goal"),
-        ("arm,value\ncontrol,1\nb,1e99\n", "", "row 3, column 'value'"),
+        ("arm,x,y\ncontrol,0,1\nb,1,0\n", "", "--goal"),
+        ("arm,value\ncontrol,1\nb,1e99\n", "--unit row", "row 3, column 'value'"),
         ("arm,value\ncontrol,1\nb,0\n", "--alpha nan", "alpha"),
         ("arm,value\ncontrol,1\nb,0\n", "--correction holm", "bonferroni"),
         ("arm,value\ncontrol,1\nb,0\n", "--test 7", "no test '7'"),

@@ -68,7 +68,9 @@ def test_a_policy_that_finds_nothing_does_not_stop_the_rest(cli, write):
     ("rates", "options", "message"),
     [
         ([0.1, 0.1, 0.2], (), "three different rates"),
-        ([0.1, 0.2, 3], (), "not from 0 to 1"),
+        ([0.1, 0.2, 300], (), "not from 0 to 1"),
+        ([0.1, 0.2, 3], (), "only 3 is above 1"),
+        ([0.1, 0.2, 3], ("--rate-unit", "fraction"), "not from 0 to 1"),
         (RATES, ("--above", 0.3, "--below", 0.2), "not both"),
         (RATES, ("--above", 0.05), "before any data"),
         (RATES, ("--alpha", 2), "alpha"),

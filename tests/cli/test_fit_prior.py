@@ -80,7 +80,7 @@ def test_a_lift_is_measured_against_the_first_row_of_each_test(cli, write):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((), "name the columns"),
+        (("--successes", "views"), "name the columns"),
         (("--rate", "rte"), "did you mean 'rate'"),
         (("--rate", "views"), "row 2, column 'views'"),
         (("--rate", "rate", "--family", "normal"), "--sd"),

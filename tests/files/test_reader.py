@@ -239,7 +239,7 @@ def test_columns_that_are_missing_or_doubled():
         ('{"a": 1}\n{"a": ', "row 2: the JSON ends too soon"),
         ('[{"a": 1},', "never closed"),
         ('{"a": ' + "[" * 10_000, "nested too deeply"),
-        (gzip.compress(CLEAN.encode(), mtime=0), "gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged gzip"),
         (b"\x89PNG\0\0\0", "not text"),
         (FORMS["xlsx"][:900], "not a readable xlsx"),
     ],

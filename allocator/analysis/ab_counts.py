@@ -1,0 +1,300 @@
+"""A recorded test whose rows are totals: for an arm, or for an arm on one day or in one segment."""
+
+import numpy as np
+
+from allocator import limits
+from allocator.analysis import ab_goals
+from allocator.analysis.ab_arms import Arms
+from allocator.analysis.ab_evidence import Evidence, Floats, Indices, Measure, Request
+from allocator.analysis.ab_order import Clock
+from allocator.analysis.ab_visitors import ROW, named_unit
+from allocator.errors import InvalidInput
+from allocator.files import Table, names
+from allocator.files.cells import shown
+from allocator.files.column import combinations
+from allocator.files.doubt import Ambiguous
+from allocator.files.gaps import settle_gaps
+from allocator.files.measures import measured_columns, nested_counts, read_successes, trials_columns
+from allocator.files.rates import read_rates
+
+_EACH_ROW = ("to count each row as one visitor", ["--unit", ROW])
+
+
+def find_trials(table: Table, request: Request, arms: Arms, clock: Clock | None) -> str | None:
+    """The column that counts each row's visitors, or None if each row is one visitor or visit."""
+    if request.trials:
+        if request.unit:
+            raise InvalidInput("give --trials for rows of totals or --unit for visitors, not both")
+        return table.title(request.trials)
+    if request.unit or named_unit(table, request, arms.taken):
+        return None
+    measured = _free_numbers(table, arms, clock)
+    large = [name for name in measured if _highest(table, name) > 1]
+    if not large:
+        return None
+    stated = set(map(names.words, request.goal_ids))
+    named = [name for name in trials_columns(large) if names.words(name) not in stated]
+    if named and len(measured) > 1 and (names.trials_rank(named[0]) or 0) < names.PEOPLE_RANKS:
+        return named[0]
+
+    # Totals have one row for each arm and day or segment, and visitors have many.
+    segments = [
+        column.codes
+        for name, column in zip(table.columns, table.cells, strict=True)
+        if name not in measured and 2 * len(column.distinct) <= len(table)
+    ]
+    if len(table) > limits.QUEUED_CANDIDATES and not named:
+        return None
+    keyed = combinations(arms.tests.codes, arms.arms.codes, *segments).max() + 1 == len(table)
+    as_totals = [
+        (f"if {shown(name)} counts each row's visitors", ["--trials", name])
+        for name in named or large
+    ]
+    if named and any(names.counts_successes(name) for name in large):
+        if keyed:
+            return named[0]
+        raise Ambiguous(
+            f"each row of {table.name} could be a total or a visitor", [*as_totals, _EACH_ROW]
+        )
+    if not keyed:
+        return None
+    nested = nested_counts(table, measured)
+    if nested and len(large) == 2:
+        return nested[1]
+    raise Ambiguous(
+        f"the rows of {table.name} look like totals, but no column plainly counts their visitors; "
+        "a comparison needs that count beside the conversions",
+        [*(as_totals if len(measured) > 1 else []), _EACH_ROW],
+    )
+
+
+def read_counts(
+    table: Table, request: Request, arms: Arms, clock: Clock | None, trials: str
+) -> Evidence:
+    rows = np.arange(len(table))
+    sizes = _column(table, request, trials)
+    known = ~np.isnan(sizes)
+    table.require_counts(trials, sizes[known], rows[known])
+    free = [name for name in _free_numbers(table, arms, clock) if name != trials]
+    program = ab_goals.program_goals(request)
+    stated = list(program or request.goal_ids)
+    unit = f"each row as a total of {shown(trials)}"
+
+    goal_ids = stated or _guess_goals(table, free)
+    failures = [name for name in free if names.NEGATION.within(name) and name not in goal_ids]
+    sd = next(filter(names.SD.within, free), None)
+    measures: list[Measure] = []
+    for goal_id in goal_ids:
+        try:
+            is_mean = bool(
+                sd and not names.counts_successes(goal_id) and not names.RATE.within(goal_id)
+            )
+            goal = program.get(goal_id) or ab_goals.found_goal(
+                goal_id, request, primary=not measures, numeric=is_mean
+            )
+            if goal.cap is not None:
+                raise InvalidInput("a cap needs one row for each visitor; remove it")
+            if is_mean:
+                means, scatter = _read_means(table, request, goal_id, free, sizes)
+                measures.append(Measure(goal, means * sizes, scatter, sizes))
+            else:
+                hits = _read_hits(table, request, arms, goal_id, sizes, trials)
+                measures.append(Measure(goal, hits, hits * (1 - hits / sizes.clip(1)), hits))
+        except InvalidInput as error:
+            if stated or not measures:
+                raise
+            table.notes.append(f"{error}; it is a goal only if --goal names it")
+    if not stated:
+        used = [*goal_ids, *failures, *([sd] if sd else [])]
+        table.note_unused([name for name in free if name not in used])
+
+    evidence = Evidence(unit, rows, measures, np.nan_to_num(sizes))
+    series = _series(table, arms, clock, [trials, *free])
+    if _is_cumulative(table, request, evidence, series, trials):
+        return _as_increments(table, evidence, series, trials)
+    return evidence
+
+
+def _free_numbers(table: Table, arms: Arms, clock: Clock | None) -> list[str]:
+    taken = [*arms.taken, clock.title if clock else ""]
+    free = [name for name in measured_columns(table) if name not in taken]
+    return [name for name in free if not names.ARRIVAL_TIME.matches(name)]
+
+
+def _highest(table: Table, name: str) -> float:
+    column = table.column(name)
+    # Under one of the marks, a count with a thousands separator is a number.
+    sample = column.take(np.arange(0, len(column), len(column) // 1000 + 1))
+    return max(float(np.nan_to_num(sample.numbers(mark)).max()) for mark in ".,")
+
+
+def _guess_goals(table: Table, free: list[str]) -> list[str]:
+    if any(map(names.SD.within, free)) and (means := list(filter(names.MEAN.within, free))):
+        return means[:1]
+    counts = [name for name in ab_goals.by_likelihood(free) if names.counts_successes(name)]
+    counts = [name for name in counts if not names.NEGATION.within(name)] or counts
+    # "Total clicks" counts some people twice where "Unique clicks" does not.
+    spoken = set(map(names.words, counts))
+    counts = [n for n in counts if f"unique {names.words(n).removeprefix('total ')}" not in spoken]
+    rates = [name for name in free if names.RATE.within(name)]
+    rates = ab_goals.by_likelihood(rates) or rates
+    unnamed = [name for name in free if names.trials_rank(name) is None]
+    if found := counts or rates or (unnamed if len(unnamed) == 1 else []):
+        return found[: limits.GOALS]
+    raise Ambiguous(
+        f"no column of {table.name} plainly counts the conversions; name it with --goal",
+        [(f"for {shown(name)}", ["--goal", name]) for name in free],
+    )
+
+
+def _column(table: Table, request: Request, name: str, *, whole: bool = True) -> Floats:
+    return _filled(table, request, name, table.numbers(name, allow_missing=True, whole=whole))
+
+
+def _filled(table: Table, request: Request, name: str, values: Floats) -> Floats:
+    gaps = np.flatnonzero(np.isnan(values))
+    values[gaps] = settle_gaps(table, name, gaps, request.missing)
+    return values
+
+
+def _read_hits(
+    table: Table, request: Request, arms: Arms, name: str, sizes: Floats, trials: str
+) -> Floats:
+    """How many of each row's visitors converted, or NaN where the row is left out."""
+    amount = names.MONEY.within(name) or names.DERIVED.within(name)
+    if amount and not (names.RATE.within(name) or names.counts_successes(name)):
+        raise InvalidInput(
+            f"{table.name}, column {name!r}: totals of an amount do not show how it varies between "
+            "visitors; give a row for each visitor, or columns of the mean and the sd"
+        )
+    is_rate = names.RATE.within(name)
+    values = (
+        read_rates(table, name, request.rate_unit)
+        if is_rate
+        else table.numbers(name, True, whole=True)
+    )
+    values = _filled(table, request, name, np.where(sizes == 0, np.nan_to_num(values), values))
+    known = np.flatnonzero(~np.isnan(values + sizes))
+    hits = np.full(len(table), np.nan)
+    if is_rate:
+        table.require_within(name, values[known], 0, 1, known)
+        table.notes.append(
+            f"{table.name}: took {shown(name)} times {shown(trials)} as the conversions"
+        )
+        hits[known] = (values * sizes)[known].round()
+    elif _splits_the_rows(table, arms, name, values, trials):
+        table.notes.append(
+            f"{table.name}: took {shown(trials)} as how many have the row's {shown(name)}"
+        )
+        hits = values * sizes
+    else:
+        hits[known] = read_successes(table, name, values[known], known)
+    if len(excess := np.flatnonzero(hits > sizes)):
+        raise InvalidInput(
+            f"{table.place(excess, name)}: {hits[excess[0]]:,.0f} exceeds the "
+            f"{sizes[excess[0]]:,.0f} in {shown(trials)}; choose columns that count each visitor "
+            "once, with --goal and --trials"
+        )
+    return hits
+
+
+def _splits_the_rows(table: Table, arms: Arms, name: str, values: Floats, trials: str) -> bool:
+    """Whether the goal is a 0 or 1 that the rows were grouped by, as SQL's GROUP BY writes it."""
+    if not np.isin(values, (0, 1)).all():
+        return False
+    others = [
+        column.codes
+        for title, column in zip(table.columns, table.cells, strict=True)
+        if title not in (table.title(name), trials) and not names.RATE.within(title)
+    ]
+    groups = combinations(arms.arms.codes, *others)
+    apart = combinations(groups, values.astype(np.intp)).max() + 1 == len(table)
+    return bool(apart and groups.max() + 1 < len(table))
+
+
+def _read_means(
+    table: Table, request: Request, name: str, free: list[str], sizes: Floats
+) -> tuple[Floats, Floats]:
+    """Each row's mean, and its squared deviations from the sample sd that goes with it."""
+    own = set(names.words(name).split())
+    sd = max(
+        filter(names.SD.within, free), key=lambda each: len(own & set(names.words(each).split()))
+    )
+    means, sds = (_column(table, request, each, whole=False) for each in (name, sd))
+    known, largest = np.flatnonzero(~np.isnan(means + sds)), limits.OUTCOME_MAGNITUDE
+    table.require_within(name, means[known], -largest, largest, known)
+    table.require_within(sd, sds[known], 0, largest, known)
+    return means + 0 * sds, (sizes - 1).clip(0) * sds**2
+
+
+def _series(
+    table: Table, arms: Arms, clock: Clock | None, measured: list[str]
+) -> tuple[Indices, Indices]:
+    """Each row that has an earlier one for the same arm and segment, and that earlier row."""
+    times = clock.times if clock else np.arange(len(table), dtype=np.float64)
+    periods = combinations(np.unique(times, return_inverse=True)[1])
+    keys = combinations(arms.tests.codes, arms.arms.codes)
+    for name, column in zip(table.columns, table.cells, strict=True):
+        repeats = combinations(keys, periods).max() + 1 < len(table)
+        if clock and repeats and name not in (*measured, clock.title):
+            keys = combinations(keys, column.codes)
+    order = np.lexsort((times, keys))
+    follows = keys[order[1:]] == keys[order[:-1]]
+    if not clock and not any(map(names.CUMULATIVE.within, measured)):
+        # Two rows with no time, such as two segments, rise by chance half the time.
+        follows &= np.bincount(keys).min() > 3
+    return order[1:][follows], order[:-1][follows]
+
+
+def _is_cumulative(
+    table: Table, request: Request, evidence: Evidence, series: tuple[Indices, Indices], trials: str
+) -> bool:
+    later, earlier = series
+    if request.cumulative is not None or not len(later):
+        return bool(request.cumulative)
+    if names.CUMULATIVE.within(trials):
+        return True
+    assert evidence.sizes is not None
+    growth = evidence.sizes[later] - evidence.sizes[earlier]
+    primary = evidence.measures[0].nonzero
+    assert primary is not None
+    # One dip in a long rise is likelier a correction to running totals than a run of daily ones.
+    falls = (growth < 0) | (primary[later] < primary[earlier])
+    if falls.mean() > 0.1 or not growth.sum() > 0:
+        return False
+    raise Ambiguous(
+        f"the counts in {table.name} keep rising, so they could be running totals",
+        [
+            ("if each row includes the earlier ones", ["--cumulative"]),
+            ("if each row has only its own visitors", ["--no-cumulative"]),
+        ],
+    )
+
+
+def _as_increments(
+    table: Table, evidence: Evidence, series: tuple[Indices, Indices], trials: str
+) -> Evidence:
+    """Running totals as differences, whose sums up to any time are the stated totals again."""
+    later, earlier = series
+    assert evidence.sizes is not None
+    sizes = evidence.sizes
+
+    def steps(values: Floats) -> Floats:
+        changes = values.copy()
+        changes[later] -= values[earlier]
+        return changes
+
+    new = steps(sizes)
+    measures = []
+    for each in evidence.measures:
+        assert each.scatter is not None
+        assert each.nonzero is not None
+        totals = steps(each.totals)
+        if len(wrong := np.flatnonzero((new < 0) | np.isnan(totals))):
+            cause = "a running total falls or is missing; mend or remove the row"
+            raise InvalidInput(f"{table.place(wrong, trials)}: {cause}")
+        squares = steps(each.scatter + each.totals**2 / sizes.clip(1))
+        measures.append(
+            Measure(each.goal, totals, squares - totals**2 / new.clip(1), steps(each.nonzero))
+        )
+    return Evidence(f"each row as a running total of {shown(trials)}", evidence.rows, measures, new)

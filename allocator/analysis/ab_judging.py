@@ -1,0 +1,169 @@
+"""The verdict on a recorded test: at every look, through the live service's monitor, or at one."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from allocator.engine.ab.monitor import Cell, Monitor
+from allocator.engine.ab.results import AbTestResults, Comparison, Conclusion, Inference
+from allocator.engine.ab.settings import CONTROL_ID, AbTest, Design, Goal, MsprtRule, design_test
+from allocator.engine.causes import Cause
+from allocator.stats.ab import one_look
+from allocator.stats.ab.corrections import interval_levels, q_values
+from allocator.stats.ab.looks import Moments, one_sample_look
+from allocator.stats.ab.msprt import Msprt
+
+SAMPLE_ID = "sample"
+
+Summaries = Mapping[Cell, tuple[Moments, Moments]]
+"""For each variant and goal, the control's moments and the variant's, from the start."""
+
+_PLOTTED_LOOKS = 500
+
+
+@dataclass(frozen=True)
+class Ending:
+    """When and why a variant would have been stopped. With one look, that is at the end."""
+
+    candidate_id: str
+    cause: Cause
+    goal_id: str
+    time: float
+
+
+@dataclass
+class Replay:
+    """One test. `history` holds its comparisons over time, and ends with the final ones."""
+
+    test_id: str
+    settings: AbTest
+    control: str = CONTROL_ID
+    """What the file calls the control."""
+    sequential: bool = True
+    """Whether the results allow for every look. If not, they are for one look at the end."""
+    results: AbTestResults = field(init=False)
+    endings: list[Ending] = field(default_factory=list)
+    history: list[tuple[float, Sequence[Comparison]]] = field(default_factory=list)
+    dates: dict[float, str] = field(default_factory=dict)
+    """The file's own words for the times of the endings, if it has any."""
+
+    def record(self, time: float, results: AbTestResults, ended: Iterable[Conclusion]) -> None:
+        self.results = results
+        self.history.append((time, results.comparisons))
+        self.endings += [
+            Ending(end.comparison.candidate_id, end.cause, end.comparison.goal_id, time)
+            for end in ended
+        ]
+
+
+def replay_looks(replay: Replay, times: Sequence[float], looks: Iterable[Summaries]) -> None:
+    """Under the mSPRT the results cover every look, even those after a variant's ending."""
+    monitor = Monitor(replay.settings, design_test(replay.settings), keep_watching=True)
+    replay.results = monitor.results()
+    for number, (time, summaries) in enumerate(zip(times, looks, strict=True), start=1):
+        ended = monitor.observe_summaries(summaries)
+        if ended or _is_plotted(number, len(times)):
+            replay.record(time, monitor.results(), ended)
+
+
+def replay_visitors(
+    replay: Replay, total: int, visitors: Iterable[tuple[int, Sequence[float]]]
+) -> None:
+    """Feed each visitor's arm and outcomes to a rule that has a design, until it ends."""
+    monitor = Monitor(replay.settings, design_test(replay.settings))
+    replay.results = monitor.results()
+    for number, (arm, values) in enumerate(visitors, start=1):
+        ended = monitor.observe(arm, values)
+        if ended or _is_plotted(number, total):
+            replay.record(number, monitor.results(), ended)
+        if ended and not monitor.open_arms:
+            return
+
+
+def look_once(replay: Replay, time: float, summaries: Summaries) -> None:
+    """Judge the totals alone. The families and their correction are those of the mSPRT."""
+    settings = replay.settings
+    correction = (settings.msprt or MsprtRule()).correction
+    monitor = Monitor(settings, Design(), keep_watching=True)
+    monitor.observe_summaries(summaries)
+    described = monitor.results()
+    cells = [
+        (arm, goal)
+        for arm in range(1, len(settings.arm_ids))
+        for goal in range(len(settings.goals))
+    ]
+    rows = dict(zip(cells, described.comparisons, strict=True))
+    causes: dict[int, tuple[Cause, str]] = {}
+    for family in ([c for c in cells if not c[1]], [c for c in cells if c[1]]):
+        pairs = [summaries.get(cell, (Moments(), Moments())) for cell in family]
+        tests = [
+            _compare(settings.goals[c[1]], *pair) for c, pair in zip(family, pairs, strict=True)
+        ]
+        corrected = q_values([test.p_value if test else 1.0 for test in tests], correction)
+        levels = interval_levels(corrected, settings.alpha, correction)
+        for cell, pair, test, q_value, level in zip(
+            family, pairs, tests, corrected, levels, strict=True
+        ):
+            goal, inference = settings.goals[cell[1]], _infer(test, q_value, level, settings.alpha)
+            row = rows[cell] = Comparison.of(
+                rows[cell].candidate_id, goal.goal_id, *pair, inference
+            )
+            if row.significant and goal.guardrail and _cause(goal, row) is Cause.WORSE:
+                causes[cell[0]] = Cause.GUARDRAIL, goal.goal_id
+            elif row.significant and not cell[1]:
+                causes[cell[0]] = _cause(goal, row), goal.goal_id
+    arms = tuple(
+        replace(each, cause=causes[arm][0] if arm in causes else None, progress=None)
+        for arm, each in enumerate(described.arms)
+    )
+    replay.sequential = False
+    replay.record(time, AbTestResults(arms, tuple(rows.values()), Design(), finished=True), ())
+    replay.endings = [Ending(settings.arm_ids[arm], *causes[arm], time) for arm in sorted(causes)]
+
+
+def judge_sample(replay: Replay, baseline: float, samples: Sequence[Moments]) -> None:
+    """Test the primary goal's mean against a known baseline, from its moments at each look."""
+    goal, alpha = replay.settings.goals[0], replay.settings.alpha
+    msprt, binary = Msprt(alpha), goal.metric.sd_follows_mean
+    for number, sample in enumerate(samples, start=1):
+        fell = msprt.update(
+            one_sample_look(sample, baseline, binary=binary, mixing_sd=goal.mixing_sd)
+        )
+        if not (fell and not replay.endings) and not _is_plotted(number, len(samples)):
+            continue
+        p_value = msprt.p_value
+        inference = Inference(
+            p_value, p_value, msprt.interval(), p_value is not None and p_value <= alpha
+        )
+        if not replay.sequential:
+            test = (one_look.compare_rate_with if binary else one_look.compare_mean_with)(
+                baseline, sample
+            )
+            inference = _infer(test, test.p_value if test else 1, alpha, alpha)
+        row = Comparison.of(SAMPLE_ID, goal.goal_id, Moments.of([baseline]), sample, inference)
+        if row.significant and not replay.endings:
+            replay.endings.append(Ending(SAMPLE_ID, _cause(goal, row), goal.goal_id, sample.count))
+        finished = bool(replay.endings) or not replay.sequential
+        rows = (replace(row, control_observations=0),)
+        replay.record(sample.count, AbTestResults((), rows, Design(), finished), ())
+
+
+def _compare(goal: Goal, control: Moments, variant: Moments) -> one_look.OneLook | None:
+    test = one_look.compare_rates if goal.metric.sd_follows_mean else one_look.compare_means
+    return test(control, variant)
+
+
+def _infer(test: one_look.OneLook | None, q_value: float, level: float, alpha: float) -> Inference:
+    if test is None:
+        return Inference()
+    low, high = test.interval(level)
+    if q_value > alpha:  # An exact test is a little more cautious than its interval.
+        low, high = min(low, 0.0), max(high, 0.0)
+    return Inference(test.p_value, q_value, (low, high), q_value <= alpha)
+
+
+def _cause(goal: Goal, row: Comparison) -> Cause:
+    return Cause.BETTER if ((row.difference or 0) < 0) == goal.lower_is_better else Cause.WORSE
+
+
+def _is_plotted(number: int, total: int) -> bool:
+    return number == total or number % (total // _PLOTTED_LOOKS + 1) == 0

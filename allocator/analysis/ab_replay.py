@@ -1,0 +1,138 @@
+"""One test's evidence, put in order and brought to a verdict."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from allocator.analysis import ab_judging
+from allocator.analysis.ab_evidence import Evidence, Indices, Request
+from allocator.analysis.ab_judging import Replay
+from allocator.analysis.ab_order import NONE, ROWS, Clock, are_concurrent, is_sorted_by_arm
+from allocator.engine.ab.settings import MsprtRule
+from allocator.errors import InvalidInput
+from allocator.files import Table
+from allocator.files.cells import shown
+
+ONE_LOOK = "one look at the end"
+
+# A longer test is looked at less often, which costs a little power and never any validity.
+_EVERY_LOOK_UP_TO = 20_000
+_SPACED_LOOKS = 2000
+_BLOCK = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """A test's entries in order, with each one's arm and the first look that includes it."""
+
+    entries: Indices
+    arms: Indices
+    looks: Indices
+    words: str
+    """The order, in words."""
+    sequential: bool = True
+    clock: Clock | None = None
+
+
+def schedule(
+    table: Table,
+    request: Request,
+    evidence: Evidence,
+    clock: Clock | None,
+    entries: Indices,
+    arms: Indices,
+) -> Schedule:
+    """Order a test's entries by its clock or, if the request says so, by its rows."""
+    once = Schedule(entries, arms, np.zeros(len(entries), np.int32), ONE_LOOK, False)
+    if request.order == NONE:
+        return once
+    if clock and request.order != ROWS:
+        times = clock.times[evidence.rows[entries]]
+        if are_concurrent(arms, times):
+            return _by_time(entries, arms, times, f"a look at each {shown(clock.title)}", clock)
+        table.notes.append(
+            f"{table.name}: by {shown(clock.title)}, the arms did not run at the same time, so a "
+            "difference may come from the dates"
+        )
+        return once
+    if request.order != ROWS and not request.from_program:
+        return once
+    if evidence.sizes is not None:
+        # Each arm's first row is the first look, and so on.
+        order = np.argsort(arms, kind="stable")
+        turns = np.empty(len(arms))
+        turns[order] = np.arange(len(arms)) - np.searchsorted(arms[order], arms[order])
+        return _by_time(entries, arms, turns, "a look at each arm's next row")
+    if is_sorted_by_arm(arms):
+        table.notes.append(
+            f"{table.name}: the rows are sorted by arm, so they are in no order of time"
+        )
+        return once
+    return _by_time(entries, arms, np.arange(len(arms), dtype=np.int32), "a look after each row")
+
+
+def _by_time(
+    entries: Indices, arms: Indices, times: NDArray[Any], words: str, clock: Clock | None = None
+) -> Schedule:
+    """Entries with one time are looked at together, because their own order means nothing."""
+    if (times[1:] < times[:-1]).any():
+        order = np.argsort(times, kind="stable")
+        entries, arms, times = entries[order], arms[order], times[order]
+    looks = np.cumsum(np.r_[False, times[1:] > times[:-1]], dtype=np.int32)
+    if looks[-1] >= _EVERY_LOOK_UP_TO:
+        looks //= looks[-1] // _SPACED_LOOKS + 1
+    return Schedule(entries, arms, looks, words, clock=clock)
+
+
+def judge(table: Table, replay: Replay, evidence: Evidence, plan: Schedule) -> None:
+    """Fill in the replay's results, by its rule if there is an order and else by one look."""
+    settings = replay.settings
+    designed = not isinstance(settings.rule, MsprtRule)
+    if designed and evidence.sizes is None:
+        if not plan.sequential or is_sorted_by_arm(plan.arms):
+            raise InvalidInput(
+                "the program's rule needs the visitors in their order of arrival; leave out "
+                "--program to judge the totals"
+            )
+        _by_visitor(replay, evidence, plan)
+        return
+    ends = np.flatnonzero(np.r_[plan.looks[1:] > plan.looks[:-1], True])
+    sizes = evidence.sizes
+    times = (ends + 1 if sizes is None else sizes[plan.entries].cumsum()[ends].astype(int)).tolist()
+    goals = [
+        evidence.cumulate(each, plan.entries, plan.arms, plan.looks, len(settings.arm_ids))
+        for each in evidence.measures
+    ]
+    looks = (
+        {
+            (arm, goal): (arms[0], arms[arm])
+            for goal, arms in enumerate(look)
+            for arm in range(1, len(arms))
+        }
+        for look in zip(*goals, strict=True)
+    )
+    if not (plan.sequential or designed):
+        ab_judging.look_once(replay, times[-1], next(looks))
+        return
+    ab_judging.replay_looks(replay, times, looks)
+    for ending in replay.endings if plan.clock else ():
+        assert plan.clock
+        last = ends[times.index(int(ending.time))]
+        row = int(evidence.rows[plan.entries[last]])
+        replay.dates[ending.time] = f"{plan.clock.title} = {table.column(plan.clock.title)[row]}"
+
+
+def _by_visitor(replay: Replay, evidence: Evidence, plan: Schedule) -> None:
+    values = np.column_stack([each.totals[plan.entries] for each in evidence.measures])
+    complete = ~np.isnan(values).any(axis=1)
+    arms, values = plan.arms[complete], values[complete]
+    visitors = (
+        visitor
+        for start in range(0, len(arms), _BLOCK)
+        for visitor in zip(
+            arms[start:][:_BLOCK].tolist(), values[start:][:_BLOCK].tolist(), strict=True
+        )
+    )
+    ab_judging.replay_visitors(replay, len(arms), visitors)
