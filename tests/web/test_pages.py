@@ -219,7 +219,9 @@ def test_the_export_is_the_command_lines_and_holds_no_formula(server, http, cli,
     reply = http.get("/programs/p/decisions.csv")
     assert reply.headers["transfer-encoding"] == "chunked"
     rows = list(csv.DictReader(io.StringIO(reply.content.decode("utf-8-sig"), newline="")))
-    assert [row["candidate_id"] for row in rows] == [*(f"'{each}" for each in ids[:5]), *ids[5:]]
+    inert = [*(f"'{each}" for each in ids[:4]), "'\t'=1", *ids[5:]]
+    assert [row["candidate_id"] for row in rows] == inert
+    assert {row["policy_control_ratio"] for row in rows} == {"1"}
 
     printed = cli("decisions", "list", "p", "--csv", "--server", server.address).stdout
     assert rows == list(csv.DictReader(io.StringIO(printed, newline="")))
