@@ -1,18 +1,20 @@
 """Run the real engine on simulated sites, and print Markdown tables.
 
-    python benchmarks/live_traffic.py DATA_FOLDER [delay] [supply] [drift] [sooner]
+    python benchmarks/live_traffic.py DATA_FOLDER [PART ...]
 
 DATA_FOLDER holds batting.csv. Every figure is seeded, and followed by its standard error.
 
 Counting discoveries is noisy: a hundred of them give 10%. But routing cannot change the outcomes
 of a candidate, so its chance of discovery under its thresholds is known exactly. The "expected"
-columns add up those chances in place of the verdicts, and so are far more precise.
+columns add up those chances in place of the verdicts, and so are far more precise. Candidates
+that share a control err together, so their errors are taken across independent runs.
 """
 
 import argparse
 import gc
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +27,7 @@ from allocator.engine.settings import Program
 from allocator.files import read_results, read_table
 from allocator.simulation.estimates import estimate
 from allocator.simulation.memory_backend import MemoryBackend
-from allocator.simulation.site import Ruling, Site
+from allocator.simulation.site import Discovery, Ruling, Site
 from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import Truth, from_prior, shuffled
 
@@ -37,6 +39,11 @@ PAPER = {
 RARE = {"prior": {"rate": {"typical": 0.03, "spread": 0.003}}, "target": {"above": 0.033}}
 SUPPLY = {"candidates_per_week": 20, "visitors_per_week": 100_000}
 YEARS = 2
+
+LIFTS = {"prior": {"lift": {"spread": 0.15}}, "target": {"lift": 0.05}}
+BASELINE = 0.04
+WEEKLY_VISITORS, WEEKLY_IDEAS = 140_000, 280
+FIRST_MONTH_WEEKS = 4
 
 
 class RecordingBackend(MemoryBackend):
@@ -93,6 +100,7 @@ def delay(data: Path) -> None:
         (8, None, 1_000_000),
         (32, None, 3_000_000),
         (128, None, 1_000_000),
+        (None, None, 1_000_000),
     ):
         program = program_of(PAPER | {"max_running": running, "candidate_cost": cost})
         site, backend = open_site(program, shuffled(rows, 0), Traffic(in_flight=1000))
@@ -119,7 +127,7 @@ def delay(data: Path) -> None:
         error = counted.visitors_per_discovery_se
         final_cost = backend.policies[-1].solution.candidate_cost
         row(
-            running,
+            running or f"automatic: {backend.policies[-1].conditions.places}",
             f"automatic: {final_cost:,.0f}" if cost is None else cost,
             mean_and_error(blocks, ",.0f"),
             f"{counted.visitors_per_discovery:,.0f} ± {error:,.0f}" if error else "too few",
@@ -195,7 +203,7 @@ def drift(_: Path) -> None:
             found, policy = estimate(site), backend.policies[-1]
             row(
                 metric,
-                policy.search.target,
+                policy.search.target.phrase(),
                 f"{policy.solution.performance.false_discovery_proportion:.2%}",
                 f"{found.false_discovery_proportion:.2%} ± "
                 f"{found.false_discovery_proportion_se:.2%}",
@@ -203,35 +211,93 @@ def drift(_: Path) -> None:
             )
 
 
-def sooner(_: Path) -> None:
-    """Every candidate equals its control, so each discovery is false."""
-    program = program_of(
-        {
-            "prior": {"lift": {"spread": 0.3}},
-            "target": {"lift": 0},
-            "baseline": 0.2,
-            "candidate_cost": 200,
-            "horizon": 100,
-        }
+def ordinary_traffic(median_hours: float = 0.05, slow_hours: float = 4, **changes: Any) -> Traffic:
+    """The ordinary site, whose delays have this median and this 90th percentile."""
+    weekly = changes.get("visitors_per_week", WEEKLY_VISITORS)
+    median = max(round(weekly * median_hours / 168), 1)
+    spread = weekly * slow_hours / 168 / median
+    usual = Traffic(weekly, WEEKLY_IDEAS, median, delay_spread=spread, conversions_only=True)
+    return replace(usual, **changes)
+
+
+def lift_runs(
+    search: dict[str, Any],
+    traffic: Traffic,
+    runs: int,
+    weeks: int,
+    lifts: dict[str, float] = LIFTS["prior"]["lift"],
+    skipped_weeks: int = FIRST_MONTH_WEEKS,
+) -> Iterator[tuple[list[Discovery], int]]:
+    """For each run, the discoveries after the skipped weeks, and how many took visitors at once."""
+    truth = program_of(LIFTS | {"prior": {"lift": lifts}, "baseline": BASELINE}).search
+    for seed in range(runs):
+        site, backend = open_site(program_of(search, "1d"), from_prior(truth, seed), traffic, seed)
+        send(site, skipped_weeks * traffic.visitors_per_week)
+        skipped = len(site.history.discoveries)
+        send(site, (skipped_weeks + weeks) * traffic.visitors_per_week)
+        yield site.history.discoveries[skipped:], backend.policies[-1].conditions.places
+
+
+def lift_header() -> None:
+    header("site", "visitors a discovery", "false", "median days", "taking visitors", "discoveries")
+
+
+def lift_row(name: str, search: dict[str, Any], traffic: Traffic, runs=6, weeks=26) -> None:
+    found, places = zip(*lift_runs(search, traffic, runs, weeks), strict=True)
+    counts = np.array([len(each) for each in found])
+    false = np.array([sum(one.truth.lift < 0.05 for one in each) for each in found])
+    visitors = weeks * traffic.visitors_per_week / counts.mean()
+    share = false.sum() / counts.sum()
+    relative_error = counts.std(ddof=1) / counts.mean() / math.sqrt(runs)
+    share_error = (false - share * counts).std(ddof=1) / counts.mean() / math.sqrt(runs)
+    row(
+        name,
+        f"{visitors:,.0f} ± {visitors * relative_error:,.0f}",
+        f"{share:.1%} ± {share_error:.1%}",
+        f"{np.median([one.days for each in found for one in each]):.0f}",
+        f"{np.median(places):.0f}",
+        f"{counts.sum():,}",
     )
-    header("conversions are reported", "candidates discovered", "with instant outcomes (exact)")
-    for name, own, control in (
-        ("at once for the candidate, late for the control", 0, 2000),
-        ("late for the candidate, at once for the control", 2000, 0),
-    ):
-        traffic = Traffic(in_flight=own, control_in_flight=control, conversions_only=True)
-        site, backend = open_site(program, shuffled([Truth("", 0.2, 0.2)], 0), traffic)
-        send(site, 1_000_000)
-        thresholds = backend.policies[0].solution.thresholds
-        exact = stats.evaluate(program.search.problem, thresholds, [0.5]).discovery_probability
-        decided = site.history.decided
-        share = len(site.history.discoveries) / decided
-        error = math.sqrt(share * (1 - share) / decided)
-        row(name, f"{share:.2%} ± {error:.2%} of {decided:,}", f"{exact:.2%}")
+
+
+def ordinary(_: Path) -> None:
+    """Only the prior and the target are stated."""
+    lift_header()
+    lift_row("ordinary", LIFTS, ordinary_traffic())
+    lift_row("half convert within 3.6 hours, 90% within 18", LIFTS, ordinary_traffic(3.6, 18))
+
+
+def hostile(_: Path) -> None:
+    """The baseline swings threefold each week, and one arm converts six times sooner."""
+    lift_header()
+    slow = ordinary_traffic(3.6, 18, drift=3)
+    for name, own, control in (("candidates", 1 / 6, 1), ("the control", 1, 1 / 6)):
+        lags = {"in_flight": slow.in_flight * own, "control_in_flight": slow.in_flight * control}
+        traffic = replace(slow, **{field: round(lag) for field, lag in lags.items()})
+        lift_row(f"swinging, {name} sooner", LIFTS, traffic)
+
+
+def learned(_: Path) -> None:
+    """Only the target is stated."""
+    search, traffic = {"target": LIFTS["target"]}, ordinary_traffic()
+    lift_header()
+    lift_row("no prior stated", search, traffic)
+    hopeless = lift_runs(search, traffic, 6, 13, {"typical": -0.02, "spread": 0.02}, 0)
+    false = [sum(one.truth.lift < 0.05 for one in found) for found, _ in hopeless]
+    header("true lifts", "false discoveries in the first quarter", "by run")
+    row("-2% ± 2%", mean_and_error(false, ".2f"), ", ".join(map(str, false)))
+
+
+def small(_: Path) -> None:
+    lift_header()
+    traffic = ordinary_traffic(visitors_per_week=14_000, candidates_per_week=5)
+    lift_row("2,000 visitors a day, 5 ideas a week", LIFTS, traffic, runs=8, weeks=156)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (delay, supply, drift, sooner)}
+    parts = {
+        part.__name__: part for part in (ordinary, hostile, learned, small, delay, supply, drift)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     add_data_argument(parser)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; unset, all")
