@@ -228,7 +228,7 @@ def lift_runs(
     lifts: dict[str, float] = LIFTS["prior"]["lift"],
     skipped_weeks: int = FIRST_MONTH_WEEKS,
 ) -> Iterator[tuple[list[Discovery], int]]:
-    """For each run, the discoveries after the skipped weeks, and how many took visitors at once."""
+    """Each run's discoveries after the skipped weeks, and how many took visitors at once."""
     truth = program_of(LIFTS | {"prior": {"lift": lifts}, "baseline": BASELINE}).search
     for seed in range(runs):
         site, backend = open_site(program_of(search, "1d"), from_prior(truth, seed), traffic, seed)

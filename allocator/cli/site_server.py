@@ -13,7 +13,7 @@ from allocator.cli.messages import enum_text
 from allocator.cli.remote import Remote
 
 if TYPE_CHECKING:
-    from allocator.engine.assignments import Answer
+    from allocator.engine.assignments import Content
     from allocator.engine.settings import Program
     from allocator.simulation.site import Ruling
 
@@ -91,16 +91,15 @@ class ServerBackend:
         ]
         self._call("SubmitCandidates", candidates=candidates)
 
-    def assign(self, first: int, count: int) -> list["Answer"]:
+    def assign(self, first: int, count: int) -> tuple[list[str], list["Content"]]:
         from allocator.engine.assignments import Content, Reason
 
         visitor_ids = [f"synthetic-{number}" for number in range(first, first + count)]
         reply = self._call("BatchAssign", visitor_ids=visitor_ids, payloads_once=True)
+        found = reply.assignments
         # The site reads only the candidate and whether it is the control.
-        return [
-            (each.assignment_id, Content(each.candidate_id, each.control, "", Reason.CANDIDATE))
-            for each in reply.assignments
-        ]
+        shown = [Content(each.candidate_id, each.control, "", Reason.CANDIDATE) for each in found]
+        return [each.assignment_id for each in found], shown
 
     def report(self, outcomes: Sequence[tuple[str, float]]) -> None:
         items = [{"assignment_id": name, "value": value} for name, value in outcomes]

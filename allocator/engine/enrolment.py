@@ -32,13 +32,13 @@ def assign_keys(batch: Batch, visitors: Sequence[int | None]) -> list[Answer]:
                 answers[visitor] = answer
                 del distinct[visitor]
         newcomers = list(distinct)
-        if newcomers:
-            _admit(batch, newcomers, latest, answers)
-        if enrolled := len(batch.changes.assigned):
-            state.meter.visitors += enrolled
-            state.meter.enrolled += enrolled
-            state.counts.returning += len(batch.changes.replaced)
-            state.tracking.count_visitors(state.counts, enrolled, now_ms)
+        for visitor, each in zip(newcomers, enrol(batch, newcomers, latest), strict=True):
+            if isinstance(each, Assignment):
+                content = state.runs[each.run].content_of(each.arm)
+                assert content
+                answers[visitor] = each.assignment_id, content
+            else:
+                answers[visitor] = "", state.default(each)
     return [answers[visitor] for visitor in visitors]
 
 
@@ -70,28 +70,29 @@ def _answer_again(state: State, previous: Assignment, now_ms: int) -> Answer | N
     return None
 
 
-def _admit(
-    batch: Batch,
-    newcomers: Sequence[int],
-    latest: Mapping[int, Assignment],
-    answers: dict[int | None, Answer],
-) -> None:
-    """Give an answer to each visitor who may be enrolled."""
-    state, changes = batch.state, batch.changes
+def enrol(
+    batch: Batch, visitors: Sequence[int], latest: Mapping[int, Assignment]
+) -> Sequence[Assignment | Reason]:
+    """Each visitor's new assignment, or why they get none. Those in `latest` are returning."""
+    state, changes, inside = batch.state, batch.changes, visitors
     if (share := state.settings.traffic_share) < 1:
-        answers |= dict.fromkeys(newcomers, ("", state.default(Reason.OUTSIDE_TRAFFIC_SHARE)))
-        newcomers = [visitor for visitor in newcomers if draw(visitor, _TRAFFIC_SHARE) < share]
-    if not newcomers:
-        return
-    runs, placed = state.runs, kind_of(state.settings).intake(batch).enrol(newcomers, latest)
-    for visitor, each in zip(newcomers, placed, strict=True):
-        if isinstance(each, Assignment):
-            changes.assigned.append(each)
-            content = runs[each.run].content_of(each.arm)
-            assert content
-            answers[visitor] = each.assignment_id, content
-        else:
-            state.meter.count_turned_away(visitor)
-            answers[visitor] = "", state.default(each)
-    if latest:
-        changes.replaced += [latest[a.visitor] for a in changes.assigned if a.visitor in latest]
+        inside = [visitor for visitor in visitors if draw(visitor, _TRAFFIC_SHARE) < share]
+    placed = kind_of(state.settings).intake(batch).enrol(inside, latest) if inside else []
+    assigned = [each for each in placed if isinstance(each, Assignment)]
+    if len(assigned) < len(inside):
+        for visitor, each in zip(inside, placed, strict=True):
+            if not isinstance(each, Assignment):
+                state.meter.count_turned_away(visitor)
+    if assigned:
+        changes.assigned += assigned
+        changes.replaced += (
+            [latest[a.visitor] for a in assigned if a.visitor in latest] if latest else ()
+        )
+        state.meter.visitors += len(assigned)
+        state.meter.enrolled += len(assigned)
+        state.counts.returning += len(changes.replaced)
+        state.tracking.count_visitors(state.counts, len(assigned), batch.now_ms)
+    if len(inside) == len(visitors):
+        return placed
+    found = dict(zip(inside, placed, strict=True))
+    return [found.get(visitor, Reason.OUTSIDE_TRAFFIC_SHARE) for visitor in visitors]

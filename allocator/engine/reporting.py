@@ -28,13 +28,19 @@ def report(batch: Batch, outcomes: Sequence[Outcome]) -> list[Receipt]:
     """Record the outcomes, make the decisions that they allow, and give a receipt for each."""
     known: dict[Place, Assignment] = {}
     assignments = _find(batch, outcomes, known)
-    receipts = [_record(batch, *pair) for pair in zip(outcomes, assignments, strict=True)]
+    receipts = [_receive(batch, *pair) for pair in zip(outcomes, assignments, strict=True)]
+    read_recorded(batch, known)
+    return receipts
+
+
+def read_recorded(batch: Batch, known: dict[Place, Assignment]) -> None:
+    """Extend the evidence after outcomes have been recorded. `known` holds their assignments."""
     # A visitor who is reported on several goals at once is still one row to write.
-    batch.changes.reported = list({id(each): each for each in batch.changes.reported}.values())
+    if len(batch.state.settings.metrics) > 1:
+        batch.changes.reported = list({id(each): each for each in batch.changes.reported}.values())
     for number in sorted({assignment.run for assignment in batch.changes.reported}):
         if run := batch.state.runs.get(number):
             _advance(batch, run, known, sys.maxsize)
-    return receipts
 
 
 def count_silence(batch: Batch) -> bool:
@@ -43,7 +49,8 @@ def count_silence(batch: Batch) -> bool:
     judge_spell_if_due(batch)
     budget = _SILENCE_PER_BATCH
     for run in list(batch.state.runs.values()):
-        budget -= _advance(batch, run, known, budget)
+        if run.unresolved and (known or batch.state.has_ended(run.progress.due_ms, batch.now_ms)):
+            budget -= _advance(batch, run, known, budget)
     return batch.state.is_due(batch.now_ms)
 
 
@@ -74,29 +81,34 @@ def _problem(state: State, outcome: Outcome) -> str:
     return state.settings.metrics[goal].fault(value)
 
 
-def _record(batch: Batch, outcome: Outcome, assignment: Assignment | None) -> Receipt:
-    state = batch.state
-    if problem := _problem(state, outcome):
+def _receive(batch: Batch, outcome: Outcome, assignment: Assignment | None) -> Receipt:
+    if problem := _problem(batch.state, outcome):
         return Result.INVALID_VALUE, problem
     if assignment is None or (
         outcome.assignment_id and outcome.assignment_id != assignment.assignment_id
     ):
         return Result.UNKNOWN_ASSIGNMENT, ""
-    goal = state.settings.goal_indexes[outcome.goal_id]
+    goal = batch.state.settings.goal_indexes[outcome.goal_id]
+    return record(batch, assignment, goal, outcome.value), ""
+
+
+def record(batch: Batch, assignment: Assignment, goal: int, value: float) -> Result:
+    """Store one valid outcome, unless there is one already or its window has ended."""
+    state = batch.state
     if (stored := assignment.values[goal]) is not None:
-        return (Result.DUPLICATE if stored == outcome.value else Result.CONFLICT), ""
+        return Result.DUPLICATE if stored == value else Result.CONFLICT
 
     now_ms, deadline_ms, run = batch.now_ms, assignment.deadline_ms, state.runs.get(assignment.run)
     assigned_ms = deadline_ms - (run or state.settings).window_ms
-    late = state.has_ended(deadline_ms, now_ms)
+    late = deadline_ms <= now_ms and state.has_ended(deadline_ms, now_ms)
     # A report that a hold or a grace lets in says more about an outage than about visitors.
-    converted = outcome.value != state.settings.metrics[goal].silence
+    converted = value != state.settings.metrics[goal].silence
     if converted and (late or now_ms < deadline_ms):
         state.tracking.delays.add(now_ms - assigned_ms, late=late)
     if late:
-        return Result.LATE, ""
+        return Result.LATE
 
-    assignment.values[goal] = outcome.value
+    assignment.values[goal] = value
     batch.changes.reported.append(assignment)
     if (spell := state.tracking.spell) and spell.end_ms is None:
         end_spell(batch, spell)
@@ -105,7 +117,7 @@ def _record(batch: Batch, outcome: Outcome, assignment: Assignment | None) -> Re
     # A visitor who is resolved and can still be reported has been voided.
     if run and assignment.position >= run.progress.resolved:
         run.count_report(assignment)
-    return Result.RECORDED, ""
+    return Result.RECORDED
 
 
 def _advance(batch: Batch, run: Run, known: dict[Place, Assignment], limit: int) -> int:

@@ -4,7 +4,7 @@ An A/B program has one, and a search has one for each confirmation and each runn
 that share a control are *members* of one host run, which holds the assignments of them all.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
@@ -80,7 +80,9 @@ class RunRecord(NamedTuple):
     """Otherwise, whatever its kind needs to make the run again, as JSON."""
 
 
-class Run(ABC):
+class Run:
+    """It is not an `ABC`, whose slow `isinstance` would be paid for every run in every batch."""
+
     contents: Sequence[Content]
     """What each arm's visitors are shown."""
     silence: Sequence[float]
@@ -108,11 +110,9 @@ class Run(ABC):
     def counted(self) -> int:
         """How many of its visitors have been read as evidence."""
         resolved, voided = self.progress.resolved, self.progress.voided
+        if not voided:
+            return resolved
         return resolved - sum(min(stop, resolved) - min(start, resolved) for start, stop in voided)
-
-    @abstractmethod
-    def enrol(self, visitor: int, now_ms: int) -> Assignment:
-        """Give the visitor an arm, and the next position."""
 
     @abstractmethod
     def save(self) -> Progress:
@@ -122,7 +122,7 @@ class Run(ABC):
     def record(self) -> RunRecord:
         """What must be stored when the run starts, for its kind to `restore` it."""
 
-    def account(self, counts: Counts, meter: Meter, decisions: Sequence[Decision]) -> None:  # noqa: B027
+    def account(self, counts: Counts, meter: Meter, decisions: Sequence[Decision]) -> None:
         """Add to the program's measurements, after more evidence and the decisions from it."""
 
     def adopt(self, member: "Run") -> None:

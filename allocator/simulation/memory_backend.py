@@ -7,14 +7,14 @@ from typing import TypeVar
 import numpy as np
 
 from allocator.engine import actions
-from allocator.engine.assignments import Answer, Outcome
+from allocator.engine.assignments import Assignment, Content, Reason
 from allocator.engine.batch import Batch
 from allocator.engine.decisions import Decision
-from allocator.engine.enrolment import assign_keys
+from allocator.engine.enrolment import enrol
 from allocator.engine.kind import NoHistory
 from allocator.engine.kinds import kind_of, needs_preparing
 from allocator.engine.metrics.base import Results
-from allocator.engine.reporting import count_silence, report
+from allocator.engine.reporting import count_silence, read_recorded, record
 from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.settings import Program
 from allocator.engine.state import Queued, State
@@ -59,14 +59,24 @@ class MemoryBackend:
         self._ledger.queued.extend(Queued(candidate_id, "null") for candidate_id in labels)
         self._prepare_if_stale()
 
-    def assign(self, first: int, count: int) -> list[Answer]:
+    def assign(self, first: int, count: int) -> tuple[Sequence[object], list[Content]]:
         # A server's keys are hashes of the visitors' ids, so random numbers serve as well.
-        keys = self._keys.integers(-(2**63), 2**63, count).tolist()
-        return self._apply(partial(assign_keys, visitors=keys))
+        keys = self._keys.bit_generator.random_raw(count).view(np.int64).tolist()
+        closed = kind_of(self.state.settings).closed_because(self.state)
+        placed = [closed] * count if closed else self._apply(lambda batch: enrol(batch, keys, {}))
+        runs, idle = self.state.runs, self.state.default(Reason.QUEUE_EMPTY)
+        return placed, [
+            (isinstance(each, Assignment) and runs[each.run].content_of(each.arm)) or idle
+            for each in placed
+        ]
 
-    def report(self, outcomes: Sequence[tuple[str, float]]) -> None:
-        named = [Outcome("", value, assignment_id) for assignment_id, value in outcomes]
-        self._apply(partial(report, outcomes=named))
+    def report(self, outcomes: Sequence[tuple[Assignment, float]]) -> None:
+        def work(batch: Batch) -> None:
+            for assignment, value in outcomes:
+                record(batch, assignment, 0, value)
+            read_recorded(batch, {(each.run, each.position): each for each, _ in outcomes})
+
+        self._apply(work)
 
     def read_log(self) -> list[Ruling]:
         unread, self._unread = self._unread, []

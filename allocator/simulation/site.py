@@ -4,17 +4,18 @@ It knows the service only through `Backend`, so the same site drives the engine 
 server over gRPC.
 """
 
+import gc
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from allocator import limits
-from allocator.engine.assignments import Answer, Content
+from allocator.engine.assignments import Content
 from allocator.engine.decisions import Verdict
 from allocator.engine.meter import HOUR_MS, WEEK_MS
 from allocator.engine.settings import Program
@@ -46,11 +47,11 @@ class Backend(Protocol):
     def submit(self, labels: dict[str, str]) -> None:
         """Queue candidates, by id."""
 
-    def assign(self, first: int, count: int) -> Sequence[Answer]:
-        """The answers for this many new visitors, who are numbered from `first`."""
+    def assign(self, first: int, count: int) -> tuple[Sequence[Any], Sequence[Content]]:
+        """For this many new visitors, numbered from `first`: tickets, and what each is shown."""
 
-    def report(self, outcomes: Sequence[tuple[str, float]]) -> None:
-        """Give values to assignment ids."""
+    def report(self, outcomes: Sequence[tuple[Any, float]]) -> None:
+        """Give values to the visitors with these tickets."""
 
     def read_log(self) -> Sequence[Ruling]:
         """The decisions made since the last call."""
@@ -104,7 +105,7 @@ class Site:
         )
         self._metric = program.metrics[0]
         self._unreported = self._metric.silence if traffic.conversions_only else None
-        self._reports_by_wave: defaultdict[int, list[tuple[str, float]]] = defaultdict(list)
+        self._reports_by_wave: defaultdict[int, list[tuple[Any, float]]] = defaultdict(list)
         self._live: dict[str, Truth] = {}
         self._unseen: set[str] = set()
         self._started: dict[str, int] = {}
@@ -123,8 +124,15 @@ class Site:
 
     def step(self, visitors: int = 250) -> list[Discovery]:
         """Send about this many visitors, in whole waves, and return what was discovered."""
-        for _ in range(max(1, visitors // self.wave)):
-            self._send_wave()
+        # A window's assignments stay in memory, and the collector would walk them again and again.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            for _ in range(max(1, visitors // self.wave)):
+                self._send_wave()
+        finally:
+            if collecting:
+                gc.enable()
         history, search = self.history, self.program.search
         known = len(history.discoveries)
         for ruling in self._backend.read_log():
@@ -154,9 +162,9 @@ class Site:
         self._backend.pass_time(elapsed_ms)
         self._submit(self._wanted(elapsed_ms))
 
-        answers = self._backend.assign(first, size)
+        tickets, contents = self._backend.assign(first, size)
         history.arrived += size
-        self._draw_outcomes(first, answers, traffic.baseline_factor(elapsed_ms))
+        self._draw_outcomes(first, tickets, contents, traffic.baseline_factor(elapsed_ms))
 
         due = self._reports_by_wave.pop(first // size, [])
         for start in range(0, len(due), limits.BATCH_ITEMS):
@@ -185,23 +193,25 @@ class Site:
         self._unseen |= truths.keys()
         self.history.submitted += count
 
-    def _draw_outcomes(self, first: int, answers: Sequence[Answer], factor: float) -> None:
+    def _draw_outcomes(
+        self, first: int, tickets: Sequence[Any], contents: Sequence[Content], factor: float
+    ) -> None:
         """Decide what each visitor does, and after which wave the router reports it."""
         size, known = self.wave, self._means
-        means = np.array([known.get(shown) or self._meet(shown) for _, shown in answers])
+        means = np.array([known.get(shown) or self._meet(shown) for shown in contents])
         idle = np.isnan(means)
         self.history.idle += int(idle.sum())
         values = self._metric.draw(self._rng, factor * means, self._outcome_sd)
         told = np.flatnonzero(~idle & (values != self._unreported)).tolist()
         if not told:
             return
-        controls = np.array([answers[index][1].control for index in told])
+        controls = np.array([contents[index].control for index in told])
         lags = self.traffic.lags(self._rng, controls, self.program.window_ms).tolist()
         for index, value, lag in zip(told, values[told].tolist(), lags, strict=True):
             # Rounding to the nearest wave keeps the average number in flight as stated.
             due = first + index + int(lag) + 1 + size // 2
             self._reports_by_wave[max(due // size - 1, first // size)].append(
-                (answers[index][0], value)
+                (tickets[index], value)
             )
 
     def _meet(self, shown: Content) -> float:

@@ -21,7 +21,7 @@ _LARGEST_WAVE = 1000
 _WAVES_IN_FLIGHT = 20
 _WAVES_PER_CANDIDATE = 100
 _WAVES_PER_OBSERVATION = 4
-_WAVES_PER_LAG = 5
+_WAVES_PER_LAG = 3
 _USUAL_SHARED_WAVE = 64
 _QUANTILES = 200
 # A report must still be in time after waiting for the end of its wave.

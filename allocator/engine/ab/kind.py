@@ -66,7 +66,9 @@ class AbKind(Kind[AbTest]):
 
 class _Everyone:
     def __init__(self, batch: Batch) -> None:
-        [self._run] = batch.state.runs.values()
+        [run] = batch.state.runs.values()
+        assert isinstance(run, AbRun)
+        self._run = run
         self._now_ms = batch.now_ms
 
     def enrol(self, visitors: Sequence[int], returning: Container[int]) -> list[Assignment]:

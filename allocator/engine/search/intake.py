@@ -38,9 +38,17 @@ class SearchIntake:
     ) -> Sequence[Assignment | Reason]:
         if not (self._tests or self._alone) and len(self._hosts) == 1:
             return self._hosts[0].enrol_all(visitors, self._now_ms)
-        return [self._enrol_one(visitor, visitor in returning) for visitor in visitors]
+        if not (self._tests or self._hosts):
+            return [self._enrol_alone(visitor) or self._why_not for visitor in visitors]
+        # A shared control draws the arms of all its visitors at once.
+        ways = [self._route(visitor, visitor in returning) for visitor in visitors]
+        drawn = {}
+        for host in {way for way in ways if isinstance(way, SharedRun)}:
+            own = [visitor for visitor, way in zip(visitors, ways, strict=True) if way is host]
+            drawn[host] = iter(host.enrol_all(own, self._now_ms))
+        return [next(drawn[way]) if isinstance(way, SharedRun) else way for way in ways]
 
-    def _enrol_one(self, visitor: int, is_returning: bool) -> Assignment | Reason:
+    def _route(self, visitor: int, is_returning: bool) -> Assignment | Reason | SharedRun:
         tests = self._open_to(visitor) if self._tests and is_returning else self._tests
         left = 1.0
         for test, share in tests:
@@ -48,25 +56,23 @@ class SearchIntake:
             if left * draw(visitor, -test.number) < share:
                 return test.enrol(visitor, self._now_ms)
             left -= share
-
-        if assignment := self._enrol_among(self._hosts, visitor):
-            return assignment
-        if tests:
-            return tests[0][0].enrol(visitor, self._now_ms)
-        running = len(self._batch.state.runs) > len(self._tests)
-        return Reason.AT_CAPACITY if running else Reason.QUEUE_EMPTY
-
-    def _enrol_among(self, hosts: list[SharedRun], visitor: int) -> Assignment | None:
-        """Each shared control, and the candidates that have none, get visitors by their number."""
-        loads = self._loads
-        if hosts:
-            taking = sum(len(host.taking) for host in hosts)
-            point = draw(visitor, _CONTROL_CHOICE) * (taking + len(loads))
+        # Each shared control, and the candidates that have none, get visitors by their number.
+        if hosts := self._hosts:
+            taking = sum(len(host.taking) for host in hosts) + len(self._loads)
+            point = taking * draw(visitor, _CONTROL_CHOICE)
             for host in hosts:
                 point -= len(host.taking)
                 if point < 0:
-                    return host.enrol(visitor, self._now_ms)
-        elif not self._sharing and loads.crowded and self._has_room():
+                    return host
+        if assignment := self._enrol_alone(visitor):
+            return assignment
+        return tests[0][0].enrol(visitor, self._now_ms) if tests else self._why_not
+
+    def _enrol_alone(self, visitor: int) -> Assignment | None:
+        """A place with one of the candidates that have no shared control, if any has room."""
+        loads = self._loads
+        room = 0 if self._sharing else self._places - len(self._alone)
+        if room > 0 and loads.crowded and self._has_queue(room):
             self._alone.append(run := self._start_next())
             loads.add(run)
         if (lightest := loads.lightest) is None:
@@ -74,6 +80,11 @@ class SearchIntake:
         assignment = lightest.enrol(visitor, self._now_ms)
         loads.reweigh_lightest()
         return assignment
+
+    @property
+    def _why_not(self) -> Reason:
+        running = len(self._batch.state.runs) > len(self._tests)
+        return Reason.AT_CAPACITY if running else Reason.QUEUE_EMPTY
 
     @cached_property
     def _hosts(self) -> list[SharedRun]:
@@ -120,9 +131,6 @@ class SearchIntake:
     @cached_property
     def _queue(self) -> Iterator[Queued]:
         return self._batch.ledger.queue()
-
-    def _has_room(self) -> bool:
-        return self._has_queue(self._places - len(self._alone))
 
     def _has_queue(self, room: int) -> bool:
         return room > 0 and self._batch.state.counts.queued > 0

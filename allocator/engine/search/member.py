@@ -59,13 +59,11 @@ class Member(SearchRun):
         self.arm = self.number - host.number + 1
         self.weight = 1 / self.policy.conditions.control_ratio
         self.is_taking = len(tally.spells) % 2 == 1
-        self.count_arrival(0, own=False)
+        self.reconsider()
 
-    def count_arrival(self, change: int, *, own: bool) -> bool:
-        """Count a conversion that arrives or ceases to wait. Say if a rest begins or ends."""
+    def reconsider(self) -> bool:
+        """Decide whether it rests, after a change in its conversions, and say if that changed."""
         tally, was_resting = self.tally, self.is_resting
-        tally.conversions_ahead += change
-        tally.own_ahead += change * own
         arrived = tally.observations + tally.conversions_ahead
         self.is_resting = self._thresholds.decide(arrived, tally.total + tally.own_ahead) != 0
         return self.is_resting != was_resting

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from allocator import stats
 from allocator.engine.meter import Meter
+from allocator.engine.metrics.observer import Observer
 from allocator.engine.search.policy import Conditions, SolvedPolicy
 from allocator.engine.search.settings import Search, Supply
 from allocator.engine.settings import Program
@@ -40,11 +41,16 @@ def supply_of(program: Program, meter: Meter) -> Supply | None:
 
 
 def measure(
-    program: Program, meter: Meter, queued: int, layout: Conditions = _PLAIN, running: int = 0
+    program: Program,
+    meter: Meter,
+    queued: int,
+    layout: Conditions = _PLAIN,
+    running: int = 0,
+    observer: Observer | None = None,
 ) -> Conditions:
     """`layout`, with the visitors that a candidate strands under it, and those there are for it."""
     assert program.search
-    observer = layout.observer(program.search)
+    observer = observer or layout.observer(program.search)
     scale = observer.visitors_seen_per_observation(meter.conversion_rate)
     supply = supply_of(program, meter)
     under_way = meter.rejections >= _MIN_REJECTIONS

@@ -80,7 +80,8 @@ class SearchRun(StepwiseRun):
     @property
     def has_room(self) -> bool:
         """Whether another visitor's outcome could count before the horizon."""
-        promised = self._observer.promised(self.tally, self.unresolved)
+        progress = self.progress
+        promised = self._observer.promised(self.tally, progress.assigned - progress.resolved)
         return promised < self._thresholds.max_observations
 
     def choose_arm(self, visitor: int) -> int:
@@ -94,7 +95,8 @@ class SearchRun(StepwiseRun):
 
     def count_report(self, assignment: Assignment) -> None:
         self.progress.reported_ahead += 1
-        self._observer.count_waiting(self.tally, assignment.values[0], 1)
+        if value := assignment.values[0]:
+            self._observer.count_waiting(self.tally, value, 1)
 
     def resolve(self, assignment: Assignment) -> Sequence[Decision]:
         if value := assignment.values[0]:

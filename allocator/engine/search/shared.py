@@ -12,10 +12,11 @@ than the others do.
 """
 
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 from typing import Any, ClassVar
+
+import numpy as np
 
 from allocator.engine.assignments import CANDIDATE_ARM, CONTROL_ARM, Assignment, Content, Reason
 from allocator.engine.counts import Counts
@@ -27,8 +28,8 @@ from allocator.engine.search.member import Member
 
 _LAST_ARM = 2**15 - 1
 # An even number near 2^64 over the golden ratio, whose multiples spread evenly.
-_STEP = 0x9E3779B97F4A7C16
-_BITS = 2**64 - 1
+_STEP = np.uint64(0x9E3779B97F4A7C16)
+_ONE = np.uint64(1)
 
 
 def owner_of(run: int, arm: int) -> int:
@@ -65,7 +66,7 @@ class SharedRun(Run):
         self._contents: dict[int, Content] = {}
         self.taking: list[Member] = []
         """The members that get new visitors, as of the last `seat`."""
-        self._ends: list[float] = []
+        self._ends = np.zeros(0)
         self._metered, self._conversions = self.counted, 0
 
     def can_adopt(self, number: int, window_ms: int, control_payload: str, silence: float) -> bool:
@@ -107,29 +108,32 @@ class SharedRun(Run):
     def seat(self) -> None:
         """Draw later visitors' arms from the members that are now taking visitors."""
         self.taking = [member for member in self.members.values() if member.is_taking]
-        self._ends = list(accumulate(member.weight for member in self.taking))
+        self._ends = np.cumsum([member.weight for member in self.taking])
         self.needs_seating = False
 
-    def enrol_all(self, visitors: Iterable[int], now_ms: int) -> list[Assignment]:
-        """Draw an arm for each visitor. This runs for every page view, so it is written out."""
+    def enrol_all(self, visitors: Sequence[int], now_ms: int) -> list[Assignment]:
+        """Draw an arm for each visitor."""
         progress, taking, ends = self.progress, self.taking, self._ends
         number, deadline_ms = self.number, now_ms + self.window_ms
-        weight, last, start = ends[-1], len(ends) - 1, progress.assigned
-        scale, controls, assignments = (1 + weight) / 2**64, 0, []
+        start, weight = progress.assigned, float(ends[-1])
         # A visitor's key is a salted hash, so any odd multiple of it is as uniform. Another one for
         # each position gives a fresh draw to a visitor who is enrolled again.
-        multiplier = (((number << 40) + start) * _STEP & _BITS) + 1
-        for position, visitor in enumerate(visitors, start):
-            point = scale * (visitor * multiplier & _BITS) - 1
-            multiplier += _STEP
-            own = point >= 0
-            member = taking[bisect_right(ends, point if own else -point * weight, 0, last)]
-            member.progress.assigned += 1
-            member.progress.assigned_by_arm[own] += 1
-            controls += not own
+        positions = np.arange(len(visitors), dtype=np.uint64) + np.uint64((number << 40) + start)
+        bits = np.array(visitors, np.int64).view(np.uint64) * (positions * _STEP + _ONE)
+        points = bits * ((1 + weight) / 2**64) - 1
+        owns = points >= 0
+        places = np.searchsorted(ends[:-1], np.where(owns, points, -points * weight), "right")
+        assignments, position = [], start
+        for visitor, own, place in zip(visitors, owns.tolist(), places.tolist(), strict=True):
+            member = taking[place]
+            counts = member.progress
+            counts.assigned += 1
+            counts.assigned_by_arm[own] += 1
             arm = member.arm if own else -member.arm
             assignments.append(Assignment(number, position, visitor, arm, deadline_ms, [None]))
+            position += 1
 
+        controls = len(visitors) - int(np.count_nonzero(owns))
         if start == progress.resolved:
             progress.due_ms = deadline_ms
         progress.assigned += len(assignments)
@@ -137,9 +141,6 @@ class SharedRun(Run):
         progress.assigned_by_arm[CANDIDATE_ARM] += len(assignments) - controls
         self.shares.assigned += len(assignments) * (1 / (1 + weight) - 0.5)
         return assignments
-
-    def enrol(self, visitor: int, now_ms: int) -> Assignment:
-        return self.enrol_all((visitor,), now_ms)[0]
 
     def count_assigned(self, arm: int) -> None:
         progress, member = self.progress, self._by_arm.get(arm)
@@ -155,8 +156,12 @@ class SharedRun(Run):
     def count_report(self, assignment: Assignment) -> None:
         self.progress.reported_ahead += 1
         if assignment.values[0]:
+            own = assignment.arm > 0
             for member in self._observers(assignment):
-                self.needs_seating |= member.count_arrival(1, own=assignment.arm > 0)
+                member.tally.conversions_ahead += 1
+                member.tally.own_ahead += own
+                if member.reconsider():
+                    self.needs_seating = True
 
     def read(self, assignments: Sequence[Assignment], reading: Reading) -> None:
         progress, member_of = self.progress, self._by_arm.get
@@ -187,11 +192,15 @@ class SharedRun(Run):
             return
         self._conversions += not void
         for member in self._observers(assignment):
+            tally = member.tally
+            tally.conversions_ahead -= waited
+            tally.own_ahead -= waited and own
             if not void:
                 reading.decisions += member.take(own)
-                if is_milestone(member.tally.observations):
-                    reading.mark(member, member.tally.observations)
-            self.needs_seating |= member.count_arrival(-waited, own=own)
+                if is_milestone(tally.observations):
+                    reading.mark(member, tally.observations)
+            if void or not waited:
+                self.needs_seating |= member.reconsider()
 
     def _observers(self, assignment: Assignment) -> list[Member]:
         """The undecided members for whom this visitor's conversion is an observation."""
@@ -199,7 +208,11 @@ class SharedRun(Run):
             member = self._by_arm.get(assignment.arm)
             return [member] if member and member.open_arms else []
         position = assignment.position
-        return [m for m in self.members.values() if m.open_arms and m.was_taking(position)]
+        return [
+            m
+            for m in self.members.values()
+            if bisect_right(m.tally.spells, position) & 1 and m.open_arms
+        ]
 
     def account(self, counts: Counts, meter: Meter, decisions: Sequence[Decision]) -> None:
         meter.resolved_visitors += self.counted - self._metered

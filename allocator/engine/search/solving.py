@@ -26,15 +26,16 @@ def is_stale(state: State, search: Search) -> bool:
     """Whether the thresholds in force no longer suit the site."""
     policy = state.policy
     assert policy
-    then, wanted = policy.conditions, _layout(state, search)
+    running, queued = len(candidate_runs(state)), state.counts.queued
+    then, wanted = policy.conditions, _layout(state, search, queued + running)
     if bool(then.sharing) != bool(wanted.sharing):
         return True
-    if _on_hand(state) and layout.has_moved(then, wanted):
+    if queued + running and layout.has_moved(then, wanted):
         return True
     refit_at = max(_REFIT_GROWTH * then.learned_from, then.learned_from + _REFIT_CONVERSIONS)
     if search.prior is None and state.meter.observations >= refit_at:
         return True
-    now = _measure(state, then)
+    now = pacing.measure(state.settings, state.meter, queued, then, running, policy.observer)
     if then.sharing and now.available is None:
         # With no candidates and no measurement there is nothing new to solve for.
         return False
@@ -45,7 +46,7 @@ def solve(
     state: State, search: Search, control_gain: float = 0.0, results: Sequence[Results] = ()
 ) -> _Solved:
     """Thresholds for later candidates. `results` are needed only if the prior is to be learned."""
-    wanted = _layout(state, search)
+    wanted = _layout(state, search, state.counts.queued + len(candidate_runs(state)))
     if search.prior is None:
         prior = search.learn_prior(results)
         wanted = replace(wanted, learned_prior=prior, learned_from=state.meter.observations)
@@ -82,13 +83,9 @@ def _best_ratio(state: State, search: Search, wanted: Conditions) -> _Solved:
     return min(options, key=visitors_per_discovery) if options else solve_at(1)
 
 
-def _on_hand(state: State) -> int:
-    return state.counts.queued + len(candidate_runs(state))
-
-
-def _layout(state: State, search: Search) -> Conditions:
+def _layout(state: State, search: Search, on_hand: int) -> Conditions:
     supply = pacing.supply_of(state.settings, state.meter)
-    return layout.lay_out(search, state.meter, supply, _on_hand(state), state.policy)
+    return layout.lay_out(search, state.meter, supply, on_hand, state.policy)
 
 
 def _measure(state: State, conditions: Conditions) -> Conditions:
