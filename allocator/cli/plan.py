@@ -1,24 +1,26 @@
 """`allocator plan`."""
 
 import re
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from allocator.cli.file_options import load_program
-from allocator.cli.output import JsonFlag, note, print_fields, print_json, print_line, progress
+from allocator.cli.output import JsonFlag, note, print_json, progress
+from allocator.cli.plan_report import plan_document, print_plan
 from allocator.cli.quantities import number_option
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
     from allocator.engine.settings import Program
-    from allocator.planning.plans import Plan
 
 _METRIC = "Questions, in place of a program file"
 _SITE = "The site, with questions or to override a program file"
-_SUPPLY = ("visitors_per_week", "candidates_per_week")
+_IDEAS = ("candidates_per_week", "candidates_once")
+_SUPPLY = ("visitors_per_week", *_IDEAS, "delay", "delay_p90")
+_ANY_IDEAS = "--candidates-per-week (or --candidates-once)"
+_A_SUPPLY = f"--visitors-per-week and {_ANY_IDEAS}, or search.supply"
 _SITE_ANSWERS = (*_SUPPLY, "outcome_window", "max_running", "program_id")
 
 
@@ -39,11 +41,18 @@ def plan(
     ] = None,
     spread: Annotated[
         float | None,
-        number_option("The sd of candidates' true rates; with --lift, of their lifts.", _METRIC),
+        number_option(
+            "The sd of candidates' true rates. With --lift, of their lifts; unset, it is learned.",
+            _METRIC,
+        ),
     ] = None,
     above: Annotated[float | None, number_option("The target: a rate to beat.", _METRIC)] = None,
     below: Annotated[float | None, number_option("Or a rate to get under.", _METRIC)] = None,
     lift: Annotated[float | None, number_option("Or a lift over a control.", _METRIC)] = None,
+    lower_is_better: Annotated[
+        bool | None,
+        typer.Option("--lower-is-better", help="Lifts are falls.", rich_help_panel=_METRIC),
+    ] = None,
     typical_lift: Annotated[
         float | None, number_option("The average candidate's lift. Unset: 0.", _METRIC)
     ] = None,
@@ -52,10 +61,21 @@ def plan(
     ] = None,
     visitors_per_week: Annotated[float | None, number_option("The traffic.", _SITE)] = None,
     candidates_per_week: Annotated[float | None, number_option("The team's ideas.", _SITE)] = None,
+    candidates_once: Annotated[
+        int | None, _site("Or its ideas, if no more will follow.", "COUNT")
+    ] = None,
     outcome_window: Annotated[
         str | None, _site("How long a visitor has to convert. Unset: 1h.", "DURATION")
     ] = None,
-    max_running: Annotated[int | None, _site("Candidates at once. Unset: 32.", "COUNT")] = None,
+    delay: Annotated[
+        str | None, _site("The median time that a visitor takes to convert.", "DURATION")
+    ] = None,
+    delay_p90: Annotated[
+        str | None, _site("The time within which 90% of conversions come.", "DURATION")
+    ] = None,
+    max_running: Annotated[
+        int | None, _site("Candidates at once. Unset, the service chooses.", "COUNT")
+    ] = None,
     program_id: Annotated[str | None, _site("For --write. Unset: the file's name.", "ID")] = None,
     write: Annotated[Path | None, typer.Option(help="Save the program: .toml or .json.")] = None,
     plot: Annotated[
@@ -65,8 +85,7 @@ def plan(
 ) -> None:
     """Forecast a search, from a program file or from plain questions.
 
-    Try: --typical-rate 3% --spread 0.3% --above 3.3% --visitors-per-week 100,000
-    --candidates-per-week 20
+    Try: --lift 5% --visitors-per-week 100,000 --candidates-per-week 20
     """
     given = locals()
     from allocator.planning import plans
@@ -81,11 +100,14 @@ def plan(
 
         check_destination(plot)
     with progress("Solving"):
-        found = plans.plan(program)
+        try:
+            found = plans.plan(program)
+        except InvalidInput as error:
+            raise _blame_flag(error, answers) from None
 
     if plot:
         if found.forecast is None:
-            raise InvalidInput(f"--plot draws the forecast, which needs {_lacking(found)}")
+            raise InvalidInput(f"--plot draws the forecast, which needs {_A_SUPPLY}")
         from allocator.plots.figure import save
         from allocator.plots.plan import plot_plan
 
@@ -93,22 +115,26 @@ def plan(
     if write:
         _write(program, write)
     if found.forecast is None:
-        note(f"note: a forecast over time needs {_lacking(found)}")
+        note(f"note: a forecast over time needs {_A_SUPPLY}")
     if as_json:
-        print_json(_document(found))
+        print_json(plan_document(found))
     else:
-        _show(found, program)
+        print_plan(found, program)
 
 
 def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
+def _missing_supply(stated: dict[str, Any]) -> list[str]:
+    needs = {"--visitors-per-week": {"visitors_per_week"}, _ANY_IDEAS: set(_IDEAS)}
+    return [flags for flags, names in needs.items() if names.isdisjoint(stated)]
+
+
 def _from_questions(answers: dict[str, Any]) -> "Program":
     from allocator.planning.questions import Questions
 
-    fields = Questions.model_fields
-    missing = [_flag(name) for name in fields if fields[name].is_required() and name not in answers]
+    missing = _missing_supply(answers)
     if not answers.keys() & {"above", "below", "lift"}:
         missing.append("a target (--above, --below or --lift)")
     if missing:
@@ -127,14 +153,17 @@ def _from_file(file: Path, answers: dict[str, Any]) -> "Program":
         return program
     document = program.to_dict()
     search = document["search"]
+    # An option replaces the file's ideas or delays whole, in whichever form it states them.
+    for replaced, options in ((_IDEAS, _IDEAS), (("delay_p90",), ("delay",))):
+        for name in replaced if answers.keys() & options else ():
+            search.get("supply", {}).pop(name, None)
     for name, value in answers.items():
         if name in _SUPPLY:
             search.setdefault("supply", {})[name] = value
         else:
             (search if name == "max_running" else document)[name] = value
-    if len(supply := search.get("supply", _SUPPLY)) < len(_SUPPLY):
-        absent = next(name for name in _SUPPLY if name not in supply)
-        raise InvalidInput(f"{file} states no supply, so give {_flag(absent)} too")
+    if "supply" in search and (absent := _missing_supply(search["supply"])):
+        raise InvalidInput(f"{file} states no supply, so give {' and '.join(absent)} too")
     try:
         return program.parse(document)
     except InvalidInput as error:
@@ -144,7 +173,7 @@ def _from_file(file: Path, answers: dict[str, Any]) -> "Program":
 def _blame_flag(error: InvalidInput, answers: dict[str, Any]) -> InvalidInput:
     """Name the option that was typed, in place of the setting that it became."""
     name, message = error.field.rpartition(".")[2], str(error)
-    if name not in answers:
+    if name not in {*answers, "typical_rate", "spread"} or "prior" in error.field:
         return error
     rest = message.removeprefix(error.field)
     return InvalidInput(_flag(name) + (f": {message}" if rest == message else rest), field=name)
@@ -164,52 +193,3 @@ def _write(program: "Program", path: Path) -> None:
     stated = program.model_dump(mode="json", exclude_none=True, exclude_unset=True)
     write_document(path, {"program_id": program_id} | stated | {"program_id": program_id})
     note(f"wrote {path}")
-
-
-def _lacking(found: "Plan") -> str:
-    supply = "--visitors-per-week and --candidates-per-week, or search.supply"
-    return supply if found.unit == "visitors" else f"search.baseline, with {supply}"
-
-
-def _document(found: "Plan") -> dict[str, Any]:
-    """The `Plan` message as proto JSON."""
-    document = asdict(found)
-    if found.forecast:
-        document["forecast"]["bottleneck"] = f"BOTTLENECK_{found.forecast.bottleneck.name}"
-    else:
-        del document["forecast"]
-    return document
-
-
-def _show(found: "Plan", program: "Program") -> None:
-    from allocator.planning.forecast import in_words, rounded
-
-    search, forecast, unit = program.search, found.forecast, found.unit
-    assert search
-    winners = f"{rounded(100 * search.problem.probability(0, 0))}% of candidates"
-    fields = [("Target", f"{search.target.phrase(search.lower_is_better)}, which {winners} meet")]
-    if forecast:
-        fields += [
-            ("Discoveries", f"{rounded(forecast.discoveries_per_quarter)} a quarter"),
-            ("A candidate runs", f"{in_words(forecast.days_per_candidate)} on average"),
-        ]
-    candidates = f"{rounded(found.candidates_per_discovery)} candidates"
-    longest = found.horizon * search.observer.visitors_per_observation
-    # Where the horizon counts conversions, the visitors that they take are a matter of chance.
-    estimated = search.observer.visitors_per_observation > len(search.observer.arms)
-    most = f"about {rounded(longest)}" if estimated else f"{longest:,.0f}"
-    fields += [
-        ("A discovery takes", f"{rounded(found.visitors_per_discovery)} {unit} and {candidates}"),
-        (
-            "A candidate takes",
-            f"{rounded(found.visitors_per_candidate)} {unit} on average, and at most {most}",
-        ),
-        ("Candidate cost", f"{rounded(found.candidate_cost)} {unit}"),
-        ("False discoveries", f"{found.false_discovery_proportion:.1%}"),
-        ("Winners found", f"{found.power:.1%}"),
-    ]
-    print_fields(fields)
-    if forecast:
-        print_line()
-        for sentence in re.split(r"(?<=\.) ", forecast.advice):
-            print_line(sentence)

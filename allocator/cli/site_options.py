@@ -87,21 +87,25 @@ class SiteOptions:
         stated = (self.delay, self.in_flight, self.conversions_only, self.candidates_per_week)
         return not any(stated) and self.drift == 1
 
-    def load(self) -> tuple["Program", list["Truth"], "Traffic"]:
+    def load(
+        self, candidates_once: int | None = None
+    ) -> tuple["Program", list["Truth"], "Traffic"]:
         program = files.load_program(self.program)
         if program.search is None:
             raise InvalidInput(
                 f"{self.program} is an A/B test, and this needs a search; see `allocator analyze`"
             )
-        traffic = self._traffic(program)
+        traffic = self._traffic(program, candidates_once)
         return program, self._truths(program.search), traffic
 
-    def _traffic(self, program: "Program") -> "Traffic":
+    def _traffic(self, program: "Program", once: int | None) -> "Traffic":
         from allocator.simulation.traffic import USUAL_VISITORS_PER_WEEK, Traffic
         from allocator.stats.checks import check_within
 
         if self.delay is not None and self.in_flight is not None:
             raise InvalidInput("give --delay or --in-flight, not both")
+        if once and self.candidates_per_week is not None:
+            raise InvalidInput("give --candidates-per-week or --candidates-once, not both")
         for flag, value, least, most in (
             ("--visitors-per-week", self.visitors_per_week, 1, 1e12),
             ("--candidates-per-week", self.candidates_per_week, 0.01, 1e9),
@@ -113,9 +117,9 @@ class SiteOptions:
 
         week, in_flight = timedelta(weeks=1), self.in_flight or 0
         visitors, candidates = self.visitors_per_week, self.candidates_per_week
-        if (supply := program.search and program.search.supply) and not self.ideal:
+        if (supply := program.search and program.search.supply) and (once or not self.ideal):
             visitors = visitors or supply.visitors_per_week
-            candidates = candidates or supply.candidates_per_week
+            candidates = None if once else candidates or supply.candidates_per_week or None
         # A count in flight implies traffic enough to be reported well within the window.
         implied = 2 * in_flight * (week / program.outcome_window)
         visitors = visitors or max(USUAL_VISITORS_PER_WEEK, implied)
@@ -140,6 +144,7 @@ class SiteOptions:
             drift=self.drift,
             drift_period_ms=max(period, 1),
             copies=self.copies or copies,
+            candidates_once=once,
         )
         if self.copies and not traffic.instant:
             raise InvalidInput("--copies needs instant outcomes and no limit on candidates")

@@ -1,17 +1,13 @@
-"""What a team can expect from its candidates and visitors, and what would bring it more."""
+"""What a team can expect from its candidates and visitors."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 
-from allocator import limits
-from allocator.planning.throughput import WEEKS_PER_QUARTER, Capacity, Effort, Frontier
-
-# A change is advised if it adds this much, and is harmless if it keeps this much.
-_WORTHWHILE = 1.1
-_HARMLESS = 0.97
-_SLOW_DAYS = 21
-_PLACES = [2**power for power in range(limits.RUNNING_CANDIDATES.bit_length())]
+from allocator.planning.batch import BatchForecast, batch_days, forecast_batch
+from allocator.planning.capacity import Capacity
+from allocator.planning.lengths import Lengths
+from allocator.planning.throughput import Efforts, Pace
 
 
 class Bottleneck(StrEnum):
@@ -35,6 +31,8 @@ class Forecast:
     bottleneck: Bottleneck
     advice: str
     trade_offs: tuple[TradeOff, ...]
+    days_to_discovery: float
+    batch: BatchForecast | None
 
 
 def rounded(value: float) -> str:
@@ -49,46 +47,75 @@ def in_words(days: float) -> str:
     return f"{count} {name}{'s' * (count != '1')}"
 
 
+def chance_in_words(chance: float) -> str:
+    """No forecast is certain, so none is rounded to 100%."""
+    return "over 99%" if chance > 0.99 else f"{rounded(100 * chance)}%"
+
+
 @dataclass(frozen=True, slots=True)
 class Forecaster:
-    """A search whose thresholds make `effort`. If it is `paced`, they follow the capacity."""
+    """A search at the `pace` that it should settle on, and what it would do on another site."""
 
-    capacity: Capacity
-    effort: Effort
-    frontier: Frontier
-    paced: bool
+    pace: Pace
+    efforts: Efforts
+    lengths: Lengths
 
-    def forecast(self) -> Forecast:
-        capacity = self.capacity
-        relieved = {
-            Bottleneck.IDEAS: replace(
-                capacity, candidates_per_week=2 * capacity.candidates_per_week
-            ),
-            Bottleneck.TRAFFIC: replace(capacity, visitors_per_week=2 * capacity.visitors_per_week),
-            Bottleneck.WAITING: replace(capacity, window_weeks=capacity.window_weeks / 2),
-        }
-        gains = {name: self._gain(changed) for name, changed in relieved.items()}
-        bottleneck = max(gains, key=gains.__getitem__)
-        advice = [*self._diagnose(bottleneck, gains), *self._tune()]
+    def forecast(self, advice: str) -> Forecast:
+        pace, batch = self.pace, None
+        stay, to_discovery = pace.days(), pace.days_to_discovery(self.lengths)
+        if pace.capacity.supply.candidates_once:
+            days = batch_days(pace, self.lengths)
+            stay, to_discovery, batch = (
+                days.per_candidate,
+                days.to_discovery,
+                forecast_batch(pace, days),
+            )
         return Forecast(
-            capacity.discoveries_per_quarter(self.effort),
-            capacity.days_per_candidate(self.effort),
-            bottleneck,
-            " ".join(advice),
+            pace.discoveries_per_quarter,
+            stay,
+            self.bottleneck(),
+            advice,
             tuple(self._trade_offs()),
+            to_discovery,
+            batch,
         )
 
-    def _effort(self, capacity: Capacity) -> Effort:
-        return self.frontier.paced(capacity) if self.paced else self.effort
-
-    def _gain(self, changed: Capacity) -> float:
+    def gain(self, changed: Capacity) -> float:
         """The factor by which discoveries would change."""
-        then, now = (c.discoveries_per_quarter(self._effort(c)) for c in (changed, self.capacity))
-        return then / now
+        then, now = map(self.efforts.settle, (changed, self.pace.capacity))
+        return then.discoveries_per_quarter / now.discoveries_per_quarter
+
+    def days(self, capacity: Capacity) -> float:
+        """The median days that a discovery would take, or those to a single batch's first."""
+        pace = self.efforts.settle(capacity)
+        if capacity.supply.candidates_once:
+            return batch_days(pace, self.lengths).to_first_discovery
+        return pace.days_to_discovery(self.lengths)
+
+    def reliefs(self) -> dict[Bottleneck, float]:
+        """The gains from twice the candidates, twice the traffic and half the window."""
+        capacity = self.pace.capacity
+        return {
+            Bottleneck.IDEAS: self.gain(capacity.with_more(candidates=2)),
+            Bottleneck.TRAFFIC: self.gain(capacity.with_more(visitors=2)),
+            Bottleneck.WAITING: self.gain(capacity.with_window(capacity.window_weeks / 2)),
+        }
+
+    def bottleneck(self) -> Bottleneck:
+        gains = self.reliefs()
+        return max(gains, key=gains.__getitem__)
+
+    def best(self) -> Pace:
+        """The pace under the optimal policy, with the candidate cost left to pacing."""
+        if self.efforts.fixed is None:
+            return self.pace
+        paced = replace(self.efforts, fixed=None)
+        return paced.pace(self.pace.capacity.with_optimal_policy(), paced.layout)
 
     def _trade_offs(self) -> Iterator[TradeOff]:
-        own = self.effort if self.paced else self.frontier.paced(self.capacity)
-        others = (e for e in self.frontier.efforts if abs(e.observed / own.observed - 1) > 0.01)
+        best, efforts = self.best(), self.efforts.frontier.efforts
+        own = best.effort
+        others = (each for each in efforts if abs(each.observed / own.observed - 1) > 0.01)
         # Nearby costs can share their thresholds.
         distinct = {round(effort.observed, 6): effort for effort in others}
         for effort in sorted([own, *distinct.values()]):
@@ -96,75 +123,5 @@ class Forecaster:
                 effort.cost,
                 effort.observed / effort.discovery_probability,
                 1 / effort.discovery_probability,
-                self.capacity.discoveries_per_quarter(effort),
+                replace(best, effort=effort).discoveries_per_quarter,
             )
-
-    def _diagnose(self, bottleneck: Bottleneck, gains: dict[Bottleneck, float]) -> Iterator[str]:
-        ideas, traffic, waiting = (_change(gains[name]) for name in Bottleneck)
-        capacity, effort = self.capacity, self.effort
-        load = capacity.load(effort)
-        if bottleneck is Bottleneck.IDEAS:
-            yield (
-                f"Ideas are the limit. For discoveries, twice the candidates would add {ideas}, "
-                f"twice the traffic {traffic} and half the outcome window {waiting}."
-            )
-            if load < 1 / 2:
-                yield f"The candidates need only {rounded(100 * load)}% of the traffic."
-        elif bottleneck is Bottleneck.TRAFFIC:
-            yield (
-                f"Traffic is the limit. For discoveries, twice the traffic would add {traffic}, "
-                f"twice the candidates {ideas} and half the outcome window {waiting}."
-            )
-        else:
-            stranded = capacity.stranded(effort.observed)
-            yield (
-                f"Waiting is the limit: {stranded / (stranded + effort.observed):.0%} of visitors "
-                f"come too late to count. For discoveries, half the outcome window would add "
-                f"{waiting}, twice the traffic {traffic} and twice the candidates {ideas}. "
-                "Reporting every outcome as soon as it is known, zeros too, also cuts the wait."
-            )
-        if load > _WORTHWHILE:
-            yield (
-                f"Of {rounded(capacity.candidates_per_week)} candidates a week, "
-                f"{rounded(capacity.decided_per_week(effort))} can be tested, so the queue will "
-                "grow: give the most promising a priority."
-            )
-        if (quarterly := capacity.discoveries_per_quarter(effort)) < 1:
-            yield (
-                f"Expect {in_words(7 * WEEKS_PER_QUARTER / quarterly)} between discoveries. An "
-                "easier target, bolder candidates or a more frequent outcome would shorten that."
-            )
-
-    def _tune(self) -> Iterator[str]:
-        """Advice on the program's own settings, which cost nothing to change."""
-        capacity = self.capacity
-        if not self.paced:
-            best = capacity.discoveries_per_quarter(self.frontier.paced(capacity))
-            if (gain := best / capacity.discoveries_per_quarter(self.effort)) > _WORTHWHILE:
-                yield f"The optimal policy with candidate_cost unset would add {_change(gain)}."
-
-        options = [replace(capacity, max_running=places) for places in _PLACES]
-        gains = {option: self._gain(option) for option in options}
-        most = max(gains.values())
-        if most > _WORTHWHILE:
-            # More places slow each candidate, so take the fewest that bring most of the gain.
-            enough = max(most / _WORTHWHILE, _WORTHWHILE)
-            better = next(option for option in options if gains[option] >= enough)
-            yield (
-                f"Setting max_running to {better.max_running:,} would add "
-                f"{_change(gains[better])}, with each candidate running for {self._stay(better)}."
-            )
-        elif (days := capacity.days_per_candidate(self.effort)) > _SLOW_DAYS:
-            lean = next((option for option in options if gains[option] >= _HARMLESS), capacity)
-            if lean.days_per_candidate(self._effort(lean)) <= days / 2:
-                yield (
-                    f"Setting max_running to {lean.max_running:,} would cut a candidate's run to "
-                    f"{self._stay(lean)}, for about as many discoveries."
-                )
-
-    def _stay(self, capacity: Capacity) -> str:
-        return in_words(capacity.days_per_candidate(self._effort(capacity)))
-
-
-def _change(gain: float) -> str:
-    return f"{gain - 1:,.0%}" if gain >= 1.005 else "nothing"

@@ -5,18 +5,26 @@ The costs of a discovery are exact under the prior. The forecast adds time, by t
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
-from allocator import stats
-from allocator.engine.meter import WEEK_MS, Meter
+from allocator.engine.meter import WEEK_MS
 from allocator.engine.search import pacing, solving
 from allocator.engine.search.policy import SolvedPolicy
-from allocator.engine.search.settings import POLICIES, Search
+from allocator.engine.search.settings import Search
 from allocator.engine.settings import Program
 from allocator.engine.state import State
 from allocator.errors import InvalidInput
-from allocator.planning.forecast import Forecast, Forecaster
-from allocator.planning.throughput import Capacity, Effort, Frontier
+from allocator.planning.advice import advise
+from allocator.planning.capacity import USUAL_RATE, Capacity
+from allocator.planning.delays import Delays
+from allocator.planning.forecast import Forecast, Forecaster, in_words
+from allocator.planning.frontier import Effort, Frontier
+from allocator.planning.lengths import Lengths
+from allocator.planning.throughput import Efforts, Pace, control_share
+
+# Charging for more stranded observations takes long to solve, and changes little.
+_MOST_CHARGED = 500_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +39,9 @@ class Plan:
     candidate_cost: float
     unit: str
     forecast: Forecast | None
+    running: int
+    control_share: float
+    assumptions: str
 
 
 def first_policy(program: Program) -> SolvedPolicy:
@@ -49,23 +60,13 @@ def even_policy(program: Program) -> SolvedPolicy:
 
 def plan(program: Program) -> Plan:
     """With a supply, this describes the thresholds on which the service's pacing would settle."""
-    search = _search_of(program)
-    unit = search.observer.cost_unit
-    supply = pacing.supply_of(program, Meter(0, 0))
-    if supply is None or unit != "visitors":
+    search, forecast = _search_of(program), None
+    if search.supply is None:
         policy = first_policy(program)
-        solution, observer, forecast = policy.solution, policy.observer, None
     else:
-        window_weeks = program.window_ms / WEEK_MS
-        capacity = Capacity(
-            supply.candidates_per_week,
-            supply.visitors_per_week,
-            window_weeks,
-            search.max_running or 32,
-        )
-        solution, forecast = _look_ahead(search, capacity)
-        observer = search.observer
+        policy, forecast = _look_ahead(Capacity.of(program, search, search.supply))
 
+    solution, observer = policy.solution, policy.observer
     effort, performance = Effort.of(observer, solution), solution.performance
     return Plan(
         expected_cost=solution.expected_cost * observer.visitors_per_observation,
@@ -76,8 +77,11 @@ def plan(program: Program) -> Plan:
         power=performance.power or 0.0,
         horizon=solution.thresholds.horizon,
         candidate_cost=effort.cost,
-        unit=unit,
+        unit=observer.cost_unit,
         forecast=forecast,
+        running=policy.conditions.sharing or policy.conditions.places,
+        control_share=control_share(policy.conditions) if search.has_control else 0.0,
+        assumptions=" ".join(_assumptions(program, search)),
     )
 
 
@@ -90,18 +94,75 @@ def _search_of(program: Program) -> Search:
     return program.search
 
 
-def _look_ahead(search: Search, capacity: Capacity) -> tuple[stats.Solution, Forecast]:
-    optimal = search.model_dump(exclude={"candidate_cost", *POLICIES})
-    # How many visitors are stranded depends on the thresholds, and the thresholds on that. The
-    # most that can be stranded gives a solution near enough to find the balance from.
-    solution = pacing.solve(Search.parse(optimal), capacity.conditions(search, observed=0))
-    frontier = Frontier(search, solution)
-    settled, paced = frontier.paced(capacity), pacing.is_paced(search)
-    near, horizon = Effort.of(search.observer, solution).observed, solution.thresholds.horizon
-    if not paced or not math.isclose(near, settled.observed, rel_tol=0.01):
-        solution = pacing.solve(search, capacity.conditions(search, settled.observed))
-    if paced and solution.thresholds.horizon != horizon:
-        frontier = Frontier(search, solution)
-    return solution, Forecaster(
-        capacity, Effort.of(search.observer, solution), frontier, paced
-    ).forecast()
+def _assumptions(program: Program, search: Search) -> Iterator[str]:
+    if search.prior is None:
+        yield (
+            "No prior is stated, so this assumes the sceptical one that the service starts from: "
+            "most candidates are within a few percent of the control. The service then learns from "
+            "your results. To plan for bolder ideas, state their spread."
+        )
+    if search.supply and search.observer.cost_unit != "visitors":
+        yield (
+            f"No baseline is stated, so this assumes that {USUAL_RATE:.0%} of visitors convert. "
+            "The service measures the true rate."
+        )
+    if search.supply and search.observer.shares_control and not search.supply.delay:
+        usual = Delays.usual(program.window_ms / WEEK_MS)
+        yield (
+            f"No delays are stated, so this assumes that half of the conversions come within "
+            f"{in_words(7 * usual.median)}, and 90% within {in_words(7 * usual.p90)}."
+        )
+
+
+def _look_ahead(capacity: Capacity) -> tuple[SolvedPolicy, Forecast]:
+    search = capacity.search
+    paced = pacing.is_paced(search)
+
+    # The layout and the stranded visitors depend on the thresholds, and the thresholds on them. A
+    # solution for the first layout, with the most that it can strand, is near enough to start from.
+    pace = Pace(capacity, capacity.first_layout, Effort(0, 0, 0))
+    policy = _solve(search, pace)
+    efforts = _efforts(capacity, policy if paced else _solve_optimal(pace), policy)
+    pace = efforts.settle(capacity)
+    near = math.isclose(_effort(policy).observed, pace.effort.observed, rel_tol=0.01)
+    if not near or pace.layout != capacity.first_layout:
+        policy = _solve(search, pace)
+        efforts = _efforts(capacity, policy if paced else _solve_optimal(pace), policy)
+
+    lengths = Lengths(policy.observer.problem, policy.solution.thresholds, capacity.shared)
+    forecaster = Forecaster(Pace(capacity, policy.conditions, _effort(policy)), efforts, lengths)
+    return policy, forecaster.forecast(advise(forecaster))
+
+
+def _solve(search: Search, pace: Pace) -> SolvedPolicy:
+    """The thresholds that the service would solve, had it measured this pace."""
+    laid_out = pace.layout
+    if search.horizon and laid_out.control_ratio > 1:
+        # The service takes a smaller control if the horizon is too short for a large one.
+        state = State.new(pace.capacity.inside, b"", 0)
+        state.counts.queued = laid_out.sharing
+        tried = search.model_copy(update={"max_running": laid_out.places})
+        laid_out = replace(laid_out, control_ratio=solving.solve(state, tried)[0].control_ratio)
+    scale = laid_out.observer(search).visitors_per_observation
+    stranded, available = min(pace.charged / scale, _MOST_CHARGED), pace.capacity.available / scale
+    conditions = replace(laid_out, stranded=stranded, available=available)
+    return SolvedPolicy(1, search, conditions, pacing.solve(search, conditions))
+
+
+def _solve_optimal(pace: Pace) -> SolvedPolicy:
+    capacity = pace.capacity.with_optimal_policy()
+    return _solve(
+        capacity.search, Pace(capacity, capacity.lay_out(pace.layout.places), pace.effort)
+    )
+
+
+def _efforts(capacity: Capacity, best: SolvedPolicy, policy: SolvedPolicy) -> Efforts:
+    frontier = Frontier(best.observer, best.solution)
+    if pacing.is_paced(policy.search):
+        return Efforts(policy.conditions, frontier)
+    # Other policies keep an even split, so the optimal one has a layout of its own.
+    return Efforts(best.conditions, frontier, Pace(capacity, policy.conditions, _effort(policy)))
+
+
+def _effort(policy: SolvedPolicy) -> Effort:
+    return Effort.of(policy.observer, policy.solution)

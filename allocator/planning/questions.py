@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from allocator import limits
+from allocator.engine.search.settings import Supply
 from allocator.engine.settings import Program
 from allocator.engine.validation import Bounded, Duration, Lift, Positive, Settings
 from allocator.errors import InvalidInput
@@ -19,19 +20,24 @@ class Questions(Settings):
 
     `spread` is the standard deviation among candidates: of their lifts under a `lift` target, and
     otherwise of their rates. With `observation_sd` the metric is numeric, and rates are means.
+    A lift in conversions needs neither `spread` nor `typical_rate`: the service learns both.
     """
 
     program_id: str = ""
-    typical_rate: Bounded
-    spread: Positive
+    typical_rate: Bounded | None = None
+    spread: Positive | None = None
     above: Bounded | None = None
     below: Bounded | None = None
     lift: Lift | None = None
+    lower_is_better: bool = False
     typical_lift: Lift | None = None
     observation_sd: Positive | None = None
     visitors_per_week: Positive
-    candidates_per_week: Positive
+    candidates_per_week: Positive | None = None
+    candidates_once: int | None = None
     outcome_window: Duration = timedelta(hours=1)
+    delay: Duration | None = None
+    delay_p90: Duration | None = None
     max_running: Annotated[int, Field(ge=1, le=limits.RUNNING_CANDIDATES)] | None = None
 
     @model_validator(mode="after")
@@ -47,14 +53,13 @@ class Questions(Settings):
             "target": {"above": self.above, "below": self.below, "lift": self.lift},
             "prior": self._prior(),
             "baseline": None if self.lift is None else self.typical_rate,
-            "supply": {
-                "candidates_per_week": self.candidates_per_week,
-                "visitors_per_week": self.visitors_per_week,
-            },
+            "supply": self.model_dump(include=set(Supply.model_fields), exclude_none=True),
+            "max_running": self.max_running,
+            "lower_is_better": self.lower_is_better,
         }
-        if self.max_running:
-            search["max_running"] = self.max_running
         settings = {"program_id": self.program_id, "outcome_window": self.outcome_window}
+        if self.spread is None:
+            return Program.parse(settings | {"search": search})
         name, target, typical = self._target()
         spreads = (target - typical) / self.spread * (-1 if name == "below" else 1)
         gap = f"{target:g} is {abs(spreads):,.1f} spreads"
@@ -81,12 +86,15 @@ class Questions(Settings):
         """The target's name and value, and the typical value that it is set against."""
         if self.lift is not None:
             return "lift", self.lift, self.typical_lift or 0
+        assert self.typical_rate is not None
         if self.above is not None:
             return "above", self.above, self.typical_rate
         assert self.below is not None
         return "below", self.below, self.typical_rate
 
-    def _prior(self) -> dict[str, Any]:
+    def _prior(self) -> dict[str, Any] | None:
+        if self.spread is None:
+            return None
         noise = {"observation_sd": self.observation_sd}
         if self.lift is not None:
             return {"lift": {"typical": self.typical_lift or 0, "spread": self.spread} | noise}
@@ -96,10 +104,31 @@ class Questions(Settings):
 
     def _require_consistent(self) -> None:
         """A program's own checks would name settings that nobody was asked about."""
+        if (self.candidates_per_week is None) == (self.candidates_once is None):
+            raise InvalidInput(
+                "state the candidates either for each week or once", field="candidates_per_week"
+            )
         if self.lift is None and self.typical_lift is not None:
             raise InvalidInput("a typical lift needs a lift as the target", field="typical_lift")
+        if self.lower_is_better and self.above is not None:
+            raise InvalidInput(
+                "if lower is better, the target is a lift or a rate to get below",
+                field="lower_is_better",
+            )
+        if self.lower_is_better and (self.lift or 0) >= 1:
+            raise InvalidInput("nothing can fall by 100% or more; write 5% as 0.05", field="lift")
+        if self.typical_lift is not None and self.spread is None:
+            raise InvalidInput("a typical lift needs a spread too", field="spread")
+        if self.lift is None or self.observation_sd:
+            for name in ("typical_rate", "spread"):
+                if getattr(self, name) is None:
+                    raise InvalidInput(
+                        f"state the {name.replace('_', ' ')}; only a search for a lift in "
+                        "conversions can learn it",
+                        field=name,
+                    )
         if self.observation_sd:
-            if self.lift is not None and self.typical_rate <= 0:
+            if self.lift is not None and (self.typical_rate or 0) <= 0:
                 raise InvalidInput(
                     f"a lift needs a typical mean above 0 (got {self.typical_rate:g}); "
                     "state the target as above or below",
@@ -114,8 +143,8 @@ class Questions(Settings):
                     "numeric metric",
                     field=name,
                 )
-        rate = self.typical_rate
-        if self.lift is None and self.spread >= math.sqrt(rate * (1 - rate)):
+        rate = self.typical_rate or 0
+        if self.lift is None and (self.spread or 0) >= math.sqrt(rate * (1 - rate)):
             raise InvalidInput(
                 f"rates that average {rate:g} cannot spread by {self.spread:g}; state the spread "
                 f"as a rate, such as {min(rate, 1 - rate) / 4:.2g}",

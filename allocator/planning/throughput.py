@@ -1,137 +1,143 @@
 """How fast candidates pass through a search in the long run, without simulating them.
 
-Each takes its observed visitors, and strands some who are still in flight when it is decided. So a
-week finishes traffic / (observed + stranded) candidates, or as many as the team submits if that is
+Each takes its observed visitors, and strands some who come after its fate is sealed. So a week
+finishes traffic / (observed + stranded) candidates, or as many as the team submits if that is
 fewer. The optimal thresholds trade one for the other: a higher candidate cost observes each
 candidate for longer, and discovers more of them.
 """
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple, Self
 
-import numpy as np
-
-from allocator import stats
-from allocator.engine.metrics.observer import Observer
+from allocator.engine.search import layout
 from allocator.engine.search.policy import Conditions
-from allocator.engine.search.settings import Search
-from allocator.stats.model import model_of
-from allocator.stats.optimal import Sweep
+from allocator.planning.capacity import Capacity
+from allocator.planning.frontier import Effort, Frontier
+from allocator.planning.lengths import Lengths
 
 WEEKS_PER_QUARTER = 13
 
-# Routing sends few visitors to a candidate that is about to be rejected, which spares it about
-# this share of a candidate's observed visitors. Fitted to runs of the engine.
-_SPARED = 0.7
-# Charging for more stranded observations takes long to solve, and changes little.
-_MOST_CHARGED = 500_000
-_COST_STEP = 2.5
-_CHEAPER_STEPS = 7
-_DEARER_STEPS = 3
-# At this many times a candidate's visitors, a higher cost discovers next to nothing more.
-_AMPLE_COST_RATIO = 50
-_INTERPOLATED = 200
-
-
-class Effort(NamedTuple):
-    """What thresholds for one candidate cost do with the average candidate, in visitors."""
-
-    cost: float
-    observed: float
-    discovery_probability: float
-
-    @classmethod
-    def of(cls, observer: Observer, solution: stats.Solution) -> Self:
-        scale, performance = observer.visitors_per_observation, solution.performance
-        return cls(
-            solution.candidate_cost * scale,
-            performance.observations_per_candidate * scale,
-            performance.discovery_probability,
-        )
+_MOST_ROUNDS = 5
+# Below this load the queue is usually empty, and the places are not all taken.
+_IDLE_LOAD = 0.5
 
 
 @dataclass(frozen=True, slots=True)
-class Capacity:
-    """What a search has to work with. Every outcome is taken to need the whole window."""
+class Pace:
+    """A search at work: its supply, its layout, and what its thresholds do with a candidate."""
 
-    candidates_per_week: float
-    visitors_per_week: float
-    window_weeks: float
-    max_running: int
+    capacity: Capacity
+    layout: Conditions
+    effort: Effort
 
     @property
-    def available(self) -> float:
-        """Visitors for each candidate submitted."""
-        return self.visitors_per_week / self.candidates_per_week
+    def stranded(self) -> float:
+        places = self.layout.sharing or self.layout.places
+        return self.capacity.stranded(places, self.effort.observed)
 
-    def stranded(self, observed: float) -> float:
-        """For each candidate: its even share of the visitors in flight, less what routing spares.
+    @property
+    def charged(self) -> float:
+        """The stranded visitors that the service knows of when it solves."""
+        return 0 if self.capacity.all_at_once else self.stranded
 
-        With one place, or far more in flight than a candidate needs, there is nothing to spare.
-        """
-        share = self.visitors_per_week * self.window_weeks / self.max_running
-        return share**2 / (share + _SPARED * (1 - 1 / self.max_running) * observed)
-
-    def load(self, effort: Effort) -> float:
+    @property
+    def load(self) -> float:
         """The traffic that the submitted candidates need, over the traffic that there is."""
-        return (effort.observed + self.stranded(effort.observed)) / self.available
+        return (self.effort.observed + self.charged) / self.capacity.available
 
-    def decided_per_week(self, effort: Effort) -> float:
-        return self.candidates_per_week / max(self.load(effort), 1)
+    @property
+    def decided_per_week(self) -> float:
+        supply = self.capacity.supply
+        offered = supply.candidates_per_week or (supply.candidates_once or 0) / WEEKS_PER_QUARTER
+        return min(
+            offered, self.capacity.visitors_per_week / (self.effort.observed + self.stranded)
+        )
 
-    def discoveries_per_quarter(self, effort: Effort) -> float:
-        return WEEKS_PER_QUARTER * self.decided_per_week(effort) * effort.discovery_probability
+    @property
+    def discoveries_per_quarter(self) -> float:
+        return WEEKS_PER_QUARTER * self.decided_per_week * self.effort.discovery_probability
 
-    def days_per_candidate(self, effort: Effort) -> float:
-        # While there is a queue every place is taken, and Little's law applies. But a candidate
-        # starts only when all the others await an outcome, so few in flight mean few running.
-        in_flight = self.visitors_per_week * self.window_weeks
-        weeks = min(self.max_running, 1 + in_flight) / self.decided_per_week(effort)
-        if (load := self.load(effort)) < 1:
-            # A candidate shares the traffic with half of its week's batch, and with any backlog.
-            sharing = max((self.candidates_per_week + 1) / 2, 1) + load**2 / (1 - load)
-            sharing = min(sharing, self.max_running, 1 + in_flight)
-            weeks = min(
-                weeks, sharing * effort.observed / self.visitors_per_week + self.window_weeks
-            )
-        return 7 * max(weeks, self.window_weeks)
+    @property
+    def taking(self) -> float:
+        """How many candidates share the traffic with a typical one, itself included."""
+        capacity, most = self.capacity, float(self.layout.places)
+        if not capacity.shared:
+            # A candidate starts only when all the others await an outcome.
+            most = min(most, 1 + capacity.in_flight)
+        if (load := self.load) >= 1:
+            return most
+        # It shares the traffic with half of its week's batch, and with any backlog.
+        batch = max((capacity.supply.candidates_per_week + 1) / 2, 1)
+        return min(batch + load**2 / (1 - load), most)
 
-    def conditions(self, search: Search, observed: float) -> Conditions:
-        """What the service would measure, were candidates observed for this many visitors."""
-        scale = search.observer.visitors_per_observation
-        stranded = min(self.stranded(observed) / scale, _MOST_CHARGED)
-        return Conditions(stranded, self.available / scale)
+    def days(self, clock: float = 1) -> float:
+        """From a candidate's start to its decision, if it takes so many times the average."""
+        capacity, taking = self.capacity, self.taking
+        if capacity.shared:
+            # Its control is as large however few others are running.
+            ratio = self.layout.control_ratio
+            crowd = self.layout.sharing * (taking + ratio) / (self.layout.sharing + ratio)
+            weeks = crowd * self.effort.observed / capacity.visitors_per_week
+        else:
+            weeks = taking * self.effort.observed / capacity.visitors_per_week
+            if self.load >= 1:
+                # Every place is taken, so Little's law gives the whole stay.
+                weeks = max(taking / self.decided_per_week - capacity.window_weeks, 0)
+        return 7 * (clock * weeks + capacity.window_weeks)
+
+    def days_to_discovery(self, lengths: Lengths) -> float:
+        return self.days(float(lengths.of_discoveries(0.5)))
 
 
-class Frontier:
-    """The optimal policy's efforts at costs around that of one solution, cheapest first."""
+@dataclass(frozen=True, slots=True)
+class Efforts:
+    """What thresholds can do under one layout, from which the same under any other follows."""
 
-    def __init__(self, search: Search, solution: stats.Solution) -> None:
-        model, scale = model_of(search.problem), search.observer.visitors_per_observation
-        efforts = [Effort.of(search.observer, solution)]
-        # A sweep at any value of a discovery is optimal for some cost, so no point needs a solve.
-        for factor, steps in ((1 / _COST_STEP, _CHEAPER_STEPS), (_COST_STEP, _DEARER_STEPS)):
-            last: Sweep | stats.Performance = solution.performance
-            cost, observed = max(solution.candidate_cost, 1), efforts[0].observed / scale
-            for _ in range(steps):
-                if factor > 1 and cost > _AMPLE_COST_RATIO * observed:
+    layout: Conditions
+    frontier: Frontier
+    fixed: Pace | None = None
+    """What they do, if the settings leave pacing no choice."""
+
+    def settle(self, capacity: Capacity) -> Pace:
+        """Where the service's choice of places, and its pacing, come to rest."""
+        pace = self.pace(capacity, capacity.first_layout)
+        if not (capacity.search.max_running or capacity.all_at_once):
+            for _ in range(_MOST_ROUNDS):
+                places, effort = pace.layout.places, pace.effort
+                best = layout.best_places(
+                    capacity.most_places,
+                    capacity.shared,
+                    effort.observed,
+                    effort.cost,
+                    pace.stranded * (pace.layout.sharing or places),
+                )
+                if best == places:
                     break
-                last = model.sweep(solution.thresholds.horizon, last.expected_cost(cost * factor))
-                if last.saving <= 0:
-                    break
-                cost, observed = last.saving, last.observations
-                efforts.append(Effort(cost * scale, observed * scale, last.discovery_probability))
-        self.efforts = sorted(efforts)
+                pace = self.pace(capacity, capacity.lay_out(best))
+        if capacity.shared and pace.load < _IDLE_LOAD:
+            on_hand = math.ceil(capacity.supply.candidates_per_week)
+            pace = self.pace(capacity, capacity.lay_out(pace.layout.places, on_hand))
+        return pace
 
-        logs = np.log(np.maximum(self.efforts, np.finfo(float).tiny))
-        places = np.linspace(0, len(logs) - 1, _INTERPOLATED * len(logs))
-        columns = [np.interp(places, range(len(logs)), column) for column in logs.T]
-        self._dense = [Effort(*row) for row in np.exp(columns).T.tolist()]
+    def pace(self, capacity: Capacity, laid_out: Conditions) -> Pace:
+        """Pacing takes the least cost that pays for stranded visitors and uses all the traffic."""
+        if fixed := self.fixed:
+            factor = _overhead(laid_out) / _overhead(fixed.layout)
+            return Pace(capacity, laid_out, fixed.effort.scaled(factor))
+        factor = _overhead(laid_out) / _overhead(self.layout)
 
-    def paced(self, capacity: Capacity) -> Effort:
-        """Where pacing settles: the least cost that pays for stranded visitors and leaves no
-        traffic idle."""
-        for effort in self._dense:
-            if effort.cost >= capacity.stranded(effort.observed) and capacity.load(effort) >= 1:
-                return effort
-        return self._dense[-1]
+        def is_enough(effort: Effort) -> bool:
+            pace = Pace(capacity, laid_out, effort.scaled(factor))
+            return pace.effort.cost >= pace.charged and pace.load >= 1
+
+        return Pace(capacity, laid_out, self.frontier.cheapest(is_enough).scaled(factor))
+
+
+def control_share(laid_out: Conditions) -> float:
+    """The share of visitors who see the control, in a search that has one."""
+    return laid_out.control_ratio / (laid_out.control_ratio + (laid_out.sharing or 1))
+
+
+def _overhead(laid_out: Conditions) -> float:
+    """In proportion to the visitors that the same evidence on one candidate costs."""
+    return (1 + 1 / laid_out.control_ratio) / (1 - control_share(laid_out))

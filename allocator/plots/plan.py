@@ -22,7 +22,7 @@ def plot_plan(plan: Plan) -> Figure:
     needs.set(
         title="What one discovery takes",
         xlabel="candidates",
-        ylabel="visitors observed",
+        ylabel=f"{plan.unit} observed",
         xscale="log",
         yscale="log",
     )
@@ -38,7 +38,7 @@ def plot_plan(plan: Plan) -> Figure:
     yields.axhline(quarterly, color=RED, linewidth=1, linestyle="--")
     yields.set(
         title=f"{rounded(quarterly)} discoveries a quarter, limited by {forecast.bottleneck}",
-        xlabel="candidate cost, in visitors",
+        xlabel=f"candidate cost, in {plan.unit}",
         ylabel="discoveries a quarter",
         xscale="log",
         ylim=(0, 1.1 * yields.get_ylim()[1]),

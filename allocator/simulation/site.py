@@ -175,6 +175,8 @@ class Site:
         search, weekly = self.program.search, self.traffic.candidates_per_week
         if search is None:
             return 0
+        if once := self.traffic.candidates_once:
+            return min(once - self.history.submitted, limits.SUBMITTED_CANDIDATES)
         if weekly is not None:
             due = int(weekly * (elapsed_ms // WEEK_MS + 1)) - self.history.submitted
             return min(due, limits.QUEUED_CANDIDATES - self.queued, limits.SUBMITTED_CANDIDATES)

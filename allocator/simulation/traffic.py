@@ -52,12 +52,14 @@ class Traffic:
     copies: int = 1
     """For `instant` traffic: copies of the site, each with one candidate and one visitor at a
     time. Their visitors share calls, which is far quicker than making a call for each."""
+    candidates_once: int | None = None
+    """Submitted together at the start, in place of a weekly flow."""
 
     @property
     def instant(self) -> bool:
         """Whether outcomes come at once and candidates are free, as in the paper."""
         waits = self.in_flight or self.control_in_flight or self.conversions_only
-        return not waits and self.candidates_per_week is None
+        return not waits and self.candidates_per_week is None and self.candidates_once is None
 
     @property
     def ms_per_visitor(self) -> float:
@@ -109,8 +111,8 @@ class Traffic:
         if self.conversions_only:
             waiting = int(program.window_ms / self.ms_per_visitor)
         size = waiting // _WAVES_IN_FLIGHT
-        if not waiting and self.candidates_per_week:
-            size = int(self.visitors_per_week / self.candidates_per_week / _WAVES_PER_CANDIDATE)
+        if not waiting and (candidates := self.candidates_per_week or self.candidates_once):
+            size = int(self.visitors_per_week / candidates / _WAVES_PER_CANDIDATE)
         return min(max(size, 1), _LARGEST_WAVE)
 
     def adapt(self, program: Program, *, declare_supply: bool = False) -> Program:
@@ -138,6 +140,12 @@ class Traffic:
                     "candidate_cost": min(summary.candidate_cost, 1e12),
                     "horizon": summary.horizon,
                 }
+        elif self.candidates_once:
+            # No measurement can tell that no more candidates will come.
+            changes["supply"] = {
+                "candidates_once": self.candidates_once,
+                "visitors_per_week": self.visitors_per_week,
+            }
         elif is_paced(search) and (weekly is None or (declare_supply and not search.supply)):
             changes["supply"] = {
                 "candidates_per_week": weekly or self.visitors_per_week,

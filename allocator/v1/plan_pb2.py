@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x61llocator/v1/plan.proto\x12\x0c\x61llocator.v1\"\x93\x02\n\x04Plan\x12\x15\n\rexpected_cost\x18\x01 \x01(\x01\x12\x1e\n\x16visitors_per_discovery\x18\x02 \x01(\x01\x12 \n\x18\x63\x61ndidates_per_discovery\x18\x03 \x01(\x01\x12\x1e\n\x16visitors_per_candidate\x18\x04 \x01(\x01\x12\"\n\x1a\x66\x61lse_discovery_proportion\x18\x05 \x01(\x01\x12\r\n\x05power\x18\x06 \x01(\x01\x12\x0f\n\x07horizon\x18\x07 \x01(\x05\x12\x16\n\x0e\x63\x61ndidate_cost\x18\x08 \x01(\x01\x12\x0c\n\x04unit\x18\t \x01(\t\x12(\n\x08\x66orecast\x18\n \x01(\x0b\x32\x16.allocator.v1.Forecast\"\xb1\x01\n\x08\x46orecast\x12\x1f\n\x17\x64iscoveries_per_quarter\x18\x01 \x01(\x01\x12\x1a\n\x12\x64\x61ys_per_candidate\x18\x02 \x01(\x01\x12,\n\nbottleneck\x18\x03 \x01(\x0e\x32\x18.allocator.v1.Bottleneck\x12\x0e\n\x06\x61\x64vice\x18\x04 \x01(\t\x12*\n\ntrade_offs\x18\x05 \x03(\x0b\x32\x16.allocator.v1.TradeOff\"\x85\x01\n\x08TradeOff\x12\x16\n\x0e\x63\x61ndidate_cost\x18\x01 \x01(\x01\x12\x1e\n\x16visitors_per_discovery\x18\x02 \x01(\x01\x12 \n\x18\x63\x61ndidates_per_discovery\x18\x03 \x01(\x01\x12\x1f\n\x17\x64iscoveries_per_quarter\x18\x04 \x01(\x01*n\n\nBottleneck\x12\x1a\n\x16\x42OTTLENECK_UNSPECIFIED\x10\x00\x12\x14\n\x10\x42OTTLENECK_IDEAS\x10\x01\x12\x16\n\x12\x42OTTLENECK_TRAFFIC\x10\x02\x12\x16\n\x12\x42OTTLENECK_WAITING\x10\x03\x42\x35\n\x0c\x61llocator.v1B\tPlanProtoP\x01Z\x18\x61llocator/v1;allocatorv1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x61llocator/v1/plan.proto\x12\x0c\x61llocator.v1\"\xd0\x02\n\x04Plan\x12\x15\n\rexpected_cost\x18\x01 \x01(\x01\x12\x1e\n\x16visitors_per_discovery\x18\x02 \x01(\x01\x12 \n\x18\x63\x61ndidates_per_discovery\x18\x03 \x01(\x01\x12\x1e\n\x16visitors_per_candidate\x18\x04 \x01(\x01\x12\"\n\x1a\x66\x61lse_discovery_proportion\x18\x05 \x01(\x01\x12\r\n\x05power\x18\x06 \x01(\x01\x12\x0f\n\x07horizon\x18\x07 \x01(\x05\x12\x16\n\x0e\x63\x61ndidate_cost\x18\x08 \x01(\x01\x12\x0c\n\x04unit\x18\t \x01(\t\x12(\n\x08\x66orecast\x18\n \x01(\x0b\x32\x16.allocator.v1.Forecast\x12\x0f\n\x07running\x18\x0b \x01(\x05\x12\x15\n\rcontrol_share\x18\x0c \x01(\x01\x12\x13\n\x0b\x61ssumptions\x18\r \x01(\t\"\xf8\x01\n\x08\x46orecast\x12\x1f\n\x17\x64iscoveries_per_quarter\x18\x01 \x01(\x01\x12\x1a\n\x12\x64\x61ys_per_candidate\x18\x02 \x01(\x01\x12,\n\nbottleneck\x18\x03 \x01(\x0e\x32\x18.allocator.v1.Bottleneck\x12\x0e\n\x06\x61\x64vice\x18\x04 \x01(\t\x12*\n\ntrade_offs\x18\x05 \x03(\x0b\x32\x16.allocator.v1.TradeOff\x12\x19\n\x11\x64\x61ys_to_discovery\x18\x06 \x01(\x01\x12*\n\x05\x62\x61tch\x18\x07 \x01(\x0b\x32\x1b.allocator.v1.BatchForecast\"v\n\rBatchForecast\x12\x15\n\rwinner_chance\x18\x01 \x01(\x01\x12\x18\n\x10\x64iscovery_chance\x18\x02 \x01(\x01\x12\x13\n\x0b\x64iscoveries\x18\x03 \x01(\x01\x12\x1f\n\x17\x64\x61ys_to_first_discovery\x18\x04 \x01(\x01\"\x85\x01\n\x08TradeOff\x12\x16\n\x0e\x63\x61ndidate_cost\x18\x01 \x01(\x01\x12\x1e\n\x16visitors_per_discovery\x18\x02 \x01(\x01\x12 \n\x18\x63\x61ndidates_per_discovery\x18\x03 \x01(\x01\x12\x1f\n\x17\x64iscoveries_per_quarter\x18\x04 \x01(\x01*n\n\nBottleneck\x12\x1a\n\x16\x42OTTLENECK_UNSPECIFIED\x10\x00\x12\x14\n\x10\x42OTTLENECK_IDEAS\x10\x01\x12\x16\n\x12\x42OTTLENECK_TRAFFIC\x10\x02\x12\x16\n\x12\x42OTTLENECK_WAITING\x10\x03\x42\x35\n\x0c\x61llocator.v1B\tPlanProtoP\x01Z\x18\x61llocator/v1;allocatorv1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,12 +32,14 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'allocator.v1.plan_pb2', _gl
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\014allocator.v1B\tPlanProtoP\001Z\030allocator/v1;allocatorv1'
-  _globals['_BOTTLENECK']._serialized_start=635
-  _globals['_BOTTLENECK']._serialized_end=745
+  _globals['_BOTTLENECK']._serialized_start=887
+  _globals['_BOTTLENECK']._serialized_end=997
   _globals['_PLAN']._serialized_start=42
-  _globals['_PLAN']._serialized_end=317
-  _globals['_FORECAST']._serialized_start=320
-  _globals['_FORECAST']._serialized_end=497
-  _globals['_TRADEOFF']._serialized_start=500
-  _globals['_TRADEOFF']._serialized_end=633
+  _globals['_PLAN']._serialized_end=378
+  _globals['_FORECAST']._serialized_start=381
+  _globals['_FORECAST']._serialized_end=629
+  _globals['_BATCHFORECAST']._serialized_start=631
+  _globals['_BATCHFORECAST']._serialized_end=749
+  _globals['_TRADEOFF']._serialized_start=752
+  _globals['_TRADEOFF']._serialized_end=885
 # @@protoc_insertion_point(module_scope)

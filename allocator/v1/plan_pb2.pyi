@@ -63,6 +63,9 @@ class Plan(google.protobuf.message.Message):
     CANDIDATE_COST_FIELD_NUMBER: builtins.int
     UNIT_FIELD_NUMBER: builtins.int
     FORECAST_FIELD_NUMBER: builtins.int
+    RUNNING_FIELD_NUMBER: builtins.int
+    CONTROL_SHARE_FIELD_NUMBER: builtins.int
+    ASSUMPTIONS_FIELD_NUMBER: builtins.int
     expected_cost: builtins.float
     """`visitors_per_discovery` plus `candidate_cost` times `candidates_per_discovery`."""
     visitors_per_discovery: builtins.float
@@ -81,6 +84,12 @@ class Plan(google.protobuf.message.Message):
     """The candidate cost, stated or chosen."""
     unit: builtins.str
     """What "visitors" counts above: "visitors", or "conversions" for a lift without a baseline."""
+    running: builtins.int
+    """The most candidates that take visitors at once: `max_running`, or the service's choice."""
+    control_share: builtins.float
+    """The share of enrolled visitors who see the control. It is 0 under an absolute target."""
+    assumptions: builtins.str
+    """What the plan assumes because the program does not state it, in plain words."""
     @property
     def forecast(self) -> global___Forecast:
         """The yield over time. Present when the search states its supply."""
@@ -98,9 +107,12 @@ class Plan(google.protobuf.message.Message):
         candidate_cost: builtins.float = ...,
         unit: builtins.str = ...,
         forecast: global___Forecast | None = ...,
+        running: builtins.int = ...,
+        control_share: builtins.float = ...,
+        assumptions: builtins.str = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["forecast", b"forecast"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["candidate_cost", b"candidate_cost", "candidates_per_discovery", b"candidates_per_discovery", "expected_cost", b"expected_cost", "false_discovery_proportion", b"false_discovery_proportion", "forecast", b"forecast", "horizon", b"horizon", "power", b"power", "unit", b"unit", "visitors_per_candidate", b"visitors_per_candidate", "visitors_per_discovery", b"visitors_per_discovery"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["assumptions", b"assumptions", "candidate_cost", b"candidate_cost", "candidates_per_discovery", b"candidates_per_discovery", "control_share", b"control_share", "expected_cost", b"expected_cost", "false_discovery_proportion", b"false_discovery_proportion", "forecast", b"forecast", "horizon", b"horizon", "power", b"power", "running", b"running", "unit", b"unit", "visitors_per_candidate", b"visitors_per_candidate", "visitors_per_discovery", b"visitors_per_discovery"]) -> None: ...
 
 global___Plan = Plan
 
@@ -115,17 +127,25 @@ class Forecast(google.protobuf.message.Message):
     BOTTLENECK_FIELD_NUMBER: builtins.int
     ADVICE_FIELD_NUMBER: builtins.int
     TRADE_OFFS_FIELD_NUMBER: builtins.int
+    DAYS_TO_DISCOVERY_FIELD_NUMBER: builtins.int
+    BATCH_FIELD_NUMBER: builtins.int
     discoveries_per_quarter: builtins.float
-    """Discoveries in 13 weeks."""
+    """Discoveries in 13 weeks: in the long run, or in the first 13 for `candidates_once`."""
     days_per_candidate: builtins.float
     """How long the average candidate runs, the wait for its outcomes included."""
     bottleneck: global___Bottleneck.ValueType
     """What holds discoveries back most."""
     advice: builtins.str
     """That finding and what to do about it, in plain words."""
+    days_to_discovery: builtins.float
+    """The median time from a discovery's first visitor to its decision."""
     @property
     def trade_offs(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___TradeOff]:
         """The trade-off between candidates and visitors, as the candidate cost rises."""
+
+    @property
+    def batch(self) -> global___BatchForecast:
+        """What one batch of candidates should bring. Present when the supply is `candidates_once`."""
 
     def __init__(
         self,
@@ -135,10 +155,43 @@ class Forecast(google.protobuf.message.Message):
         bottleneck: global___Bottleneck.ValueType = ...,
         advice: builtins.str = ...,
         trade_offs: collections.abc.Iterable[global___TradeOff] | None = ...,
+        days_to_discovery: builtins.float = ...,
+        batch: global___BatchForecast | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["advice", b"advice", "bottleneck", b"bottleneck", "days_per_candidate", b"days_per_candidate", "discoveries_per_quarter", b"discoveries_per_quarter", "trade_offs", b"trade_offs"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["batch", b"batch"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["advice", b"advice", "batch", b"batch", "bottleneck", b"bottleneck", "days_per_candidate", b"days_per_candidate", "days_to_discovery", b"days_to_discovery", "discoveries_per_quarter", b"discoveries_per_quarter", "trade_offs", b"trade_offs"]) -> None: ...
 
 global___Forecast = Forecast
+
+@typing.final
+class BatchForecast(google.protobuf.message.Message):
+    """What a team can expect from candidates that it submits once."""
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    WINNER_CHANCE_FIELD_NUMBER: builtins.int
+    DISCOVERY_CHANCE_FIELD_NUMBER: builtins.int
+    DISCOVERIES_FIELD_NUMBER: builtins.int
+    DAYS_TO_FIRST_DISCOVERY_FIELD_NUMBER: builtins.int
+    winner_chance: builtins.float
+    """The chance that at least one of them truly meets the target."""
+    discovery_chance: builtins.float
+    """The chance that at least one of them is discovered."""
+    discoveries: builtins.float
+    """How many are discovered, on average."""
+    days_to_first_discovery: builtins.float
+    """The median time from the start to the first discovery, if there is one."""
+    def __init__(
+        self,
+        *,
+        winner_chance: builtins.float = ...,
+        discovery_chance: builtins.float = ...,
+        discoveries: builtins.float = ...,
+        days_to_first_discovery: builtins.float = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["days_to_first_discovery", b"days_to_first_discovery", "discoveries", b"discoveries", "discovery_chance", b"discovery_chance", "winner_chance", b"winner_chance"]) -> None: ...
+
+global___BatchForecast = BatchForecast
 
 @typing.final
 class TradeOff(google.protobuf.message.Message):

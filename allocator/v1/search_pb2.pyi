@@ -6,6 +6,7 @@ isort:skip_file
 import builtins
 import collections.abc
 import google.protobuf.descriptor
+import google.protobuf.duration_pb2
 import google.protobuf.internal.containers
 import google.protobuf.message
 import typing
@@ -489,17 +490,35 @@ class Supply(google.protobuf.message.Message):
 
     CANDIDATES_PER_WEEK_FIELD_NUMBER: builtins.int
     VISITORS_PER_WEEK_FIELD_NUMBER: builtins.int
+    CANDIDATES_ONCE_FIELD_NUMBER: builtins.int
+    DELAY_FIELD_NUMBER: builtins.int
+    DELAY_P90_FIELD_NUMBER: builtins.int
     candidates_per_week: builtins.float
-    """Candidates submitted in a week."""
+    """Candidates submitted in a week. State this or `candidates_once`."""
     visitors_per_week: builtins.float
     """New visitors in a week, before `traffic_share` is applied."""
+    candidates_once: builtins.int
+    """Candidates submitted together at the start, with no more to come."""
+    @property
+    def delay(self) -> google.protobuf.duration_pb2.Duration:
+        """The median time that a visitor takes to convert. Only forecasts use the two delays."""
+
+    @property
+    def delay_p90(self) -> google.protobuf.duration_pb2.Duration:
+        """The time within which 90% of conversions come. Default: `delay`."""
+
     def __init__(
         self,
         *,
         candidates_per_week: builtins.float = ...,
         visitors_per_week: builtins.float = ...,
+        candidates_once: builtins.int | None = ...,
+        delay: google.protobuf.duration_pb2.Duration | None = ...,
+        delay_p90: google.protobuf.duration_pb2.Duration | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["candidates_per_week", b"candidates_per_week", "visitors_per_week", b"visitors_per_week"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_candidates_once", b"_candidates_once", "candidates_once", b"candidates_once", "delay", b"delay", "delay_p90", b"delay_p90"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_candidates_once", b"_candidates_once", "candidates_once", b"candidates_once", "candidates_per_week", b"candidates_per_week", "delay", b"delay", "delay_p90", b"delay_p90", "visitors_per_week", b"visitors_per_week"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["_candidates_once", b"_candidates_once"]) -> typing.Literal["candidates_once"] | None: ...
 
 global___Supply = Supply
 

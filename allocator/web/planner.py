@@ -8,6 +8,7 @@ from starlette.responses import Response
 from allocator.engine.settings import Program
 from allocator.errors import AlreadyExists, InvalidInput
 from allocator.files import candidate_from_fields
+from allocator.planning.forecast import chance_in_words
 from allocator.planning.questions import Questions
 from allocator.service import programs, statistics
 from allocator.service.statuses import Failure
@@ -16,8 +17,8 @@ from allocator.web.forms import Form, read_form
 from allocator.web.pages import page, redirect
 
 _TARGETS = ("lift", "above", "below")
-_REQUIRED = ("typical_rate", "spread", "visitors_per_week", "candidates_per_week")
-_OPTIONAL = ("typical_lift", "observation_sd", "max_running")
+_NUMBERS = ("typical_rate", "spread", "typical_lift", "observation_sd", "max_running")
+_TEXTS = ("program_id", "outcome_window", "delay", "delay_p90")
 _FIRST_ANSWERS = {"target_kind": "lift", "outcome_window": "1h"}
 
 
@@ -32,7 +33,7 @@ async def forecast(call: Call) -> Response:
         plan = await statistics.plan_program(call.service, call.caller, settings)
     except InvalidInput as error:
         return await _refuse(call, form, error)
-    return await _planner(call, form, settings=settings, plan=plan)
+    return await _planner(call, form, settings=settings, plan=plan, chance=chance_in_words)
 
 
 async def create(call: Call) -> Response:
@@ -51,12 +52,18 @@ async def create(call: Call) -> Response:
 def _program(form: Form) -> Program:
     if not form["program_id"]:
         raise InvalidInput("give the program an id", field="program_id")
-    if (kind := form["target_kind"]) not in _TARGETS:
+    if (kind := form["target_kind"]) not in (*_TARGETS, "fall"):
         raise InvalidInput("choose a kind of target", field="target")
-    answers: dict[str, Any] = {name: form.number(name) for name in _REQUIRED}
-    answers |= {name: form.number(name) for name in _OPTIONAL if form[name]}
-    answers |= {name: form[name] for name in ("program_id", "outcome_window") if form[name]}
-    program = Questions.parse(answers | {kind: form.number("target")}).program()
+    ideas = "candidates_once" if form["candidates_come"] == "once" else "candidates_per_week"
+    answers: dict[str, Any] = {
+        "lift" if kind == "fall" else kind: form.number("target"),
+        "lower_is_better": kind == "fall",
+        "visitors_per_week": form.number("visitors_per_week"),
+        ideas: form.number("candidates_per_week"),
+    }
+    answers |= {name: form.number(name) for name in _NUMBERS if form[name]}
+    answers |= {name: form[name] for name in _TEXTS if form[name]}
+    program = Questions.parse(answers).program()
     stated = {"description": form["description"]}
     if form["payload"]:
         stated["default_payload"] = candidate_from_fields({"payload": form["payload"]})["payload"]
@@ -65,7 +72,7 @@ def _program(form: Form) -> Program:
 
 async def _refuse(call: Call, form: Form, error: InvalidInput) -> Response:
     """The message goes beside its question, so it need not start with the setting's name."""
-    name = error.field.rpartition(".")[2]
+    name = error.field.rpartition(".")[2].replace("candidates_once", "candidates_per_week")
     message = str(error)
     if error.field and message.startswith(f"{error.field} "):
         message = f"this{message.removeprefix(error.field)}"

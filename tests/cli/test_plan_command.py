@@ -68,7 +68,7 @@ def test_people_get_words_and_a_plot(cli, tmp_path):
         ((*METRIC, *SUPPLY, "--spread", "wide"), "not a number"),
         ((*METRIC, *SUPPLY, "--outcome-window", "soon"), "--outcome-window must be a duration"),
         ((BATTING, *SUPPLY, "--max-running", 0), "--max-running should be greater"),
-        ((BATTING, *SUPPLY[:2]), "give --candidates-per-week too"),
+        ((BATTING, *SUPPLY[:2]), "give --candidates-per-week (or --candidates-once) too"),
         ((BATTING, *METRIC[:2]), "leave out --typical-rate"),
         ((BATTING, "--plot", "plan.png"), "--plot draws the forecast"),
         ((EXAMPLES / "checkout.toml",), "A/B test"),

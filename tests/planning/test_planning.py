@@ -89,7 +89,11 @@ def test_the_engine_delivers_the_forecast(answers, weeks, bottleneck):
     [
         ({}, {"candidates_per_week": 40}, "twice the candidates"),
         ({"candidates_per_week": 200}, {"visitors_per_week": 16_000}, "twice the traffic"),
-        ({"outcome_window": "28d"}, {"outcome_window": "14d"}, "half the outcome window"),
+        (
+            {"outcome_window": "28d", "max_running": 32},
+            {"outcome_window": "14d"},
+            "half the outcome window",
+        ),
     ],
 )
 def test_the_advised_gain_is_what_a_new_plan_finds(answers, change, phrase):
@@ -101,9 +105,12 @@ def test_the_advised_gain_is_what_a_new_plan_finds(answers, change, phrase):
 
 def test_a_long_wait_is_met_with_more_places():
     answers = {"outcome_window": "14d", "candidates_per_week": 200}
-    forecast = plan(program(**answers)).forecast
-    places = int(forecast.advice.split("max_running to ")[1].split()[0].replace(",", ""))
-    assert quarterly(**answers, max_running=places) > 1.5 * forecast.discoveries_per_quarter
+    bounded, free = plan(program(**answers, max_running=32)), plan(program(**answers))
+    advised = int(bounded.forecast.advice.split("unset would add ")[1].split("%")[0])
+    gain = free.forecast.discoveries_per_quarter / bounded.forecast.discoveries_per_quarter
+    assert free.running > 4 * bounded.running
+    assert gain > 1.5
+    assert 1 + advised / 100 == pytest.approx(gain, rel=0.04)
 
 
 def test_slow_candidates_are_met_with_fewer_places():
@@ -166,7 +173,11 @@ def test_every_kind_of_metric_is_paced_in_visitors(answers):
 
 def test_a_lift_without_a_baseline_is_counted_in_conversions():
     found = plan(program({"baseline": None}, **LIFT))
-    assert (found.unit, found.forecast) == ("conversions", None)
+    assert found.unit == "conversions"
+    assert "4% of visitors convert" in found.assumptions
+    stated = plan(program(**LIFT, typical_rate=0.04))
+    assert found.visitors_per_discovery == pytest.approx(0.04 * stated.visitors_per_discovery)
+    assert found.forecast.days_to_discovery == pytest.approx(stated.forecast.days_to_discovery)
 
 
 @pytest.mark.parametrize(

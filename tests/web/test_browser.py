@@ -54,7 +54,7 @@ def test_a_program_is_forecast_before_it_is_created(server, page):
         "Target": "25",
         "candidates differ": "5%",
         "Visitors a week": "100,000",
-        "New candidates a week": "20",
+        "New candidates": "20",
     }.items():
         page.get_by_label(question).fill(answer)
     expect(page.get_by_role("button", name="Create")).to_have_count(0)

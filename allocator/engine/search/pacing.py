@@ -20,6 +20,9 @@ _MIN_REJECTIONS = 10
 # The queue is steered towards a reserve, which carries it through a spell of quick rejections.
 _RESERVE_WEEKS = 2
 _STEERING_WEEKS = 13
+# A single batch of ideas is spread over the weeks that give each a fair test, within these bounds.
+_FEWEST_BATCH_WEEKS = 2
+_MOST_BATCH_WEEKS = 13
 # Until the traffic is known, the ideas on hand are taken for a week's, on a site of this size.
 _USUAL_CONVERSIONS_PER_WEEK = 5000
 # The optimum is flat, so conditions must move by this factor to be worth a solve. Spare traffic is
@@ -31,13 +34,30 @@ _NEGLIGIBLE_COST_SHARE = 0.1
 
 def supply_of(program: Program, meter: Meter) -> Supply | None:
     """The supply that the search can use: as declared, or else as measured."""
-    declared = program.search and program.search.supply
-    if not declared:
+    search = program.search
+    if not (search and (declared := search.supply)):
         return meter.supply()
-    return Supply(
-        candidates_per_week=declared.candidates_per_week,
-        visitors_per_week=declared.visitors_per_week * program.traffic_share,
+    visitors, weekly = (
+        declared.visitors_per_week * program.traffic_share,
+        declared.candidates_per_week,
     )
+    if once := declared.candidates_once:
+        weeks = once * _fair_test(search, meter) / visitors
+        weekly = once / min(max(weeks, _FEWEST_BATCH_WEEKS), _MOST_BATCH_WEEKS)
+    return Supply(candidates_per_week=weekly, visitors_per_week=visitors)
+
+
+def _fair_test(search: Search, meter: Meter) -> float:
+    """The visitors who hold twice as much evidence as the prior does, or 0 if that is unknown."""
+    prior, scale = (
+        search.problem.prior,
+        search.observer.visitors_seen_per_observation(meter.conversion_rate),
+    )
+    if isinstance(prior, stats.Normal):
+        variance = prior.observation_sd**2
+    else:
+        variance = prior.mean * (1 - prior.mean)
+    return 2 * (scale or 0) * variance / prior.sd**2
 
 
 def measure(

@@ -1,10 +1,11 @@
 """A search's settings, and the statistical problem that they pose."""
 
 from collections.abc import Collection, Mapping, Sequence
+from datetime import timedelta
 from functools import cached_property
 from typing import Annotated, ClassVar, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from allocator import limits, stats
 from allocator.engine.assignments import CONTROL_ARM
@@ -14,7 +15,15 @@ from allocator.engine.metrics.base import Results
 from allocator.engine.metrics.observer import Observer, Question
 from allocator.engine.priors import Prior
 from allocator.engine.targets import Target
-from allocator.engine.validation import Bounded, Count, Flag, Positive, Probability, Settings
+from allocator.engine.validation import (
+    Bounded,
+    Count,
+    Duration,
+    Flag,
+    Positive,
+    Probability,
+    Settings,
+)
 from allocator.errors import InvalidInput
 
 
@@ -51,8 +60,30 @@ POLICIES: dict[str, type[stats.Policy]] = {
 
 
 class Supply(Settings):
-    candidates_per_week: Positive
+    """The delays are for forecasts. The engine measures what they do, and does not read them."""
+
+    candidates_per_week: Annotated[Positive, Field(exclude_if=lambda value: not value)] = 0.0
     visitors_per_week: Positive
+    candidates_once: Annotated[int, Field(ge=1, le=limits.QUEUED_CANDIDATES)] | None = None
+    delay: Duration | None = None
+    delay_p90: Duration | None = None
+
+    @field_validator("delay", "delay_p90")
+    @classmethod
+    def _check_delay(cls, delay: timedelta | None, info: ValidationInfo) -> timedelta | None:
+        if delay is None:
+            return None
+        if not timedelta(0) < delay <= timedelta(seconds=limits.WINDOW_SECONDS):
+            raise ValueError("must be above 0, and at most 90 days")
+        if info.field_name == "delay_p90" and delay < (info.data.get("delay") or timedelta.max):
+            raise ValueError("needs a median delay too, and cannot be shorter than that")
+        return delay
+
+    @model_validator(mode="after")
+    def _check_candidates(self) -> Self:
+        if bool(self.candidates_per_week) == bool(self.candidates_once):
+            raise ValueError("needs either candidates_per_week or candidates_once")
+        return self
 
 
 class Search(KindSettings):
