@@ -32,6 +32,7 @@ from allocator.cli.output import (
 )
 from allocator.cli.program_edits import parse_edits
 from allocator.cli.remote import ProgramId, Remote, with_server
+from allocator.cli.submit import Yes, confirm_shapes
 from allocator.errors import InvalidInput
 
 commands = typer.Typer(help="Create, inspect and change a server's programs.", no_args_is_help=True)
@@ -43,9 +44,11 @@ def register(app: typer.Typer) -> None:
 
 @commands.command()
 @with_server
-def create(server: Remote, file: ProgramFile, as_json: JsonFlag = False) -> None:
+def create(server: Remote, file: ProgramFile, yes: Yes = False, as_json: JsonFlag = False) -> None:
     """Create the program in a file. Repeating this with the same settings is harmless."""
-    settings = _read_settings(file)
+    stated = load_program(file)
+    settings = _as_message(stated)
+    confirm_shapes(stated.variant_warnings, "Start the test anyway?", yes)
     with progress("Solving"):
         program = server.call("CreateProgram", program=settings)
     print_program(program, as_json)
@@ -107,7 +110,9 @@ def update(
     if bool(file) == bool(changes or resets):
         raise InvalidInput("give either a program file, or --set and --unset")
     settings, paths = (
-        (_read_settings(file), ["*"]) if file else parse_edits(changes or [], resets or [])
+        (_as_message(load_program(file)), ["*"])
+        if file
+        else parse_edits(changes or [], resets or [])
     )
     if settings.get("program_id") not in (None, "", program_id):
         raise InvalidInput(f"these settings are for {settings['program_id']!r}, not {program_id!r}")
@@ -297,8 +302,8 @@ def _standing(arm: Any) -> str:
     return ", ".join(parts)
 
 
-def _read_settings(file: Path) -> dict[str, Any]:
-    settings = load_program(file).to_dict()
+def _as_message(program: Any) -> dict[str, Any]:
+    settings: dict[str, Any] = program.to_dict()
     if rule := settings.get("ab_test", {}).get("msprt"):
         name = rule["correction"].upper().removeprefix("CORRECTION_")
         rule["correction"] = f"CORRECTION_{name}"

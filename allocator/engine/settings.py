@@ -1,7 +1,7 @@
 """Programs and candidates, as a file or a message states them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from functools import cached_property
 from typing import Annotated, Any, Self, get_args
@@ -13,6 +13,7 @@ from allocator import limits
 from allocator.engine.ab.settings import AbTest
 from allocator.engine.kind_settings import KindSettings
 from allocator.engine.metrics import Metric
+from allocator.engine.payloads import require_schema, shape_warnings
 from allocator.engine.search.settings import Search
 from allocator.engine.validation import Duration, Flag, Id, Payload, Settings, Text, payload_text
 
@@ -40,6 +41,7 @@ class Program(Settings):
     description: Text = ""
     outcome_window: Duration = timedelta(hours=1)
     default_payload: Payload = None
+    payload_schema: Payload = None
     traffic_share: Annotated[float, Field(gt=0, le=1)] = 1.0
     new_visitors_only: Flag = False
     search: Search | None = None
@@ -88,6 +90,33 @@ class Program(Settings):
                 update={"search": self.search.model_copy(update={"max_running": running})}
             )
         return self
+
+    @model_validator(mode="after")
+    def _check_payloads(self) -> Self:
+        if self.payload_schema is not None:
+            stated = self.default_payload is not None
+            require_schema(
+                self.payload_schema, [("default_payload", self.default_payload)] * stated
+            )
+            self.check_payloads(self._variant_payloads)
+        return self
+
+    @property
+    def _variant_payloads(self) -> list[tuple[str, Any]]:
+        variants = self.ab_test.variants if self.ab_test else ()
+        return [(variant.candidate_id, variant.payload) for variant in variants]
+
+    def check_payloads(self, payloads: Sequence[tuple[str, Any]]) -> list[str]:
+        """Refuse these candidates' payloads by the schema, or else warn of those out of shape."""
+        if self.payload_schema is None:
+            return shape_warnings(self.default_payload, payloads)
+        require_schema(self.payload_schema, ((f"the payload of {i!r}", p) for i, p in payloads))
+        return []
+
+    @cached_property
+    def variant_warnings(self) -> list[str]:
+        """How the variants that these settings hold differ in shape from the default."""
+        return self.check_payloads(self._variant_payloads)
 
     @cached_property
     def window_ms(self) -> int:

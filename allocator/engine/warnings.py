@@ -21,6 +21,7 @@ class WarningKind(StrEnum):
     RETURNING_VISITORS = auto()
     PROMOTION_UNPROVEN = auto()
     PROMOTION_UNSEEN = auto()
+    PAYLOAD_MISMATCH = auto()
 
 
 @dataclass(frozen=True, slots=True)

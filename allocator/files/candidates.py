@@ -1,7 +1,6 @@
 """Candidates to import. The whole file is checked before anything is returned."""
 
 import hashlib
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,15 +11,23 @@ from allocator.engine.settings import Priority
 from allocator.engine.validation import Id, Payload, Settings, Text, payload_text
 from allocator.errors import InvalidInput
 from allocator.files.bounds import require_at_most
-from allocator.files.cells import name_key, shown
+from allocator.files.cells import SHEET_ERROR, name_key, shown
 from allocator.files.grid import listed
 from allocator.files.ids import read_ids
-from allocator.files.json_text import json_fault, parse_json
+from allocator.files.json_text import json_fault
+from allocator.files.lists import list_items
+from allocator.files.payloads import (
+    in_shape,
+    is_the_text,
+    json_or_text,
+    payload_column,
+    payload_objects,
+)
 from allocator.files.table import Table
 
+FIELDS = ("candidate_id", "id", "payload", "owner", "description", "priority")
+
 _MOST_WORDS_IN_NAME = 2
-# Unlike "[Video] ..." or "{name}, come back", these openings were meant as JSON.
-_MEANT_AS_JSON = re.compile(r"""\s*(\{\s*(["'\u201c]|\w+\s*:)|\[\s*[{\["\u201c])""")
 
 
 class _Candidate(Settings):
@@ -31,41 +38,49 @@ class _Candidate(Settings):
     priority: Priority | None = None
 
 
-def read_candidates(table: Table) -> list[dict[str, Any]]:
+def read_candidates(table: Table, default: Any = None) -> list[dict[str, Any]]:
     """Turn each row of a table into a candidate, in the form that `SubmitCandidates` takes.
 
     Every candidate has a `candidate_id` and a `payload`, and an `owner`, a `description` and a
     `priority` if its row has them. Without a payload column, the other columns form the payload.
     Without an id column, the id derives from the payload, so importing a file twice adds nothing.
-    A row that repeats an earlier one is merged with it, and named in `table.notes`.
+    A row that repeats an earlier one is merged with it, and named in `table.notes`. Given the
+    program's `default` payload, text and columns are put in its shape where that is plain.
 
     >>> from allocator.files import parse_table
     >>> read_candidates(parse_table(b"id,title\\n007,Read less\\n", "ideas.csv"))
     [{'candidate_id': '007', 'payload': {'title': 'Read less'}}]
     """
     require_at_most(limits.QUEUED_CANDIDATES, len(table), "candidates", table.name)
+    _require_values(table)
     fields: dict[str, Sequence[Any]] = {}
-    id_column = table.first_present("candidate_id", "id")
+    # A column is part of the payload if the default has a field of its name.
+    keys = {name_key(key): key for key in default} if isinstance(default, dict) else {}
+    own = [name for name in FIELDS if table.has("payload") or name_key(name) not in keys]
+    id_column = table.first_present(*(name for name in ("candidate_id", "id") if name in own))
     if id_column:
         fields["candidate_id"] = read_ids(table, id_column)
-    for name in filter(table.has, ("owner", "description")):
+    for name in filter(table.has, (name for name in ("owner", "description") if name in own)):
         fields[name] = [text or None for text in table.text(name)]
-    if table.has("priority"):
+    if table.has("priority") and "priority" in own:
         priorities = table.numbers("priority", allow_missing=True, whole=True).tolist()
         fields["priority"] = [None if np.isnan(priority) else priority for priority in priorities]
 
     known = {name_key(name) for name in (id_column or "", "payload", *fields)}
     others = [name for name in table.columns if name_key(name) not in known]
     if table.has("payload"):
-        fields["payload"] = _payload_column(table)
+        fields["payload"] = [in_shape(default, each) for each in payload_column(table)]
         table.note_unused(others)
+    elif len(others) == 1 and is_the_text(others[0], default):
+        texts = payload_objects(table, others, {})
+        fields["payload"] = [in_shape(default, str(each[others[0]])) for each in texts]
     elif len(table.columns) == 1 and len(table.columns[0].split()) > _MOST_WORDS_IN_NAME:
         raise InvalidInput(
             f"{table.name} starts with {shown(table.columns[0])}, which looks like a candidate "
             "and not a header; add a first row that says payload"
         )
     elif others:
-        fields["payload"] = _payload_objects(table, others)
+        fields["payload"] = payload_objects(table, others, default if keys else {})
         table.notes.append(
             f"{table.name} has no 'payload' column, so each payload is an object of "
             f"{', '.join(map(shown, others))}"
@@ -78,16 +93,21 @@ def read_candidates(table: Table) -> list[dict[str, Any]]:
     return candidates
 
 
-def candidates_from_lines(text: str, notes: list[str] | None = None) -> list[dict[str, Any]]:
+def candidates_from_lines(
+    text: str, notes: list[str] | None = None, default: Any = None
+) -> list[dict[str, Any]]:
     """Turn pasted text into a candidate for each line, whose payload is its JSON or plain text.
 
-    A line that repeats an earlier one is merged with it, and named in a note added to `notes`.
+    The list's numbers, bullets and quotes are removed, and a line that repeats an earlier one is
+    merged with it; `notes` is told of both. If the program's `default` payload is an object with
+    one field of text, a line of text fills that field.
 
-    >>> [each["payload"] for each in candidates_from_lines('Save time\\n{"title": "Hi"}')]
-    ['Save time', {'title': 'Hi'}]
+    >>> pasted = '1. \u201cSave time\u201d\\n2. {"title": "Hi"}'
+    >>> [each["payload"] for each in candidates_from_lines(pasted, default={"title": "Today"})]
+    [{'title': 'Save time'}, {'title': 'Hi'}]
     """
-    stripped = map(str.strip, re.split(r"\r\n?|\n", text.removeprefix("\ufeff")))
-    lines = [(number, line) for number, line in enumerate(stripped, 1) if line]
+    notes = [] if notes is None else notes
+    lines = list_items(text, notes)
     if not lines:
         raise InvalidInput("there are no candidates; give one to a line")
     require_at_most(limits.QUEUED_CANDIDATES, len(lines), "candidates", "the list")
@@ -97,18 +117,21 @@ def candidates_from_lines(text: str, notes: list[str] | None = None) -> list[dic
 
     rows = []
     for index, (_, line) in enumerate(lines):
+        if SHEET_ERROR.fullmatch(line):
+            raise error(index, f"{line} is a spreadsheet's error, not a candidate")
         try:
-            rows.append({"payload": _json_or_text(line)})
+            rows.append({"payload": in_shape(default, json_or_text(line))})
         except ValueError as fault:
             raise error(index, json_fault(fault)) from None
     candidates, merged = _checked(rows, error)
-    if notes is not None:
-        notes += _merges("line", [number for number, _ in lines], merged)
+    notes += _merges("line", [number for number, _ in lines], merged)
     return candidates
 
 
-def candidate_from_fields(fields: Mapping[str, str]) -> dict[str, Any]:
+def candidate_from_fields(fields: Mapping[str, str], default: Any = None) -> dict[str, Any]:
     """Turn the text of a form's fields into one candidate. Its payload is JSON or plain text.
+
+    Plain text fills the one text field of the program's `default` payload, if it has just one.
 
     >>> candidate_from_fields({"candidate_id": "a", "payload": "[1, 2]", "priority": " 3"})
     {'candidate_id': 'a', 'payload': [1, 2], 'priority': 3}
@@ -116,46 +139,23 @@ def candidate_from_fields(fields: Mapping[str, str]) -> dict[str, Any]:
     row: dict[str, Any] = {name: text.strip() for name, text in fields.items() if text.strip()}
     if "payload" in row:
         try:
-            row["payload"] = _json_or_text(row["payload"])
+            payload = json_or_text(row["payload"])
         except ValueError as fault:
             raise InvalidInput(json_fault(fault), field="payload") from None
+        # Text in JSON's quotes is meant exactly as it stands.
+        quoted = isinstance(payload, str) and payload != row["payload"]
+        row["payload"] = payload if quoted else in_shape(default, payload)
     return _identified(_Candidate.parse(row))
 
 
-def _json_or_text(text: str) -> Any:
-    try:
-        value = parse_json(text)
-        # "1.50", "1e3" and "null" would not be served as they were written.
-        exact = isinstance(value, dict | list | str) or payload_text(value) == text != "null"
-    except ValueError:
-        if _MEANT_AS_JSON.match(text):
-            raise
-        return text
-    return value if exact else text
-
-
-def _payload_column(table: Table) -> list[Any]:
-    payloads = table.values("payload")
-    for index, cell in enumerate(payloads):
-        if cell == "":
-            raise table.error(index, "payload", "the payload is missing")
-        # A JSON file has types of its own, but warehouses export a JSON column as a string.
-        if isinstance(cell, str) and (not table.from_json or _MEANT_AS_JSON.match(cell)):
-            try:
-                payloads[index] = _json_or_text(cell)
-            except ValueError as fault:
-                raise table.error(index, "payload", json_fault(fault)) from None
-    return payloads
-
-
-def _payload_objects(table: Table, columns: Sequence[str]) -> list[dict[str, Any]]:
-    payloads = [
-        {name: cell for name, cell in zip(columns, row, strict=True) if cell != ""}
-        for row in zip(*map(table.values, columns), strict=True)
-    ]
-    if {} in payloads:
-        raise table.error(payloads.index({}), columns[0], "the payload is missing")
-    return payloads
+def _require_values(table: Table) -> None:
+    """Refuse a spreadsheet's errors, which are still there as text when it is saved as CSV."""
+    for name, column in zip(table.columns, table.cells, strict=True):
+        unused = table.has("payload") and name_key(name) not in map(name_key, FIELDS)
+        if not unused and len(rows := np.flatnonzero(column.where(SHEET_ERROR.fullmatch))):
+            table.text(name)  # A workbook names every faulty cell.
+            cause = f"{column[rows[0]]} is a spreadsheet's error, not a value"
+            raise InvalidInput(f"{table.place(rows, name)}: {cause}", field=name)
 
 
 def _checked(

@@ -151,7 +151,9 @@ async def submit_candidates(
             for index, each in enumerate(request.candidates)
         ]
     )
-    submitted = await submitting.submit_candidates(service, caller, request.program_id, given)
+    submitted = await submitting.submit_candidates(
+        service, caller, request.program_id, given, validate_only=request.validate_only
+    )
     return fill(pb.SubmitCandidatesResponse(), submitted)
 
 

@@ -76,6 +76,8 @@ class _WarningKindEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._En
     """The promoted candidate was not measured against the default that it replaced."""
     WARNING_KIND_PROMOTION_UNSEEN: _WarningKind.ValueType  # 8
     """Experiments take every new visitor, so nobody is shown the promoted candidate."""
+    WARNING_KIND_PAYLOAD_MISMATCH: _WarningKind.ValueType  # 9
+    """A variant's payload does not have the shape of the default."""
 
 class WarningKind(_WarningKind, metaclass=_WarningKindEnumTypeWrapper):
     """The kinds of warning."""
@@ -98,6 +100,8 @@ WARNING_KIND_PROMOTION_UNPROVEN: WarningKind.ValueType  # 7
 """The promoted candidate was not measured against the default that it replaced."""
 WARNING_KIND_PROMOTION_UNSEEN: WarningKind.ValueType  # 8
 """Experiments take every new visitor, so nobody is shown the promoted candidate."""
+WARNING_KIND_PAYLOAD_MISMATCH: WarningKind.ValueType  # 9
+"""A variant's payload does not have the shape of the default."""
 global___WarningKind = WarningKind
 
 @typing.final
@@ -117,6 +121,7 @@ class Program(google.protobuf.message.Message):
     CREATE_TIME_FIELD_NUMBER: builtins.int
     STATUS_FIELD_NUMBER: builtins.int
     NEW_VISITORS_ONLY_FIELD_NUMBER: builtins.int
+    PAYLOAD_SCHEMA_FIELD_NUMBER: builtins.int
     program_id: builtins.str
     """Letters, digits, "-", "_" and ".", up to 64, starting with a letter or digit. Immutable."""
     description: builtins.str
@@ -155,6 +160,12 @@ class Program(google.protobuf.message.Message):
     def status(self) -> global___ProgramStatus:
         """Output only. How it is doing."""
 
+    @property
+    def payload_schema(self) -> google.protobuf.struct_pb2.Value:
+        """A JSON Schema that the default, every variant and every new candidate must satisfy. A `$ref`
+        may point only within it. Without one, a payload unlike the default only earns a warning.
+        """
+
     def __init__(
         self,
         *,
@@ -169,9 +180,10 @@ class Program(google.protobuf.message.Message):
         create_time: google.protobuf.timestamp_pb2.Timestamp | None = ...,
         status: global___ProgramStatus | None = ...,
         new_visitors_only: builtins.bool = ...,
+        payload_schema: google.protobuf.struct_pb2.Value | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "create_time", b"create_time", "default_payload", b"default_payload", "kind", b"kind", "outcome_window", b"outcome_window", "search", b"search", "status", b"status", "traffic_share", b"traffic_share"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "create_time", b"create_time", "default_payload", b"default_payload", "description", b"description", "kind", b"kind", "new_visitors_only", b"new_visitors_only", "outcome_window", b"outcome_window", "program_id", b"program_id", "search", b"search", "state", b"state", "status", b"status", "traffic_share", b"traffic_share"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "create_time", b"create_time", "default_payload", b"default_payload", "kind", b"kind", "outcome_window", b"outcome_window", "payload_schema", b"payload_schema", "search", b"search", "status", b"status", "traffic_share", b"traffic_share"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "create_time", b"create_time", "default_payload", b"default_payload", "description", b"description", "kind", b"kind", "new_visitors_only", b"new_visitors_only", "outcome_window", b"outcome_window", "payload_schema", b"payload_schema", "program_id", b"program_id", "search", b"search", "state", b"state", "status", b"status", "traffic_share", b"traffic_share"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_traffic_share", b"_traffic_share"]) -> typing.Literal["traffic_share"] | None: ...
     @typing.overload

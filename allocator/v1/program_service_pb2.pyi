@@ -403,8 +403,11 @@ class SubmitCandidatesRequest(google.protobuf.message.Message):
 
     PROGRAM_ID_FIELD_NUMBER: builtins.int
     CANDIDATES_FIELD_NUMBER: builtins.int
+    VALIDATE_ONLY_FIELD_NUMBER: builtins.int
     program_id: builtins.str
     """A search."""
+    validate_only: builtins.bool
+    """Checks them and gives the reply that submitting would, but queues nothing."""
     @property
     def candidates(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[allocator.v1.candidate_pb2.Candidate]:
         """Up to 20,000 candidates. Output-only fields are ignored."""
@@ -414,8 +417,9 @@ class SubmitCandidatesRequest(google.protobuf.message.Message):
         *,
         program_id: builtins.str = ...,
         candidates: collections.abc.Iterable[allocator.v1.candidate_pb2.Candidate] | None = ...,
+        validate_only: builtins.bool = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["candidates", b"candidates", "program_id", b"program_id"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["candidates", b"candidates", "program_id", b"program_id", "validate_only", b"validate_only"]) -> None: ...
 
 global___SubmitCandidatesRequest = SubmitCandidatesRequest
 
@@ -427,17 +431,23 @@ class SubmitCandidatesResponse(google.protobuf.message.Message):
 
     QUEUED_FIELD_NUMBER: builtins.int
     DUPLICATES_FIELD_NUMBER: builtins.int
+    WARNINGS_FIELD_NUMBER: builtins.int
     queued: builtins.int
     """How many joined the queue."""
     duplicates: builtins.int
     """How many had been submitted before."""
+    @property
+    def warnings(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
+        """How payloads differ in shape from the default, in sentences. They are queued all the same."""
+
     def __init__(
         self,
         *,
         queued: builtins.int = ...,
         duplicates: builtins.int = ...,
+        warnings: collections.abc.Iterable[builtins.str] | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["duplicates", b"duplicates", "queued", b"queued"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["duplicates", b"duplicates", "queued", b"queued", "warnings", b"warnings"]) -> None: ...
 
 global___SubmitCandidatesResponse = SubmitCandidatesResponse
 

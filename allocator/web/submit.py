@@ -1,14 +1,19 @@
 """The page on which people submit candidates."""
 
+import json
+from contextlib import suppress
 from enum import StrEnum
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from starlette.responses import Response
 
 from allocator import files
 from allocator.engine.candidates import CandidateState
+from allocator.engine.payloads import text_field
 from allocator.errors import AlreadyExists, FailedPrecondition, InvalidInput
+from allocator.files.json_text import parse_json
+from allocator.files.submission import read_submission
 from allocator.service import programs, submitting
 from allocator.service.statuses import Failure
 from allocator.web.call import Call, program_url
@@ -26,14 +31,31 @@ class _Way(StrEnum):
     FILE = "file"
 
 
+class _Preview(NamedTuple):
+    candidates: list[dict[str, Any]]
+    encoded: str
+    notes: list[str]
+    outcome: submitting.Submitted
+
+
 async def submit_page(call: Call) -> Response:
     return await _submission_form(call, Form())
 
 
 async def submit(call: Call) -> Response:
+    """Show what would be queued, and queue it once the person has seen that.
+
+    The preview carries its candidates in the form that confirms it, so the server keeps nothing.
+    A client that posts without asking for a preview gets one only if there is a warning.
+    """
     form, way = await read_form(call), call.choice("way", _Way) or _Way.LINES
+    default = (await programs.get_program(*call.scope)).settings.default_payload
     try:
-        given, notes = await call.service.queries.run(partial(_read_submission, way, form))
+        given, notes = await call.service.queries.run(partial(_read_submission, way, form, default))
+        done = await submitting.submit_candidates(*call.scope, given, validate_only=True)
+        if form["preview"] or (done.warnings and not form["accept"]):
+            encoded = await call.service.queries.run(partial(json.dumps, given, ensure_ascii=False))
+            return await _submission_form(call, form, _Preview(given, encoded, notes, done))
         done = await submitting.submit_candidates(*call.scope, given)
     except (InvalidInput, AlreadyExists, FailedPrecondition) as error:
         call.failure = Failure.of(error)
@@ -42,25 +64,40 @@ async def submit(call: Call) -> Response:
     if done.duplicates:
         notice.append(f"Skipped {done.duplicates:,} that the program already has.")
     queue = program_url(call.program_id, "/candidates", state=CandidateState.QUEUED)
-    return redirect(queue, " ".join([*notice, *notes]))
+    return redirect(queue, " ".join([*notice, *(f"Note: {note}." for note in notes)]))
 
 
-async def _submission_form(call: Call, form: Form) -> Response:
+async def _submission_form(call: Call, form: Form, preview: _Preview | None = None) -> Response:
     program, way = await programs.get_program(*call.scope), call.choice("way", _Way) or _Way.LINES
-    return await page(call, "submit.html", program=program, form=form, way=way)
+    filled = text_field(program.settings.default_payload)
+    context = {"program": program, "form": form, "way": way, "text_field": filled}
+    return await page(call, "submit.html", preview=preview, **context)
 
 
-def _read_submission(way: _Way, form: Form) -> tuple[list[dict[str, Any]], list[str]]:
-    """The candidates, and what the reader of a file had to assume."""
+def _read_submission(way: _Way, form: Form, default: Any) -> tuple[list[dict[str, Any]], list[str]]:
+    """The candidates, and what their reader had to assume."""
+    notes: list[str] = []
+    if form["previewed"]:
+        return _read_previewed(form["previewed"]), notes
     if way is _Way.LINES:
         # Not stripped, so that an error's line number is the one that the person sees.
-        notes: list[str] = []
-        given = files.candidates_from_lines(form.fields.get("lines", ""), notes)
-        return given, [f"Note: {note}." for note in notes]
+        return files.candidates_from_lines(form.fields.get("lines", ""), notes, default), notes
     if way is _Way.FORM:
-        return [files.candidate_from_fields({name: form[name] for name in _FIELDS})], []
+        return [files.candidate_from_fields({name: form[name] for name in _FIELDS}, default)], notes
     if not form.file_name:
         raise InvalidInput("choose a file", field="file")
     options: dict[str, Any] = {name: form[name] for name in _FILE_OPTIONS if form[name]}
-    table = files.parse_table(form.file, form.file_name, **options)
-    return files.read_candidates(table), [f"Note: {note}." for note in table.notes]
+    return read_submission(form.file, form.file_name, default, notes, **options), notes
+
+
+def _read_previewed(text: str) -> list[dict[str, Any]]:
+    with suppress(ValueError):
+        given = parse_json(text)
+        if isinstance(given, list) and all(_is_previewed(each) for each in given):
+            return given
+    raise InvalidInput("the preview is damaged; submit the candidates again")
+
+
+def _is_previewed(candidate: Any) -> bool:
+    fields = candidate if isinstance(candidate, dict) else {}
+    return isinstance(fields.get("candidate_id"), str)

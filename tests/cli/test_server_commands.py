@@ -149,8 +149,9 @@ def test_a_servers_thresholds_are_those_of_its_file(search, cli, ok, write):
 def test_the_queue(search, ok, refused, write):
     submit = "candidates", "submit", "titles"
     file = write("ideas.csv", "ID;title;Priority\r\n007;Café;0\r\nb;Tea;5\r\n", "utf-16")
-    assert ok(*submit, file, "--owner", "ada", "--json") == {"queued": 2, "duplicates": 0}
-    assert ok(*submit, file, "--json") == {"queued": 0, "duplicates": 2}
+    reply = ok(*submit, file, "--owner", "ada", "--json")
+    assert reply == {"queued": 2, "duplicates": 0, "warnings": []}
+    assert ok(*submit, file, "--json") == {"queued": 0, "duplicates": 2, "warnings": []}
     assert "candidate c queued 1" in ok(
         *submit, "--id", "c", "--payload", '{"title": "\\u001b[2J"}'
     )
@@ -203,7 +204,7 @@ def test_listings_run_over_pages(search, ok, write):
 def test_assign_and_report(search, ok, refused):
     ok("candidates", "submit", "titles", "--id", "a", "--payload", "Plain text")
     assignment = ok("assign", "titles", "007", "--json")["assignment"]
-    assert (assignment["candidate_id"], assignment["payload"]) == ("a", "Plain text")
+    assert (assignment["candidate_id"], assignment["payload"]) == ("a", {"title": "Plain text"})
     assert ok("report", "titles", "007") == "result recorded"
     assert ok("report", "titles", "--assignment", assignment["assignment_id"]) == "result duplicate"
     assert "conflict" in refused("report", "titles", "007", "--value", 0)

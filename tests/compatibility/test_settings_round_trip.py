@@ -9,6 +9,7 @@ SHARED = {
     "description": "Every setting",
     "outcome_window": "90.500s",
     "default_payload": {"title": "Today", "sizes": [1.5, None, True]},
+    "payload_schema": {"not": {"const": "broken"}},
     "traffic_share": 0.75,
     "new_visitors_only": True,
 }

@@ -9,6 +9,10 @@ from allocator.v1 import program_service_pb2
 from tests.harness import Server, eventually, refused
 
 
+def counts(reply):
+    return reply["queued"], reply["duplicates"]
+
+
 def submit(api, *candidates):
     return api.call("SubmitCandidates", program_id="p", candidates=list(candidates))
 
@@ -25,8 +29,8 @@ def queue(api, page_size=2):
 
 def test_submitting_is_idempotent_and_all_or_nothing(api):
     api.create()
-    assert api.submit(["a", "b", "a"]) == {"queued": 2, "duplicates": 1}
-    assert api.submit(["b", "c"]) == {"queued": 1, "duplicates": 1}
+    assert counts(api.submit(["a", "b", "a"])) == (2, 1)
+    assert counts(api.submit(["b", "c"])) == (1, 1)
     with refused("ALREADY_EXISTS", "'a'"):
         submit(api, {"candidate_id": "d"}, {"candidate_id": "a", "payload": "other"})
     with refused("INVALID_ARGUMENT", "candidates[1].owner", "NUL"):

@@ -260,7 +260,7 @@ def test_uploads_are_read_as_people_save_them(server, http):
         sheet.append([name, f"From {name}"])
     book.save(content)
     assert "several sheets" in words(upload("ideas.xlsx", content.getvalue()))
-    assert "no 'payload' column" in words(upload("ideas.xlsx", content.getvalue(), sheet="June"))
+    assert "Queued 1 candidate." in words(upload("ideas.xlsx", content.getvalue(), sheet="June"))
 
     for content in (b"", b"payload,priority\nfine,1\nfaulty,high\n", b"PK\x03\x04 cut short"):
         assert upload("bad.csv", content).status_code == 400
@@ -268,7 +268,7 @@ def test_uploads_are_read_as_people_save_them(server, http):
     queued = server.call("ListCandidates", program_id="p")["candidates"]
     assert [(each["candidate_id"], each["payload"], each["priority"]) for each in queued] == [
         ("007", "Café", 2),
-        ("June", {"title": "From June"}, 0),
+        ("June", "From June", 0),
     ]
 
 

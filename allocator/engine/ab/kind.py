@@ -11,7 +11,7 @@ from allocator.engine.runs import RunFactory, RunRecord
 from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.settings import Program
 from allocator.engine.state import Queued, State
-from allocator.engine.warnings import MISMATCH, ProgramWarning
+from allocator.engine.warnings import MISMATCH, ProgramWarning, WarningKind
 from allocator.errors import FailedPrecondition
 
 
@@ -62,6 +62,8 @@ class AbKind(Kind[AbTest]):
     def warnings(self, state: State, history: History) -> Iterator[ProgramWarning]:
         if history.run(state.counts.runs).is_mismatched:
             yield MISMATCH
+        for message in state.settings.variant_warnings:
+            yield ProgramWarning(WarningKind.PAYLOAD_MISMATCH, message)
 
 
 class _Everyone:
