@@ -1,21 +1,26 @@
 """`allocator demo`."""
 
 import sys
+import textwrap
+from collections.abc import Callable
+from dataclasses import replace
 from threading import Event
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from allocator.cli.output import JsonFlag, note, print_json, print_line, progress
+from allocator.cli.output import JsonFlag, note, print_json, print_line, print_table, progress
 from allocator.cli.site_report import describe, interruptible, print_discoveries
-from allocator.cli.site_server import ServerBackend, temporary_server
+from allocator.cli.site_server import Host, ServerBackend, temporary_server
 from allocator.errors import AllocatorError
 
 if TYPE_CHECKING:
+    from allocator.simulation.showcase import Exhibit, Yield
     from allocator.simulation.site import Site
 
-# No seed should come near this, but an A/B test may end without a winner.
-_MOST_VISITORS = 100_000
+_LISTED = 6
+_WAVES_PER_STEP = 5
+_LINE_CHARACTERS = 96
 
 
 def register(app: typer.Typer) -> None:
@@ -43,41 +48,71 @@ def demo(
     web = http_listen if keep_running else "off"
     with (
         interruptible() as stop,
-        temporary_server(virtual_time=False, listen=listen, http_listen=web) as host,
+        temporary_server(virtual_time=True, listen=listen, http_listen=web) as host,
     ):
-        sites = []
-        for program, truths, traffic, discoveries in exhibits(seed):
-            adapted = traffic.adapt(program)
-            site = Site(adapted, truths, traffic, ServerBackend(host, adapted), seed)
+        sites, summaries, clock = [], [], _SharedClock(host)
+        for exhibit in exhibits(seed):
+            backend = ServerBackend(replace(host, pass_time=clock.hand()), exhibit.program)
+            site = Site(exhibit.program, exhibit.truths, exhibit.traffic, backend, seed)
+            site.wave = exhibit.wave
             sites.append(site)
-            _run_until(site, discoveries, stop)
+            _run(site, exhibit, stop)
+            yields = _compare(site, seed) if exhibit.compared else []
+            summaries.append(_summary(site, yields))
             if not as_json:
-                _print_site(site)
-                print_line()
+                _print_site(site, yields)
 
         places = {"address": host.remote.address, "dashboard": host.http_url}
         if as_json:
-            programs = [_summary(site) for site in sites]
-            print_json({"synthetic": True, "programs": programs} | (places if keep_running else {}))
+            shown = {"synthetic": True, "programs": summaries}
+            print_json(shown | (places if keep_running else {}))
         elif keep_running:
             if host.http_url:
                 print_line(f"Dashboard: {host.http_url}")
             print_line(f"gRPC:      {host.remote.address}")
-            print_line("Synthetic visitors keep arriving. Ctrl-C stops and deletes it all.")
+            print_line("Visitors keep coming, and a day passes in 80 s. Ctrl-C deletes it all.")
         else:
             print_line("To watch it live on the dashboard: allocator demo --keep-running")
         if keep_running:
             _keep_running(sites, stop)
 
 
-def _run_until(site: "Site", discoveries: int, stop: Event) -> None:
+class _SharedClock:
+    """The server has one clock, and each site counts time from its own first visitor."""
+
+    def __init__(self, host: Host) -> None:
+        self._host, self._now_ms = host, 0
+
+    def hand(self) -> Callable[[int], None]:
+        """A `pass_time` for one site, which moves the clock on by as much as that site has."""
+        last_ms = 0
+
+        def pass_time(elapsed_ms: int) -> None:
+            nonlocal last_ms
+            self._now_ms += elapsed_ms - last_ms
+            last_ms = elapsed_ms
+            self._host.pass_time(self._now_ms)
+
+        return pass_time
+
+
+def _run(site: "Site", exhibit: "Exhibit", stop: Event) -> None:
+    history, done = site.history, 0.0
+    with progress(f"Sending synthetic visitors to {site.program.program_id}", 1) as show:
+        while done < 1 and not stop.is_set():
+            site.step(_WAVES_PER_STEP * site.wave)
+            found = len(history.discoveries)
+            show(done := max(found / exhibit.discoveries, history.arrived / exhibit.visitors))
+
+
+def _compare(site: "Site", seed: int) -> list["Yield"]:
+    """The search, charged for every visitor so far, and classic tests of the ideas it started."""
+    from allocator.simulation.showcase import Yield, classic_tests
+
     history = site.history
-    with progress(f"Sending synthetic visitors to {site.program.program_id}", discoveries) as show:
-        while len(history.discoveries) < discoveries and history.arrived < _MOST_VISITORS:
-            if stop.is_set():
-                return
-            site.step()
-            show(len(history.discoveries))
+    true = sum(describe(site, each)["meets_target"] for each in history.discoveries)
+    own = Yield("This search", history.arrived, true, len(history.discoveries) - true)
+    return [own, *classic_tests(seed, history.submitted - site.queued)]
 
 
 def _keep_running(sites: list["Site"], stop: Event) -> None:
@@ -96,20 +131,62 @@ def _keep_running(sites: list["Site"], stop: Event) -> None:
                 sites.remove(site)
 
 
-def _print_site(site: "Site") -> None:
+def _print_site(site: "Site", yields: list["Yield"]) -> None:
+    from allocator.simulation.showcase import SETTING
+
     program, history = site.program, site.history
     print_line(f"{program.program_id}. {program.description}")
-    print_line(f"Visitors: {history.arrived:,}. Candidates decided: {history.decided:,}.")
-    if history.discoveries:
-        print_discoveries(site, history.discoveries, "")
-        latest = history.discoveries[-1]
-        print_line(f'The log on "{latest.truth.label}": {latest.ruling.summary}')
+    if yields:
+        print_line(textwrap.fill(SETTING, _LINE_CHARACTERS))
+    found = history.discoveries
+    print_line(
+        f"Visitors: {history.arrived:,}. Candidates decided: {history.decided:,}. "
+        f"Discoveries: {len(found):,}{', ending with these' if found[_LISTED:] else ''}."
+    )
+    if found:
+        print_discoveries(site, found[-_LISTED:], "")
+        print_line(f'The log on "{found[-1].truth.label}": {found[-1].ruling.summary}')
+    if yields:
+        _print_yields(yields, history.submitted - site.queued)
+    print_line()
 
 
-def _summary(site: "Site") -> dict[str, Any]:
-    return {
+def _print_yields(yields: list["Yield"], ideas: int) -> None:
+    from allocator.simulation.showcase import DAILY_VISITORS
+
+    print_line()
+    print_line(f"The same {ideas:,} ideas, had each been given a classic A/B test:")
+    rows = [
+        [
+            each.method,
+            f"{each.visitors:,}",
+            f"{each.visitors / DAILY_VISITORS:,.0f}",
+            f"{each.true_winners:,.0f}",
+            f"{each.false_winners:,.0f}",
+            f"{each.visitors_per_winner:,.0f}" if each.visitors_per_winner else "-",
+        ]
+        for each in yields
+    ]
+    headers = ("", "visitors", "days", "true winners", "false ones", "visitors a true winner")
+    print_table(headers, rows)
+    own, textbook = (each.visitors_per_winner for each in yields[:2])
+    if own and textbook:
+        verdict = (
+            f"The search needed {own:,.0f} visitors for each true winner, where A/B tests sized "
+            f"for the same target need {textbook:,.0f}. It does so by dropping most ideas early, "
+            "good ones too. The tests' rows are expected values, one-sided at 5% with 80% power."
+        )
+        print_line(textwrap.fill(verdict, _LINE_CHARACTERS))
+
+
+def _summary(site: "Site", yields: list["Yield"]) -> dict[str, Any]:
+    summary = {
         "program_id": site.program.program_id,
         "visitors": site.history.arrived,
         "candidates": site.history.decided,
         "discovered": [describe(site, each) for each in site.history.discoveries],
     }
+    methods = [
+        each._asdict() | {"visitors_per_winner": each.visitors_per_winner} for each in yields
+    ]
+    return summary | ({"comparison": methods} if methods else {})

@@ -160,6 +160,10 @@ def test_the_demo_finds_winners_and_keeps_running_until_it_is_stopped(tmp_path):
             assert len(headlines["discovered"]) >= 6
             assert len(signup["discovered"]) >= 4
             assert checkout["discovered"]
+            own, *classic = signup["comparison"]
+            assert own["visitors"] == signup["visitors"]
+            assert own["true_winners"] == sum(d["meets_target"] for d in signup["discovered"])
+            assert 5 * own["visitors_per_winner"] < classic[0]["visitors_per_winner"]
             assert "demo-signup" in httpx.get(shown["dashboard"], trust_env=False).text
 
             remote = Remote(shown["address"])
