@@ -35,6 +35,12 @@ PAGES = {
     "Log, by its first day": "/programs/p/decisions?until=2027-01-15",
     "Log, by a day with nothing": "/programs/p/decisions?since=2030-01-01",
 }
+SHARING = 200
+LIFT_PAGES = {
+    "Overview": "/programs/lift",
+    "Overview, showing all": "/programs/lift?all=1",
+    "One candidate": "/programs/lift/candidate?id=c7",
+}
 
 
 def fill(server: Server, decisions: int) -> int:
@@ -51,6 +57,28 @@ def fill(server: Server, decisions: int) -> int:
             return decided
         server.report_all({visitor: int(chance.random() < 0.3) for visitor in visitors})
         server.clock.now_ms += 3_600_000
+
+
+def time_lift_search(server: Server, client: httpx.Client) -> None:
+    """A control's conversion changes every estimate, so there is traffic before each request."""
+    search = {"target": {"lift": 0.05}, "max_running": SHARING}
+    program = {"program_id": "lift", "outcome_window": "86400s", "search": search}
+    server.call("CreateProgram", program=program)
+    server.submit([f"c{number}" for number in range(SHARING)], "lift")
+    server.maintain()
+    chance, numbers = random.Random(0), count()
+
+    def after_traffic(path: str) -> float:
+        visitors = [f"v{next(numbers)}" for _ in range(300)]
+        server.assign_all(visitors, "lift")
+        server.report_all({each: 1 for each in visitors if chance.random() < 0.2}, "lift")
+        return cpu_seconds(client, path)
+
+    rounds = [list(map(after_traffic, LIFT_PAGES.values())) for _ in range(REPEATS)]
+    print(f"\n| With {server.status('lift').running} running in a lift search | Time |")
+    print("| --- | --- |")
+    for name, seconds in zip(LIFT_PAGES, zip(*rounds, strict=True), strict=True):
+        print(f"| {name} | {1e3 * statistics.median(seconds):.1f} ms |")
 
 
 def cpu_seconds(client: httpx.Client, path: str) -> float:
@@ -106,6 +134,9 @@ def main() -> None:
         server.restart()
         seconds = cpu_seconds(clients[-1], f"{server.http_url}/")
         print(f"The first page after a restart, which checks the prior: {1e3 * seconds:.0f} ms.")
+
+        clients[-1].base_url = server.http_url
+        time_lift_search(server, clients[-1])
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """`allocator candidates`."""
 
+from collections.abc import Iterable
 from enum import StrEnum
 from typing import Annotated, Any
 
@@ -46,24 +47,37 @@ def list_candidates(
     limit: Limit = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """List candidates in the order of submission."""
+    """List candidates in the order of submission, or running ones with the likeliest first."""
     wanted = state and f"CANDIDATE_STATE_{state.name}"
-    listed = server.listing(
-        "ListCandidates", "candidates", limit, program_id=program_id, state=wanted
+    # The --json form keeps the API's order.
+    ranked = state is State.RUNNING and not as_json
+    most = None if ranked else limit
+    listed: Iterable[Any] = server.listing(
+        "ListCandidates", "candidates", most, program_id=program_id, state=wanted
     )
+    if ranked:
+        listed = sorted(listed, key=_chance, reverse=True)[:limit]
 
     def row(candidate: Any) -> list[object]:
+        evidence, chance = candidate.evidence, _chance(candidate)
+        estimate, arms = estimate_text(_freshest(evidence)), ""
+        if evidence.HasField("provisional"):
+            estimate = estimate and f"{estimate}, provisional"
+            arms = " vs ".join(rate for rate, _ in _arms(evidence.provisional))
         return [
             candidate.candidate_id,
             _standing(candidate),
             candidate.priority,
-            f"{candidate.evidence.visitors:,}" if candidate.HasField("evidence") else "",
-            estimate_text(candidate.evidence),
+            f"{evidence.visitors:,}" if candidate.HasField("evidence") else "",
+            estimate,
+            f"{chance:.1%}" if chance >= 0 else "",
+            arms,
             candidate.owner,
             payload_json(candidate.payload, brief=True),
         ]
 
-    headers = ("Candidate", "State", "Priority", "Visitors", "Estimate", "Owner", "Payload")
+    evidence = ("Visitors", "Estimate", "Chance", "Rate vs control")
+    headers = ("Candidate", "State", "Priority", *evidence, "Owner", "Payload")
     print_listing("candidates", listed, headers, row, as_json)
 
 
@@ -161,10 +175,32 @@ def demote(
     print_program(program, as_json)
 
 
+def _freshest(evidence: Any) -> Any:
+    """The part of the evidence whose posterior takes in the most conversions."""
+    return evidence.provisional if evidence.HasField("provisional") else evidence
+
+
+def _chance(candidate: Any) -> float:
+    """The chance that it meets the target, or -1 without evidence."""
+    holder = _freshest(candidate.evidence)
+    return float(holder.posterior.probability) if holder.HasField("posterior") else -1
+
+
+def _arms(early: Any) -> list[tuple[str, str]]:
+    """The candidate's rate and then the control's, each with the counts behind it."""
+    both = (early.conversions, early.visitors), (early.control_conversions, early.control_visitors)
+    return [
+        (f"{converted / visitors:.1%}" if visitors else "-", f"{converted:,} of {visitors:,}")
+        for converted, visitors in both
+    ]
+
+
 def _standing(candidate: Any) -> str:
     state = enum_text(candidate, "state")
     if candidate.queue_position:
         return f"{state}, place {candidate.queue_position:,}"
+    if candidate.evidence.resting:
+        return f"{state}, resting"
     if candidate.against_earlier_default:
         state += " against an earlier default"
     confirmation = enum_text(candidate, "confirmation").replace("running", "being confirmed")
@@ -189,4 +225,16 @@ def _describe(candidate: Any) -> Fields:
     if evidence.HasField("posterior"):
         yield "estimate", estimate_text(evidence)
         yield "meets the target", f"with probability {evidence.posterior.probability:.3g}"
+    if evidence.HasField("provisional"):
+        yield from _describe_provisional(evidence.provisional)
+    if evidence.resting:
+        yield "resting", "it takes no new visitors, as the conversions that arrived would end it"
     yield "policy", policy_text(evidence.policy)
+
+
+def _describe_provisional(early: Any) -> Fields:
+    for name, (rate, counts) in zip(("its rate", "control's rate"), _arms(early), strict=True):
+        yield name, f"{rate} ({counts}), provisional"
+    if early.HasField("posterior"):
+        chance = f"meets the target with probability {early.posterior.probability:.3g}"
+        yield "provisional estimate", f"{estimate_text(early)}; {chance}"

@@ -12,7 +12,14 @@ from typing import Annotated, Any
 
 import typer
 
-from allocator.cli.messages import enum_text, estimate_text, print_listing, proto_json, time_text
+from allocator.cli.messages import (
+    enum_text,
+    estimate_text,
+    print_listing,
+    proto_json,
+    split_text,
+    time_text,
+)
 from allocator.cli.output import JsonFlag, note, print_line
 from allocator.cli.remote import Limit, ProgramId, Remote, with_server
 from allocator.errors import InvalidInput, Unavailable
@@ -87,7 +94,7 @@ def list_decisions(
             enum_text(decision, "cause"),
             f"{decision.observations:,}",
             f"{decision.total:,.10g}",
-            f"1:{ratio}" if (ratio := decision.policy.control_ratio) > 1 else "",
+            split_text(decision.policy),
             lift or estimate_text(decision),
         ]
 

@@ -87,11 +87,17 @@ def policy_text(policy: Any) -> str:
         f"{policy.name} (number {policy.number}), target {name} {getattr(policy.target, kind):g}, "
         f"alpha {policy.alpha:g}, horizon {policy.horizon:,}, "
         f"candidate cost {policy.candidate_cost:,.6g}"
+        + (f", split {split}" if (split := split_text(policy)) else "")
     )
 
 
+def split_text(policy: Any) -> str:
+    """A candidate's visitors to its shared control's, as in "1:8". An even split is empty."""
+    return f"1:{policy.control_ratio}" if policy.control_ratio > 1 else ""
+
+
 def estimate_text(holder: Any) -> str:
-    """The posterior of a decision or of evidence, with its interval."""
+    """The posterior of a decision, of evidence or of its provisional part, with its interval."""
     if not holder.HasField("posterior"):
         return ""
     p = holder.posterior

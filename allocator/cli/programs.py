@@ -263,17 +263,12 @@ def _describe(program: Any) -> Fields:
     yield "traffic share", number_text(program, "traffic_share")
     yield "default payload", payload_json(program.default_payload)
     yield "promoted", status.promoted_candidate_id
-    if status.promoted_candidate_id:
-        yield "shown to", f"{status.default_share:.0%} of new visitors"
+    if status.promoted_candidate_id or status.default_share:
+        share = f"{status.default_share:.0%} of new visitors"
+        yield "default shown to", f"{share}, any control groups included"
     yield "goal", status.winner
     if program.HasField("search"):
-        yield (
-            "prior",
-            json.dumps(settings["search"]["prior"])
-            if program.search.HasField("prior")
-            else "learned from its results",
-        )
-        yield "policy", policy_text(status.policy)
+        yield from _describe_search(program)
     else:
         yield "variants", ", ".join(variant.candidate_id for variant in program.ab_test.variants)
         yield "goals", ", ".join(goal.goal_id for goal in program.ab_test.goals)
@@ -283,10 +278,24 @@ def _describe(program: Any) -> Fields:
     yield "outcomes", f"{status.outcomes:,}"
     states = ("queued", "running", "discovered", "rejected", "withdrawn")
     yield "candidates", ", ".join(f"{getattr(status, state):,} {state}" for state in states)
+    yield "resting", f"{status.resting:,} of those running" if status.resting else ""
     if status.HasField("queue_days"):
         yield "queue lasts", f"{status.queue_days:,.1f} days"
     for warning in status.warnings:
         yield "warning", warning.message
+
+
+def _describe_search(program: Any) -> Fields:
+    search, status = program.search, program.status
+    stated = search.HasField("prior")
+    yield "prior", json.dumps(proto_json(search.prior)) if stated else "learned from its results"
+    if status.HasField("baseline"):
+        source = "as stated" if search.HasField("baseline") else "measured"
+        yield "baseline", f"{status.baseline:.4g}, {source}"
+    if status.max_running:
+        source = "as stated" if search.max_running else "chosen to suit the traffic"
+        yield "places", f"{status.max_running:,}, {source}"
+    yield "policy", policy_text(status.policy)
 
 
 def _kind(program: Any) -> str:

@@ -11,29 +11,61 @@ from sqlalchemy import Connection
 from allocator.engine.ab.results import AbTestResults, Comparison
 from allocator.engine.ab.settings import AbTest, Goal
 from allocator.engine.decisions import to_time
+from allocator.engine.search.member import Member
 from allocator.engine.search.policy import Posterior, SolvedPolicy
-from allocator.engine.search.run import SearchRun
-from allocator.engine.search.running import candidate_runs
+from allocator.engine.search.run import Provisional, SearchRun
+from allocator.engine.search.running import candidate_runs, shared_runs
+from allocator.engine.state import State
 from allocator.engine.validation import encode_id
 from allocator.errors import NotFound
 from allocator.service.access import Caller
 from allocator.service.core import Service
+from allocator.service.promotions import outdated
 from allocator.service.statistics import load_test
 from allocator.store import candidates, decisions
 from allocator.store.programs import StoredProgram, key_of, load_run
 
 
 @dataclass(frozen=True, slots=True)
-class Path:
-    """A search's candidate, on its way between its thresholds."""
+class Standing:
+    """Where a search's candidate stands."""
 
     candidate_id: str
     payload: JsonValue
-    visitors: int
     policy: SolvedPolicy
+    visitors: int
+    observations: int
     posterior: Posterior | None
+    """From `provisional` if there is one, and otherwise from the observations."""
+    provisional: Provisional | None = None
+    reports_waiting: int = 0
+    """Outcomes that have arrived, and count once those of earlier visitors are known."""
+    rest: str = ""
+    """Why it takes no new visitors: "resting", or "waiting" for a place after a rest."""
+
+
+@dataclass(frozen=True, slots=True)
+class Ranking:
+    """A search's running candidates, with the likeliest winners first."""
+
+    rows: Sequence[Standing]
+    running: int
+    waiting: int
+    control_share: float | None
+    """Of the visitors who now go to a shared control or its candidates, the control's part."""
+    policy: SolvedPolicy
+    """The one that the next candidate will start with."""
+
+
+@dataclass(frozen=True, slots=True)
+class Path:
+    """A search's candidate, on its way between its thresholds."""
+
+    standing: Standing
     points: Sequence[tuple[int, float]]
     """Observations and their total, from none to the latest."""
+    posterior: Posterior | None
+    """From the observations alone."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,17 +82,53 @@ class Trend:
     control_payload: JsonValue
 
 
-async def list_paths(
-    service: Service, caller: Caller, program_id: str, start: int, count: int
-) -> tuple[list[Path], int]:
-    """Some of the running candidates, longest running first, and how many there are."""
+async def rank_running(
+    service: Service, caller: Caller, program_id: str, most: int | None = None
+) -> Ranking:
+    """The `most` running candidates that are likeliest to meet the target, or all of them."""
     caller.require("list_candidates", program_id)
 
-    def read(connection: Connection, program: StoredProgram) -> tuple[list[Path], int]:
-        runs = candidate_runs(program.state)
-        return _paths(connection, program, runs[start : start + count]), len(runs)
+    def read(connection: Connection, program: StoredProgram) -> Ranking:
+        runs = sorted(candidate_runs(program.state), key=_chance, reverse=True)
+        waiting = sum(_rest(run) == "waiting" for run in runs)
+        assert program.state.policy
+        rows, share = list(map(_standing, runs[:most])), _control_share(program.state)
+        return Ranking(rows, len(runs), waiting, share, program.state.policy)
 
     return await service.view(program_id, read)
+
+
+def _control_share(state: State) -> float | None:
+    """Each shared control gets visitors in proportion to the members that take them."""
+    members = (host.members.values() for host in shared_runs(state))
+    hosts = [[member.weight for member in each if member.is_taking] for each in members]
+    taking = sum(map(len, hosts))
+    return sum(len(weights) / (1 + sum(weights)) for weights in hosts) / taking if taking else None
+
+
+def _chance(run: SearchRun) -> float:
+    """The probability in its standing, or -1. The interval costs far more, so it is left out."""
+    observations, total = run.tally.observations, run.tally.total
+    if isinstance(run, Member):
+        observations += run.tally.conversions_ahead
+        total += run.tally.own_ahead
+    return run.policy.observer.problem.probability(observations, total) if observations else -1
+
+
+def _rest(run: SearchRun) -> str:
+    if run.is_resting:
+        return "resting"
+    return "waiting" if isinstance(run, Member) and not run.is_taking else ""
+
+
+def _standing(run: SearchRun, *, decided: bool = False) -> Standing:
+    tally, early = run.tally, None if decided else run.provisional
+    payload, policy = json.loads(run.contents[-1].payload), run.policy
+    posterior = early.posterior if early else policy.posterior(tally.observations, tally.total)
+    known = run.candidate_id, payload, policy, run.progress.assigned, tally.observations, posterior
+    if decided:
+        return Standing(*known)
+    return Standing(*known, early, run.progress.reported_ahead, _rest(run))
 
 
 async def get_path(
@@ -71,33 +139,24 @@ async def get_path(
     encode_id(candidate_id, "candidate_id")
 
     def read(connection: Connection, program: StoredProgram) -> Path | None:
-        runs = program.state.every_run()
-        decision = decisions.of_candidates(connection, program.key, [candidate_id]).get(
-            candidate_id
-        )
-        if decision and decision.run:
-            runs = [load_run(connection, program, decision.run)]
-        own = [r for r in runs if isinstance(r, SearchRun) and r.candidate_id == candidate_id]
-        return next(iter(_paths(connection, program, own)), None)
+        key = program.key
+        decision = decisions.of_candidates(connection, key, [candidate_id]).get(candidate_id)
+        live = [run for run in candidate_runs(program.state) if run.candidate_id == candidate_id]
+        if live:
+            run = live[0]
+        elif decision and decision.run and decision.policy:
+            ended = load_run(connection, program, decision.run)
+            assert isinstance(ended, SearchRun)
+            run = ended
+        else:
+            return None
+        marks = (point.evidence for point in decisions.path(connection, key, [run.number]))
+        totals = {0: 0.0} | {mark["observations"]: mark["total"] for mark in marks}
+        latest = run.tally.observations, run.tally.total
+        points = list((totals | dict([latest])).items())
+        return Path(_standing(run, decided=not live), points, run.policy.posterior(*latest))
 
     return await service.view(program_id, read)
-
-
-def _paths(connection: Connection, program: StoredProgram, runs: Sequence[SearchRun]) -> list[Path]:
-    totals = {run.number: {0: 0.0} for run in runs}
-    for point in decisions.path(connection, program.key, list(totals)):
-        totals[point.run][point.evidence["observations"]] = point.evidence["total"]
-    return [
-        Path(
-            run.candidate_id,
-            json.loads(run.contents[-1].payload),
-            run.progress.assigned,
-            run.policy,
-            run.policy.posterior(run.tally.observations, run.tally.total),
-            list((totals[run.number] | {run.tally.observations: run.tally.total}).items()),
-        )
-        for run in runs
-    ]
 
 
 async def get_trend(
@@ -146,3 +205,16 @@ async def get_payloads(
         return {candidate_id: json.loads(text) for candidate_id, text in found.items()}
 
     return await service.read(read)
+
+
+async def find_outdated(
+    service: Service, caller: Caller, program_id: str, candidate_ids: Sequence[str]
+) -> set[str]:
+    """Those of a few discoveries that were measured against an earlier default."""
+    caller.require("get_candidate", program_id)
+
+    def read(connection: Connection, program: StoredProgram) -> set[str]:
+        rows = [candidates.get(connection, program.key, each) for each in candidate_ids]
+        return outdated(connection, program, rows)
+
+    return await service.view(program_id, read)

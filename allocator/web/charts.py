@@ -6,11 +6,12 @@ Places are percentages of the plot, so a chart fills any width while its text ke
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from allocator.engine.ab.results import Comparison
 from allocator.engine.metrics import Metric
-from allocator.service.charts import Path
-from allocator.web.wording import figure
+from allocator.service.charts import Path, Standing
+from allocator.web.wording import figure, lifts
 
 Point = tuple[float, float]
 Looks = Sequence[tuple[int, Comparison]]
@@ -31,6 +32,8 @@ class Chart:
     x_ticks: list[tuple[float, str]] = field(default_factory=list)
     y_ticks: list[tuple[float, str]] = field(default_factory=list)
     dot: Point | None = None
+    ring: Point | None = None
+    """Where the provisional line ends."""
 
     def place(self, x: float, y: float) -> Point:
         """What lies far outside, an infinite threshold included, is kept just out of sight."""
@@ -61,17 +64,21 @@ class Chart:
 
 def path_chart(path: Path) -> Chart:
     """Totals less what the target would give, so that the band is level and up is always good."""
-    thresholds, problem = path.policy.solution.thresholds, path.policy.search.problem
+    policy, early = path.standing.policy, path.standing.provisional
+    thresholds, problem = policy.solution.thresholds, policy.observer.problem
+    ahead = path.points[-1]
+    if early:
+        ahead = early.conversions + early.control_conversions, early.conversions
     sign = -1 if problem.below else 1
 
     def lead(count: int, total: float) -> Point:
         return count, sign * (total - count * problem.threshold)
 
     # The axis grows in steps, so that the path moves along it between refreshes.
-    reach = max(_FEWEST_OBSERVATIONS, 1.1 * path.points[-1][0])
+    reach = max(_FEWEST_OBSERVATIONS, 1.1 * ahead[0])
     right = min(thresholds.max_observations, int(_round_up(reach, (1, 1.5, 2, 3, 5, 7.5, 10))))
     counts = {max(1, right * step // _THRESHOLD_POINTS) for step in range(_THRESHOLD_POINTS + 1)}
-    counts.add(max(1, path.points[-1][0]))
+    counts |= {min(max(1, count), right) for count, _ in (path.points[-1], ahead)}
     bounds = [(count, *thresholds.bounds(count)) for count in sorted(counts)]
     # At first no total can accept, and the threshold there is only a placeholder.
     reachable = [each for each in bounds if not thresholds.binary or 0 <= each[1] <= each[0]]
@@ -80,16 +87,48 @@ def path_chart(path: Path) -> Chart:
     for edge in (accept, reject):
         edge.insert(0, (0, edge[0][1]))
     walk = [lead(*point) for point in path.points]
+    onward = [walk[-1], lead(*ahead)]
 
-    chart = Chart(right, *_span([y for _, y in (*accept, *reject, *walk)], margin=0.2))
+    chart = Chart(right, *_span([y for _, y in (*accept, *reject, *walk, *onward)], margin=0.2))
     chart.add_area("accept", accept, [(0, math.inf), (right, math.inf)])
     chart.add_area("reject", reject, [(0, -math.inf), (right, -math.inf)])
     chart.add_line("accept", accept)
     chart.add_line("reject", reject)
     chart.add_level("zero", 0)
     chart.add_series(walk)
+    if ahead != path.points[-1]:
+        chart.add_line("provisional", onward)
+        chart.ring = chart.place(*onward[-1]) if ahead[0] <= right else None
     chart.add_ticks(_signed)
     return chart
+
+
+class Bar(NamedTuple):
+    """A candidate's interval and its target, in percentages of the way across a table's cell."""
+
+    lower: float
+    middle: float
+    upper: float
+    target: float
+
+
+def interval_bars(rows: Sequence[Standing]) -> list[Bar | None]:
+    """One for each row that has an estimate, all on one scale."""
+    bars = [_unscaled_bar(row) for row in rows]
+    ends = [value for bar in bars if bar for value in bar]
+    low = min(ends, default=0)
+    width = max(ends, default=0) - low or 1
+    return [bar and Bar(*(round(100 * (x - low) / width, 1) for x in bar)) for bar in bars]
+
+
+def _unscaled_bar(row: Standing) -> Bar | None:
+    posterior, observer = row.posterior, row.policy.observer
+    if posterior is None:
+        return None
+    threshold = observer.problem.threshold
+    if known := lifts(posterior):
+        return Bar(known[1], known[0], known[2], observer.lift_at(threshold) or 0)
+    return Bar(posterior.lower, posterior.mean, posterior.upper, observer.as_stated(threshold))
 
 
 def interval_chart(looks: Looks, metric: Metric) -> Chart | None:

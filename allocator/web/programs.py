@@ -6,21 +6,16 @@ from allocator.engine.candidates import CandidateState
 from allocator.engine.decisions import Verdict
 from allocator.engine.silence import HeldSilence
 from allocator.engine.state import Phase
-from allocator.errors import InvalidInput
 from allocator.service import candidates, charts, programs
 from allocator.store.decisions import DecisionFilter
 from allocator.web.call import Call, program_url
 from allocator.web.decisions import read_log
 from allocator.web.pages import came_from, page, redirect
+from allocator.web.wording import counted
 
 _PROGRAMS = 50
-_PATHS = 12
+_LEADERS = 20
 _GLIMPSE = 5
-_RESUMED = {
-    None: "Resumed.",
-    HeldSilence.VOID: "Resumed, without the visitors who were waiting for an outcome.",
-    HeldSilence.COUNT: "Resumed. The silence will be counted.",
-}
 
 
 async def programs_page(call: Call) -> Response:
@@ -40,21 +35,21 @@ async def program_page(call: Call) -> Response:
         trend = await charts.get_trend(*call.scope, goal_id=call.query("goal"))
         return await page(call, "ab_test.html", program=program, trend=trend)
 
-    start = call.query("from") or "0"
-    if not (start.isascii() and start.isdigit() and len(start) < 10):
-        raise InvalidInput("from must be a whole number", field="from")
-    paths, running = await charts.list_paths(*call.scope, int(start), _PATHS)
-    latest = DecisionFilter(Verdict.DISCOVERED, newest_first=True)
+    ranking = await charts.rank_running(*call.scope, None if call.query("all") else _LEADERS)
+    opened = call.query("chart")
+    is_listed = any(row.candidate_id == opened for row in ranking.rows)
+    latest = await read_log(call, DecisionFilter(Verdict.DISCOVERED, newest_first=True), _GLIMPSE)
+    found = [entry.decision.candidate_id for entry in latest.items]
     return await page(
         call,
         "search.html",
         program=program,
-        paths=paths,
-        running=running,
-        start=int(start),
-        step=_PATHS,
+        ranking=ranking,
+        leaders=_LEADERS,
+        path=await charts.get_path(*call.scope, opened) if is_listed else None,
         queue=await candidates.list_candidates(*call.scope, CandidateState.QUEUED, _GLIMPSE),
-        discoveries=await read_log(call, latest, _GLIMPSE),
+        discoveries=latest,
+        outdated=await charts.find_outdated(*call.scope, found),
     )
 
 
@@ -63,16 +58,22 @@ async def settings_page(call: Call) -> Response:
 
 
 async def pause(call: Call) -> Response:
-    return await _set_phase(call, Phase.PAUSED, "Paused. Every visitor sees the default.")
+    await programs.set_phase(*call.scope, Phase.PAUSED)
+    return _done(call, "Paused. Every visitor sees the default.")
 
 
 async def resume(call: Call) -> Response:
-    ruling = call.choice("silence", HeldSilence)
-    return await _set_phase(call, Phase.ACTIVE, _RESUMED[ruling], ruling)
+    """A ruling may find nothing held by the time it arrives, so the notice says what was done."""
+    ruling, before = call.choice("silence", HeldSilence), await programs.get_program(*call.scope)
+    after = await programs.set_phase(*call.scope, Phase.ACTIVE, ruling)
+    told = ["Resumed."] if before.state is Phase.PAUSED or not ruling else []
+    if ruling is HeldSilence.VOID:
+        voided = after.status.voided_visitors - before.status.voided_visitors
+        told.append(f"Left {counted(voided, 'visitor')} out of the evidence.")
+    elif ruling:
+        told.append("The silence will be counted.")
+    return _done(call, " ".join(told))
 
 
-async def _set_phase(
-    call: Call, phase: Phase, notice: str, ruling: HeldSilence | None = None
-) -> Response:
-    await programs.set_phase(*call.scope, phase, ruling)
+def _done(call: Call, notice: str) -> Response:
     return redirect(came_from(call, program_url(call.program_id)), notice)

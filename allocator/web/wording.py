@@ -10,6 +10,7 @@ from pydantic import JsonValue
 from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.metrics import Metric
 from allocator.engine.search.policy import Posterior
+from allocator.engine.search.run import Provisional
 from allocator.engine.search.settings import Search
 
 _UNKNOWN = "\u2013"
@@ -50,15 +51,29 @@ def p_value(value: float | None) -> str:
     return "< 0.0001" if value is not None and value < 1e-4 else figure(value, 2)
 
 
+def lifts(posterior: Posterior) -> tuple[float, float, float] | None:
+    """The estimated lift with its lower and upper bound, if all three can be told."""
+    middle, lower, upper = posterior.lift, posterior.lift_lower, posterior.lift_upper
+    return None if middle is None or lower is None or upper is None else (middle, lower, upper)
+
+
 def estimate(posterior: Posterior, search: Search) -> tuple[str, str]:
     """A candidate's estimate, and its credible interval."""
-    lifts = posterior.lift, posterior.lift_lower, posterior.lift_upper
-    if None in lifts:
+    if known := lifts(posterior):
+        middle, lower, upper = (percent(each, "+") for each in known)
+    else:
         means = posterior.mean, posterior.lower, posterior.upper
         middle, lower, upper = (mean(each, search.metric) for each in means)
-    else:
-        middle, lower, upper = (percent(each, "+") for each in lifts)
     return middle, f"{lower} to {upper}"
+
+
+def arms(early: Provisional) -> list[tuple[str, str]]:
+    """The candidate's rate and then the control's, each with the counts behind it."""
+    both = (early.conversions, early.visitors), (early.control_conversions, early.control_visitors)
+    return [
+        (percent(converted / visitors if visitors else None), f"{converted:,} of {visitors:,}")
+        for converted, visitors in both
+    ]
 
 
 def verdict(decision: Decision) -> str:
@@ -105,7 +120,7 @@ def sentence(message: str) -> str:
 FILTERS: dict[str, Callable[..., Any]] = {
     each.__name__: each
     for each in (
-        *(counted, figure, percent, mean, difference, p_value, estimate),
+        *(counted, figure, percent, mean, difference, p_value, estimate, arms),
         *(verdict, label, document, moment, words, sentence),
     )
 }

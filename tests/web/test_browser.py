@@ -5,6 +5,8 @@ import re
 import pytest
 from playwright.sync_api import expect
 
+from tests.web.test_ranking import DAY, RATES, start_lift_search
+
 MARKUP = "<img src=x onerror=alert(1)>\"'</textarea>{{ 7*7 }}"
 
 
@@ -185,6 +187,98 @@ def test_a_live_update_keeps_the_focus_and_what_was_typed(server, page):
     expect(fields.last).to_have_value("42")
 
 
+def test_a_chart_opens_in_place_and_follows_its_row(server, page):
+    server.create(candidates=["a", "b"], search={"max_running": 2, "fixed_sample": {"size": 50}})
+    first, second = (server.assign(visitor)["candidate_id"] for visitor in "uv")
+    page.goto("/programs/p")
+    page.evaluate("window.unreloaded = true")
+    names, chart = page.locator(".ranking .name"), page.get_by_role("img", name="The path")
+    expect(chart).to_have_count(0)
+    follow(page, f"Chart of {second}")
+    expect(chart).to_have_accessible_name(re.compile("after 0 observations"))
+    server.report("v", 1)
+    expect(names).to_have_text([second, first])
+    expect(chart).to_have_accessible_name(re.compile("after 1 observation"))
+
+    press(page, "Live")
+    follow(page, f"Chart of {second}")
+    expect(chart).to_have_count(0)
+    assert page.evaluate("window.unreloaded")
+
+
+@pytest.mark.parametrize(
+    ("button", "notice", "voided", "counted"),
+    [
+        ("Void the visitors", "Left 200 visitors out of the evidence.", 200, 0),
+        ("Count the silence", "The silence will be counted.", 0, 200),
+    ],
+)
+def test_held_silence_is_settled_on_a_phone(server, page, button, notice, voided, counted):
+    server.create(ab_test={"variants": [{"candidate_id": "b"}]})
+    server.assign_all([f"v{number}" for number in range(200)])
+    server.advance(7200)
+    page.set_viewport_size({"width": 320, "height": 640})
+    page.goto("/programs/p")
+    press(page, button)
+    for box in (page.locator("html"), page.get_by_role("dialog")):
+        assert box.evaluate("each => each.scrollWidth <= each.clientWidth")
+    agree(page, button)
+    expect(page.locator(".notice")).to_have_text(notice)
+    expect(page.get_by_role("button", name=button)).to_have_count(0)
+    server.advance(3600)
+    [result] = server.send("GetAbTestResults", program_id="p").comparisons
+    assert server.status().voided_visitors == voided
+    assert result.observations + result.control_observations == counted
+
+
+def test_voiding_says_that_it_ends_a_pause(server, page):
+    server.create(candidates=["a"])
+    server.assign("v")
+    server.call("PauseProgram", program_id="p")
+    page.goto("/programs/p")
+    press(page, "Void the visitors")
+    expect(page.get_by_role("dialog")).to_contain_text("and resume the program?")
+    agree(page, "Void the visitors")
+    told(page, "Resumed. Left 1 visitor out")
+    expect(page.locator("main")).to_contain_text("Voided1 visitor")
+
+
+def test_a_promotion_restarts_the_running_and_outdates_the_other_discovery(server, page):
+    start_lift_search(server, RATES | {"a": 0.9, "d": 0.3})
+    server.advance(DAY + 1)
+    server.submit(["e"])
+    server.assign("starts e")
+    page.goto("/programs/p/candidate?id=a")
+    press(page, "Promote")
+    running = server.status().running
+    expect(page.get_by_role("dialog")).to_contain_text(re.compile(f"{running} running .* again"))
+    agree(page, "Promote")
+    told(page, "Promoted")
+    follow(page, "Decisions")
+    expect(page.locator(".badge.restarted")).to_have_count(running)
+    for path in ("/programs/p/candidates", "/programs/p"):
+        page.goto(path)
+        marked = page.get_by_role("listitem").filter(has_text="Against an earlier default")
+        expect(marked.get_by_role("link", name="b", exact=True)).to_be_visible()
+        expect(marked.get_by_role("link", name="a", exact=True)).to_have_count(0)
+
+    follow(page, "b")
+    for _ in range(2):
+        expect(page.get_by_role("heading", name="against the present default")).to_be_visible()
+        press(page, "Start confirmation")
+        told(page, "A/B test against the default")
+        press(page, "Stop")
+        agree(page, "Stop")
+        told(page, "Stopped the confirmation")
+    expect(page.locator(".log .badge")).to_have_text(["Discovered", *["Not confirmed"] * 2])
+    press(page, "Promote")
+    expect(page.get_by_role("dialog")).to_contain_text("measured against an earlier default")
+    agree(page, "Promote")
+    told(page, "Promoted")
+    follow(page, "Overview")
+    expect(page.locator("main")).to_contain_text("The default is unproven")
+
+
 def test_markup_and_odd_ids_stay_text(server, page):
     ids = ["a/../b", "..", "🙂 100%?#&id=x+y", "two\nlines", MARKUP]
     server.create(description=MARKUP, default_payload=MARKUP)
@@ -244,7 +338,9 @@ def test_every_page_fits_a_phone_and_names_its_controls(server, page):
         "/settings",
         "/submit?way=file",
     )
-    for path in ("/", "/new", "/programs/ab", *(f"/programs/{long}{each}" for each in own)):
+    start_lift_search(server, RATES)
+    lift = "/programs/p?chart=b", "/programs/p/candidate?id=b"
+    for path in ("/", "/new", "/programs/ab", *lift, *(f"/programs/{long}{each}" for each in own)):
         page.goto(path)
         assert page.evaluate("document.documentElement.scrollWidth") <= 320, path
         controls = page.locator("input:not([type=hidden]), select, textarea")

@@ -5,6 +5,7 @@ import html
 import io
 import random
 import re
+import sqlite3
 from contextlib import closing
 
 import httpx
@@ -90,7 +91,7 @@ def test_every_kind_of_program_is_drawn_before_and_after_traffic(server, http):
                 for visitor, each in zip(visitors, shown, strict=True)
             }
             server.report_all(values, name)
-            assert http.get(f"/programs/{name}").status_code == 200
+            assert http.get(f"/programs/{name}?chart=a").status_code == 200
     server.advance(3601)
     pages = crawl(http, "/programs/(msprt|lift)|/programs/[^/]*(/candidates)?$|candidate\\?id=a")
     for name in KINDS:
@@ -154,14 +155,34 @@ def test_warnings_are_shown_at_a_glance(server, http):
     )
 
 
-def test_every_running_candidate_is_on_some_page(server, http):
-    ids = [f"c{number}" for number in range(30)]
-    server.create(candidates=ids, search={"max_running": 30})
-    server.assign_all([f"v{number}" for number in range(60)])
-    pages = [http.get("/programs/p", params={"from": start}) for start in (0, 12, 24)]
-    assert "/programs/p?from=24" in links(pages[1])
-    drawn = [re.findall(r'<li class="card padded" data-key="(\w+)"', each.text) for each in pages]
-    assert [each for page in drawn for each in page] == ids
+def test_the_new_warnings_have_names_and_advice(server, http):
+    server.create(candidates=["winner", "next"])
+    server.play("v", [1] * 4)
+    server.call("PromoteCandidate", program_id="p", candidate_id="winner")
+    server.create("late", ["a"], search={"fixed_sample": {"size": 50}})
+    visitors = [f"v{number}" for number in range(10)]
+    server.assign_all(visitors, "late")
+    server.advance(2 * 3600)
+    server.report_all(dict.fromkeys(visitors, 1), "late")
+    for program_id, kind, name in (
+        ("p", "PROMOTION_UNSEEN", "Nobody sees the default"),
+        ("late", "LATE_OUTCOMES", "Late outcomes"),
+    ):
+        for path in ("/", f"/programs/{program_id}"):
+            assert f"{name}. {server.warnings(program_id)[kind]}" in words(http.get(path))
+
+
+def test_a_program_from_a_newer_release_is_named_and_not_called_absent(server, http):
+    server.create()
+    server.stop()
+    with closing(sqlite3.connect(server.database_url.removeprefix("sqlite:///"))) as file, file:
+        file.execute("UPDATE programs SET settings = json_set(settings, '$.from_the_future', 1)")
+    server.start()
+    said = words(http.get(f"{server.http_url}/"))
+    assert "This server needs an upgrade to show p," in said
+    assert "No programs yet" not in said
+    reply = http.get(f"{server.http_url}/programs/p")
+    assert (reply.status_code, "newer release" in words(reply)) == (503, True)
 
 
 def test_a_long_queue_is_paged_in_order(server, http):
@@ -201,7 +222,6 @@ def test_a_bad_address_is_explained(server, http):
         ("p/decisions.csv?verdict=won", 400, "one of discovered"),
         ("p/decisions?page=abc", 400, "page_token"),
         ("p/decisions?candidate=%00", 400, "NUL"),
-        ("p?from=-1", 400, "whole number"),
         ("p/candidate", 400, "candidate_id is empty"),
         ("p/candidate?id=nope", 404, "no candidate 'nope'"),
         ("ab?goal=nope", 404, "no goal 'nope'"),

@@ -52,13 +52,15 @@ function keepLive(toggle) {
     toggle.textContent = names[state];
   }
 
-  async function refresh() {
+  async function refresh(asked = false) {
+    const address = location.href;
     const options = { headers: { "x-live": "1" }, signal: AbortSignal.timeout(TIMEOUT_MS) };
-    const response = await fetch(location.href, options);
+    const response = await fetch(address, options);
     if (response.status === 401) return location.reload();
     if (!response.ok) throw new Error(response.statusText);
     const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
-    if (!held()) morph(document.querySelector("main"), fresh.querySelector("main"));
+    if (address !== location.href || (held() && !asked)) return;
+    morph(document.querySelector("main"), fresh.querySelector("main"));
   }
 
   async function poll() {
@@ -70,6 +72,15 @@ function keepLive(toggle) {
     const rest = Math.min(TIMEOUT_MS, REST_PER_FETCH * (performance.now() - start));
     setTimeout(poll, Math.max(POLL_MS, rest));
   }
+
+  // A link that only opens or closes a part of this page does so without losing the reader's place.
+  document.addEventListener("click", (event) => {
+    const link = event.target.closest("a[data-in-place]");
+    if (!link || event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
+    event.preventDefault();
+    history.replaceState(null, "", link.href);
+    refresh(true).catch(() => location.reload());
+  });
 
   toggle.addEventListener("click", () => show(stopped() ? "live" : "stopped"));
   toggle.hidden = false;
