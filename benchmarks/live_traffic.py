@@ -274,7 +274,7 @@ def hostile(_: Path) -> None:
     for name, own, control in (("candidates", 1 / 6, 1), ("the control", 1, 1 / 6)):
         lags = {"in_flight": slow.in_flight * own, "control_in_flight": slow.in_flight * control}
         traffic = replace(slow, **{field: round(lag) for field, lag in lags.items()})
-        lift_row(f"swinging, {name} sooner", LIFTS, traffic)
+        lift_row(f"swinging, {name} sooner", LIFTS, traffic, runs=4)
 
 
 def learned(_: Path) -> None:
