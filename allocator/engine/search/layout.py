@@ -19,7 +19,9 @@ _FEWEST_REJECTIONS = 30
 _WEEKS_UNDER_WAY = 2
 _FEWEST_SHARED_PLACES = 8
 # The optimum is flat, so the number must be wrong by this factor to be worth a solve.
-_TOLERANCE = 1.9
+_TOLERANCE = 1.8
+# Among a few candidates it matters even less, and their number changes with every decision.
+_SLACK = 4
 
 
 def lay_out(
@@ -38,7 +40,7 @@ def lay_out(
 def has_moved(then: Conditions, now: Conditions) -> bool:
     """Whether the layout that is wanted now is far from the one that was solved for."""
     pairs = (then.places, now.places), (then.sharing, now.sharing)
-    return any(max(pair) > _TOLERANCE * min(pair) for pair in pairs)
+    return any(max(pair) + _SLACK > _TOLERANCE * (min(pair) + _SLACK) for pair in pairs)
 
 
 def best_places(most: int, shared: bool, observed: float, cost: float, in_flight: float) -> int:

@@ -25,9 +25,12 @@ _FEWEST_BATCH_WEEKS = 2
 _MOST_BATCH_WEEKS = 13
 # Until the traffic is known, the ideas on hand are taken for a week's, on a site of this size.
 _USUAL_CONVERSIONS_PER_WEEK = 5000
+# Until a baseline is stated or measured, it is taken to be this.
+_USUAL_RATE = 0.04
 # The optimum is flat, so conditions must move by this factor to be worth a solve. Spare traffic is
 # answered sooner: a queue can store spare candidates, but nothing stores visitors.
 _TOLERANCE = 1.5
+_SURPLUS_TOLERANCE = 1.3
 _SPARE_TRAFFIC_TOLERANCE = 1.15
 _NEGLIGIBLE_COST_SHARE = 0.1
 
@@ -72,6 +75,8 @@ def measure(
     assert program.search
     observer = observer or layout.observer(program.search)
     scale = observer.visitors_seen_per_observation(meter.conversion_rate)
+    if layout.sharing and scale is None:
+        scale = observer.visitors_seen_per_observation(_USUAL_RATE)
     supply = supply_of(program, meter)
     under_way = meter.rejections >= _MIN_REJECTIONS
     stranded = meter.in_flight / layout.sharing if layout.sharing else meter.stranded_visitors
@@ -106,7 +111,7 @@ def is_stale(policy: SolvedPolicy, now: Conditions) -> bool:
         # Thresholds that left traffic unused are as patient as it pays to be.
         return _SPARE_TRAFFIC_TOLERANCE * used > then.available
     # However many candidates there are, one never costs less than the visitors it strands.
-    return cost > then.stranded and _TOLERANCE * now.available < min(used, then.available)
+    return cost > then.stranded and _SURPLUS_TOLERANCE * now.available < min(used, then.available)
 
 
 def solve(search: Search, conditions: Conditions) -> stats.Solution:
