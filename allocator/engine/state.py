@@ -77,7 +77,11 @@ class State:
         if tracking.spell is None and self.counts.visitors_since_outcome and self.runs:
             window_ms = min(run.window_ms for run in self.runs.values())
             rate = self.settings.kind.expected_rate
-            tracking.spell = tracking.new_spell(self.counts, rate, window_ms, now_ms)
+            # Under a shared control only conversions are observed, so silence ends no candidate.
+            exposed = not all(run.members for run in self.runs.values())
+            tracking.spell = tracking.new_spell(
+                self.counts, rate, window_ms, now_ms, uses_up_candidates=exposed
+            )
         if tracking.spell or self.phase is Phase.PAUSED:
             self.clock.hold()
         self.clock.now_ms = now_ms

@@ -94,7 +94,13 @@ class Tracking:
     delays: Delays = field(default_factory=Delays)
 
     def new_spell(
-        self, counts: Counts, expected_rate: float | None, window_ms: int, now_ms: int
+        self,
+        counts: Counts,
+        expected_rate: float | None,
+        window_ms: int,
+        now_ms: int,
+        *,
+        uses_up_candidates: bool,
     ) -> Spell | None:
         """The spell that begins now, if one does."""
         # Routers that report in a nightly batch are quiet for long, but never for a whole window.
@@ -108,7 +114,7 @@ class Tracking:
             gap = 1 / expected_rate if expected_rate else _GAP_WHEN_UNKNOWN
             plausible = _USUAL_GAPS * gap
             # Routers may not be set up yet, so silence alone may end one candidate and no more.
-            if counts.runs > 1:
+            if uses_up_candidates and counts.runs > 1:
                 return Spell(gap)
         implausible = counts.visitors_since_outcome >= max(_FEWEST_VISITORS, plausible)
         return Spell(gap) if implausible else None

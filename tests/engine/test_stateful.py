@@ -347,7 +347,7 @@ class Storm:
 def test_the_engine_and_store_follow_the_model(request, monkeypatch, kind, search, window, seed):
     url = request.getfixturevalue(f"{kind}_url")
     # The model knows nothing of quiet spells, which `test_silence.py` covers.
-    monkeypatch.setattr("allocator.engine.tracking.Tracking.new_spell", lambda *_: None)
+    monkeypatch.setattr("allocator.engine.tracking.Tracking.new_spell", lambda *_, **__: None)
     if search == "lift":
         # Nor does it solve again when the candidates run low.
         layout = Conditions(places=MAX_RUNNING, sharing=MAX_RUNNING, control_ratio=2)
