@@ -16,6 +16,9 @@ class Shares:
         self._held: dict[str, int] = {}
         self.total = 0
 
+    def held(self, holder: str) -> int:
+        return self._held.get(holder, 0)
+
     def take(self, holder: str, amount: int = 1) -> int:
         """Count this much more and return it, or refuse the request if there is no room."""
         held = self._held.get(holder, 0) + amount

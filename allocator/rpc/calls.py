@@ -22,8 +22,8 @@ log = structlog.get_logger()
 
 # About what gRPC and Python hold for a waiting call, whatever its size.
 _BYTES_PER_CALL = 32 * 1024
-# A request is held as it came, as a message, and as the Python values that are read from that.
-_COPIES = 3
+# A request is held by gRPC, as bytes, as a message, and as the values that are read from that.
+_COPIES = 4
 
 
 class Calls:

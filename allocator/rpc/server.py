@@ -19,6 +19,8 @@ _WATCH_SECONDS = 0.1
 # A client that vanishes without a word gives up its places within the sum of these: 90 seconds.
 _PING_EVERY_MS, _PING_ANSWER_MS = 60_000, 30_000
 _OPTIONS = (
+    # Nothing here serves its statistics, which cost something at every call.
+    ("grpc.enable_channelz", 0),
     # Otherwise a second server would share the port in silence.
     ("grpc.so_reuseport", 0),
     ("grpc.max_receive_message_length", limits.REQUEST_BYTES),

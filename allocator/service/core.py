@@ -14,6 +14,7 @@ from allocator.errors import Unavailable
 from allocator.service.access import Gate
 from allocator.service.history import Recollections
 from allocator.service.rates import Rates
+from allocator.service.right_of_way import RightOfWay
 from allocator.service.telemetry import Metrics
 from allocator.service.workers import Workers
 from allocator.shares import Shares
@@ -41,7 +42,9 @@ class Service:
         self.committer = Committer(database, self.loader, now_ms, grace_ms)
         threads = 1 if database.is_sqlite else _POSTGRES_WRITERS
         self.writer = Writer(self.committer, threads, self._on_commit)
-        self.queries = Workers("queries", _QUERY_THREADS, limits.WAITING_QUERIES)
+        self.routers = RightOfWay()
+        self.queries = Workers("queries", _QUERY_THREADS, limits.WAITING_QUERIES, self.routers)
+        self.bodies = Workers("batches of JSON", 2, limits.WAITING_QUERIES)
         self.solves = Workers("solves", limits.CONCURRENT_SOLVES, limits.WAITING_SOLVES)
         self.gate = Gate(lambda: self.read_at_once(keys.every))
         self.rates = Rates()
@@ -100,7 +103,8 @@ class Service:
             wake.set()
 
     async def stop(self) -> None:
-        await asyncio.gather(self.writer.stop(), self.queries.stop(), self.solves.stop())
+        parts = self.writer, self.queries, self.bodies, self.solves
+        await asyncio.gather(*(each.stop() for each in parts))
 
     def _on_snapshot(self, work: Callable[[Connection], T]) -> T:
         with self.database.read() as connection:

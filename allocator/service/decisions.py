@@ -66,6 +66,7 @@ async def watch_decisions(
                 partial(_read, program_id, wanted, after_sequence, _WATCH_PAGE)
             )
             for decision in page:
+                await service.routers.wait_behind()
                 yield decision
                 after_sequence = decision.sequence
             await asyncio.sleep(_REST_SECONDS_PER_WATCHER * len(service.watchers))

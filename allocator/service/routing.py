@@ -1,4 +1,4 @@
-"""What routers ask. Each answer comes from the writer, after its commit."""
+"""What routers ask. Each answer comes from the writer, and rests on what is committed."""
 
 from collections.abc import Iterable, Sequence, Sized
 from functools import partial
@@ -21,7 +21,8 @@ async def assign(service: Service, caller: Caller, program_id: str, visitor_id: 
     caller.require("assign", program_id)
     encode_id(visitor_id, "visitor_id")
     service.rates.spend(caller, 1)
-    return (await service.writer.assign(program_id, (visitor_id,)))[0]
+    with service.routers:
+        return (await service.writer.assign(program_id, (visitor_id,)))[0]
 
 
 async def batch_assign(
@@ -30,7 +31,8 @@ async def batch_assign(
     caller.require("batch_assign", program_id)
     require_size(visitor_ids, "visitor_ids")
     service.rates.spend(caller, len(visitor_ids) or 1)
-    return await service.writer.assign(program_id, visitor_ids)
+    with service.routers:
+        return await service.writer.assign(program_id, visitor_ids)
 
 
 async def report_outcome(
@@ -40,7 +42,8 @@ async def report_outcome(
     if not outcome.assignment_id:
         encode_id(outcome.visitor_id, "outcome.visitor_id")
     service.rates.spend(caller, 1)
-    return (await service.writer.report(program_id, (outcome,)))[0]
+    with service.routers:
+        return (await service.writer.report(program_id, (outcome,)))[0]
 
 
 async def batch_report_outcomes(
@@ -55,7 +58,8 @@ async def batch_report_outcomes(
     require_size(outcomes, "outcomes")
     service.rates.spend(caller, len(outcomes) or 1)
     if not validate_only:
-        return await service.writer.report(program_id, outcomes)
+        with service.routers:
+            return await service.writer.report(program_id, outcomes)
     caller.require("validate_outcomes")
 
     def rehearse(connection: Connection, program: StoredProgram) -> list[Receipt]:

@@ -16,6 +16,8 @@ class Purpose(Enum):
     LOOK_UP = auto()
     """A snapshot on a writer's connection, in which rows are only found by their keys."""
     WRITE = auto()
+    BATCH = auto()
+    """A write for routers, which is never long between two statements."""
 
 
 class Backend(Protocol):

@@ -15,6 +15,7 @@ from sqlalchemy import Connection
 from allocator.engine.assignments import Answer, Receipt, visitor_key
 from allocator.engine.enrolment import recall
 from allocator.engine.state import Changes, State
+from allocator.store.backend import Purpose
 from allocator.store.database import Database, DatabaseUnavailable, LockedOut
 from allocator.store.ledger import Sql, StoredLedger, read_state
 from allocator.store.programs import Loader, StoredProgram, missing
@@ -105,7 +106,11 @@ class Committer:
         }
 
     def change(
-        self, program_id: str, work: Callable[[Transaction], T], lock_wait_ms: int
+        self,
+        program_id: str,
+        work: Callable[[Transaction], T],
+        lock_wait_ms: int,
+        purpose: Purpose = Purpose.WRITE,
     ) -> tuple[T, Committed]:
         def locked(connection: Connection, _: int) -> tuple[Transaction, T]:
             program = self._current(connection, program_id, lock=True)
@@ -122,7 +127,7 @@ class Committer:
 
         start = time.monotonic()
         try:
-            transaction, result = self.transact(locked, lock_wait_ms)
+            transaction, result = self.transact(locked, lock_wait_ms, purpose)
         except LockedOut:
             self._locked_since.setdefault(program_id, start)
             raise
@@ -130,8 +135,13 @@ class Committer:
         queued = transaction.state.counts.queued
         return result, Committed(program_id, transaction.batch.changes, queued)
 
-    def transact(self, work: Callable[[Connection, int], T], lock_wait_ms: int) -> T:
-        with self._noting_outages(), self._database.write(lock_wait_ms) as connection:
+    def transact(
+        self,
+        work: Callable[[Connection, int], T],
+        lock_wait_ms: int,
+        purpose: Purpose = Purpose.WRITE,
+    ) -> T:
+        with self._noting_outages(), self._database.write(lock_wait_ms, purpose) as connection:
             now_ms = self._now_ms()
             if not self.can_write or now_ms - self.last_commit_ms > _OUTAGE_MS:
                 self._recovered_ms = now_ms

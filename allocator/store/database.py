@@ -54,9 +54,11 @@ class Database:
         assert isinstance(self._backend, Sqlite)
         return self._backend.path
 
-    def write(self, lock_wait_ms: int = LOCK_WAIT_MS) -> AbstractContextManager[Connection]:
+    def write(
+        self, lock_wait_ms: int = LOCK_WAIT_MS, purpose: Purpose = Purpose.WRITE
+    ) -> AbstractContextManager[Connection]:
         """A transaction that commits when its block ends. On SQLite it is the only writer."""
-        return self._transaction(self._backend.writes, Purpose.WRITE, lock_wait_ms)
+        return self._transaction(self._backend.writes, purpose, lock_wait_ms)
 
     def look_up(self, lock_wait_ms: int) -> AbstractContextManager[Connection]:
         """A snapshot for a writer, on a connection that has its recent pages at hand."""
@@ -103,7 +105,7 @@ class Database:
                 # Otherwise each call in a queue would wait out the same timeout in its turn.
                 self._given_up[engine] = time.monotonic() + _SLOW_FAILURE_SECONDS, cause
             raise DatabaseUnavailable(cause) from None
-        if purpose is Purpose.WRITE and self._writes_failed:
+        if self._writes_failed and purpose in (Purpose.WRITE, Purpose.BATCH):
             # Readers that connected during the failover may have found the old primary again.
             self._writes_failed = False
             self._backend.reads.dispose()

@@ -5,6 +5,7 @@ the interpreter lock at every row, and the busy event loop is slow to give it ba
 """
 
 import json
+import re
 from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 from itertools import chain
@@ -19,6 +20,7 @@ from allocator.store.database import driver_of
 _COLUMNS = "run, position, visitor, arm, deadline_ms, value, other_values"
 _QUEUE_PAGE = 32
 _SQLITE_ROWS = 512
+_JSON_ESCAPE = re.compile(r"\\(?:u....|.)")
 
 
 class Sql:
@@ -56,6 +58,9 @@ class Sql:
 def _with_values(statement: str, columns: str, count: int) -> str:
     names = [column.split()[0] for column in columns.split(", ")]
     rows = ",".join([f"({','.join('?' * len(names))})"] * count)
+    # A failure rolls back the whole transaction. Told so, SQLite does not also copy every page
+    # that the statement changes, to a temporary file, in case it has to undo that statement alone.
+    statement = statement.replace("INSERT INTO", "INSERT OR FAIL INTO")
     return f"WITH given({', '.join(names)}) AS (VALUES {rows}) {statement}"
 
 
@@ -67,8 +72,11 @@ def _with_arrays(statement: str, columns: str) -> str:
 
 
 def _array(column: Sequence[object]) -> str:
-    """A JSON list of numbers, nulls and strings without control characters is nearly one."""
-    return "{" + json.dumps(column, ensure_ascii=False)[1:-1] + "}"
+    """A JSON list of numbers, nulls and strings is nearly an array, but for its escapes."""
+    items = json.dumps(column, ensure_ascii=False)[1:-1]
+    if "\\" in items:
+        items = _JSON_ESCAPE.sub(lambda found: "\\" + json.loads(f'"{found[0]}"'), items)
+    return "{" + items + "}"
 
 
 def read_state(sql: Sql, program_id: str, *, lock: bool) -> tuple[int, str] | None:

@@ -35,6 +35,8 @@ _DEFAULTS = {
 _EXACT = "extra_float_digits = 3"
 # A server that freezes must not keep a program's lock, or an old snapshot, for ever.
 _NEVER_IDLE = f"idle_in_transaction_session_timeout = {LOCK_WAIT_MS}"
+# A busy server is usually in a batch, and its routers' calls to other servers need that lock.
+_BARELY_IDLE = "idle_in_transaction_session_timeout = 1500"
 # A writer always goes by key. Statistics lag behind a new program or a young table, and the
 # planner would take that program for a few rows, and scan it.
 _BY_KEY = ("plan_cache_mode = force_generic_plan", "enable_seqscan = off", "jit = off")
@@ -56,6 +58,7 @@ class Postgres:
             Purpose.READ: [_SNAPSHOT, _EXACT, *([_NEVER_IDLE] if serving else [])],
             Purpose.LOOK_UP: [_SNAPSHOT, _EXACT, _NEVER_IDLE, *_BY_KEY],
             Purpose.WRITE: [write, _EXACT, _NEVER_IDLE, *_BY_KEY],
+            Purpose.BATCH: [write, _EXACT, _BARELY_IDLE, *_BY_KEY],
         }
         self._openings = {key: "; SET LOCAL ".join(parts) for key, parts in openings.items()}
 

@@ -54,13 +54,19 @@ class Sqlite:
             driver.execute(f"PRAGMA busy_timeout = {lock_wait_ms}")
             driver.lock_wait_ms = lock_wait_ms
         # Python's own BEGIN comes only at the first write: too late for a snapshot or a lock.
-        driver.execute("BEGIN IMMEDIATE" if purpose is Purpose.WRITE else "BEGIN")
+        driver.execute("BEGIN IMMEDIATE" if purpose in (Purpose.WRITE, Purpose.BATCH) else "BEGIN")
 
     def is_lock_timeout(self, error: Exception) -> bool:
         return str(getattr(error, "sqlite_errorname", "")).startswith("SQLITE_BUSY")
 
     def _engine(self, *setup: str) -> Engine:
-        options = {"timeout": LOCK_WAIT_MS / 1000, "isolation_level": None, "factory": _Connection}
+        options = {
+            "timeout": LOCK_WAIT_MS / 1000,
+            "isolation_level": None,
+            "factory": _Connection,
+            # Each size of batch has its own statements.
+            "cached_statements": 256,
+        }
         # The last connection used is the next, so one writer keeps one cache of pages.
         engine = create_engine(
             self._url, hide_parameters=True, connect_args=options, pool_use_lifo=True

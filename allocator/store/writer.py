@@ -23,7 +23,7 @@ from allocator.engine.reporting import report
 from allocator.engine.state import Changes
 from allocator.errors import Unavailable
 from allocator.shares import Shares
-from allocator.store.backend import LOCK_WAIT_MS
+from allocator.store.backend import LOCK_WAIT_MS, Purpose
 from allocator.store.committer import Committed, Committer
 from allocator.store.database import LockedOut
 from allocator.store.ledger import Sql, write_heartbeat
@@ -31,9 +31,11 @@ from allocator.store.transaction import Transaction
 
 T = TypeVar("T")
 
-_ITEMS_PER_BATCH = 5000
+# Small enough that the event loop builds one batch's replies while the next is being written.
+_ITEMS_PER_BATCH = 2000
 _ITEMS_WORTH_A_COMMIT = 100
-_LONGEST_REST_SECONDS = 0.01
+_BUSY_CALLS = 4
+_FILL_STEPS, _FILL_STEP_SECONDS = 4, 0.002
 # Long enough to queue behind other servers' batches.
 _PATIENT_MS = 500
 _BRIEF_MS = 10
@@ -179,18 +181,29 @@ class Writer:
         if committed:
             self._on_commit(committed)
 
-    def _end_turn(self, lane: _Lane, locked_out: list[_Request], rest_seconds: float) -> None:
+    def _end_turn(self, lane: _Lane, calls: int, locked_out: list[_Request]) -> None:
+        self._free_threads += 1
         if locked_out:
             self._keep_waiting(lane, locked_out)
             self._loop.call_later(_RETRY_SECONDS, self._offer, lane)
         else:
             lane.locked_since = None
-            if rest_seconds >= 0.0005 and self.waiting_items < _ITEMS_WORTH_A_COMMIT:
-                self._loop.call_later(rest_seconds, self._offer, lane)
-            else:
-                self._offer(lane)
-        self._free_threads += 1
+            self._fill(lane, -1, _FILL_STEPS if calls + len(lane.calls) >= _BUSY_CALLS else 0)
         self._start_turns()
+
+    def _fill(self, lane: _Lane, calls_before: int, steps_left: int) -> None:
+        """Let a busy lane's next batch grow, for as long as calls keep coming.
+
+        Under load the event loop is the bottleneck, and each transaction takes the interpreter
+        from it. A lone caller never waits.
+        """
+        growing = len(lane.calls) > calls_before
+        if steps_left and growing and self._items.held(lane.program_id) < _ITEMS_WORTH_A_COMMIT:
+            self._loop.call_later(
+                _FILL_STEP_SECONDS, self._fill, lane, len(lane.calls), steps_left - 1
+            )
+        else:
+            self._offer(lane)
 
     def _keep_waiting(self, lane: _Lane, requests: list[_Request]) -> None:
         """Put requests back at the front of their lane, except those that should give up."""
@@ -213,8 +226,7 @@ class Writer:
     # Everything below runs on one of the writer's threads.
 
     def _turn(self, lane: _Lane, requests: list[_Request], lock_wait_ms: int) -> None:
-        on_loop, start, locked_out = self._loop.call_soon_threadsafe, time.thread_time(), []
-        calls = len(requests)
+        on_loop, calls, locked_out = self._loop.call_soon_threadsafe, len(requests), []
         try:
             if job := requests[0].job:
                 result, committed = job(lock_wait_ms)
@@ -232,7 +244,7 @@ class Writer:
             locked_out = requests
         except Exception as error:
             on_loop(self._answer, lane, dict.fromkeys(requests, error))
-        on_loop(self._end_turn, lane, locked_out, _rest_after(calls, time.thread_time() - start))
+        on_loop(self._end_turn, lane, calls, locked_out)
 
     def _recall(
         self, program_id: str, requests: list[_Request], lock_wait_ms: int
@@ -259,7 +271,9 @@ class Writer:
 
         wanted: list[Sequence[str]] = []
         outcomes = [outcome for request in requests for outcome in request.outcomes]
-        (receipts, answers), committed = self._committer.change(program_id, work, lock_wait_ms)
+        (receipts, answers), committed = self._committer.change(
+            program_id, work, lock_wait_ms, Purpose.BATCH
+        )
         results: dict[_Request, Any] = {}
         answered = received = 0
         for request, visitors in zip(requests, wanted, strict=True):
@@ -270,12 +284,3 @@ class Writer:
                 results[request] = receipts[received : received + len(request.outcomes)]
                 received += len(request.outcomes)
         return results, committed._replace(answers=answers, receipts=receipts)
-
-
-def _rest_after(calls: int, cpu_seconds: float) -> float:
-    """How long to let the next batch fill. A lone caller never waits.
-
-    Under load the event loop is the bottleneck, and each transaction takes the interpreter from
-    it. So the busier it is, the smaller the writer's share: down to a quarter, at 25 calls.
-    """
-    return min(cpu_seconds * min((calls - 1) / 8, 3), _LONGEST_REST_SECONDS)

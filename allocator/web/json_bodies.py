@@ -21,8 +21,8 @@ async def read_object(call: Call) -> dict[str, Any]:
 
 
 async def work_through(call: Call, work: Callable[[], T]) -> T:
-    """A small body is quickly read, and should not wait for a thread behind people's pages."""
-    return work() if len(call.body) <= _SMALL_BYTES else await call.service.queries.run(work)
+    """A small body is quickly read, and is not worth a thread."""
+    return work() if len(call.body) <= _SMALL_BYTES else await call.service.bodies.run(work)
 
 
 def id_text(value: object) -> str:

@@ -1,32 +1,31 @@
 """Measure the server beside an empty grpc.aio handler, and print Markdown tables.
 
-    python benchmarks/serving [PART] [--optuna PYTHON]
+    python benchmarks/serving [PART...] [--rounds N] [--optuna PYTHON]
 
 Every commit is durable and every visitor is distinct. Client and servers share this machine, over
 loopback. A figure is the median of several rounds, in which the things compared take turns.
 """
 
-import argparse
 import asyncio
 import sqlite3
 import statistics
 import subprocess
 import tempfile
 import time
-from collections import Counter, defaultdict
-from collections.abc import Awaitable, Callable, Sequence
+from argparse import ArgumentParser, Namespace
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, closing
 from pathlib import Path
 
 import uvloop
+from floods import overload
 from latencies import interference, latency
 from rig import PATIENT, Server, Speed, drive, head, in_batches, new_visitors, prepare, row
 
 from allocator.client import AsyncClient
-from allocator.v1.router_service_pb2 import BatchAssignRequest
 from tests.daemons import Postgres
 
-ROUNDS = 9
 CALLS = 4000
 BATCHED = 40_000
 EMPTY = "empty handler"
@@ -38,6 +37,7 @@ async def singles(servers: list[Server]) -> Speeds:
     visitors = new_visitors(CALLS)
     return {
         "`Assign`": await drive(servers, Server.assign, visitors, 64, CALLS),
+        "`Assign`, already enrolled": await drive(servers, Server.assign, visitors, 64, CALLS),
         "`ReportOutcome`": await drive(servers, Server.report, visitors, 64, CALLS),
     }
 
@@ -72,12 +72,12 @@ async def one_round(empty: Server, servers: list[Server]) -> Speeds:
     return speeds
 
 
-async def compare(title: str, database: str, count: int) -> dict[str, float]:
+async def compare(title: str, database: str, count: int, rounds_wanted: int) -> dict[str, float]:
     async with AsyncExitStack() as stack:
         empty = await stack.enter_async_context(Server(None))
         servers = [await stack.enter_async_context(Server(database)) for _ in range(count)]
         await prepare(servers[0])
-        rounds = [await one_round(empty, servers) for _ in range(ROUNDS)]
+        rounds = [await one_round(empty, servers) for _ in range(rounds_wanted)]
     head(title, "per second", "beside the empty handler (range)", "server CPU for each")
     medians = {}
     for name in rounds[0]:
@@ -89,9 +89,9 @@ async def compare(title: str, database: str, count: int) -> dict[str, float]:
     return medians
 
 
-async def throughput(folder: Path, optuna: str | None) -> None:
-    medians = await compare("SQLite", f"sqlite:///{folder}/throughput.db", 1)
-    if optuna:
+async def throughput(folder: Path, options: Namespace) -> None:
+    medians = await compare("SQLite", f"sqlite:///{folder}/throughput.db", 1, options.rounds)
+    if optuna := options.optuna:
         command = [optuna, str(Path(__file__).with_name("optuna_peer.py")), str(folder)]
         version, peer = subprocess.check_output(command, text=True).split()
         ours = medians["both in turn, with decisions"] / 2
@@ -99,14 +99,16 @@ async def throughput(folder: Path, optuna: str | None) -> None:
         print(f"Optuna {version}: {ours / float(peer):.0f} times as many.")
 
 
-async def postgres(folder: Path, _: object) -> None:
+async def postgres(_: Path, options: Namespace) -> None:
     with Postgres(durable=True) as database:
         for count, name in ((1, "one"), (2, "two")):
             database.execute(f"CREATE DATABASE {name}")
-            await compare(f"PostgreSQL, {count} server(s)", database.get_uri(name), count)
+            await compare(
+                f"PostgreSQL, {count} server(s)", database.get_uri(name), count, options.rounds
+            )
 
 
-async def scale(folder: Path, _: object) -> None:
+async def scale(folder: Path, options: Namespace) -> None:
     sizes = 500_000, 5_000_000
     figures: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     for size in sizes:
@@ -116,7 +118,7 @@ async def scale(folder: Path, _: object) -> None:
             await drive([server], Server.assign_batch, each, 4, size)
             figures["memory after storing them, MB"][size] = [server.usage.memory_info().rss / 1e6]
         figures["bytes for each"][size] = [(folder / f"{size}.db").stat().st_size / size]
-    for _ in range(ROUNDS):
+    for _ in range(options.rounds):
         for size in sizes:
             # Each round starts from a copy, so that the small database stays small.
             copy = folder / "copy.db"
@@ -135,48 +137,27 @@ async def scale(folder: Path, _: object) -> None:
         row(name, f"{small:,.0f}", f"{large:,.0f}", f"{large / small:.2f}")
 
 
-async def overload(folder: Path, _: object) -> None:
-    floods = {
-        "2,000 batches of 2,000 visitors": (2000, new_visitors(2000)),
-        "100 requests of 14 MB": (100, ["x" * 7000] * 2000),
-        "250 requests of 14 MB": (250, ["x" * 7000] * 2000),
-    }
-    head("sent at once", "replies", "the server's peak memory")
-    for name, (count, visitor_ids) in floods.items():
-        async with Server(f"sqlite:///{folder}/{count}.db") as server:
-            await server.create("patient", PATIENT, 32)
-            data = BatchAssignRequest(program_id="patient", visitor_ids=visitor_ids)
-            send = server.channel.unary_unary("/allocator.v1.RouterService/BatchAssign")
-            calls = list(map(send, [data.SerializeToString()] * count))
-            replies, peak = asyncio.gather(*(call.code() for call in calls)), 0
-            while not replies.done():
-                peak = max(peak, server.usage.memory_info().rss)
-                await asyncio.sleep(0.01)
-            codes = Counter(code.name for code in replies.result())
-            row(
-                name,
-                ", ".join(f"{n:,} `{code}`" for code, n in codes.items()),
-                f"{peak / 1e6:.0f} MB",
-            )
-
-
 def durable_copy(source: Path, target: Path) -> None:
     target.unlink(missing_ok=True)
     with closing(sqlite3.connect(source)) as old, closing(sqlite3.connect(target)) as new:
         old.backup(new)
 
 
-def main(parts: Sequence[Callable[[Path, str | None], Awaitable[None]]]) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=[each.__name__ for each in parts])
+def main(*parts: Callable[[Path, Namespace], Awaitable[None]]) -> None:
+    named = {each.__name__: each for each in parts}
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(named))
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--optuna", help="the Python of an environment with optuna and grpcio")
-    arguments = parser.parse_args()
-    for part in parts:
-        if arguments.part in (None, part.__name__):
+    options = parser.parse_args()
+    if unknown := set(options.parts) - named.keys():
+        parser.error(f"there is no part {min(unknown)!r}")
+    for name, part in named.items():
+        if name in (options.parts or named):
             # Beside the checkout: the system's temporary folder may be in memory.
             with tempfile.TemporaryDirectory(prefix=".benchmark-", dir=".") as folder:
-                uvloop.run(part(Path(folder).resolve(), arguments.optuna))
+                uvloop.run(part(Path(folder).resolve(), options))
 
 
 if __name__ == "__main__":
-    main([throughput, postgres, latency, interference, overload, scale])
+    main(throughput, postgres, latency, interference, overload, scale)

@@ -1,21 +1,26 @@
 """How long one `Assign` takes: alone, at half load, and beside the heaviest other work."""
 
 import asyncio
+import itertools
 import random
 import sqlite3
 import statistics
 import time
+from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import closing
 from pathlib import Path
 
-from rig import SEARCH, Server, drive, head, new_visitors, prepare, row
+import psycopg
+from rig import PATIENT, SEARCH, Server, drive, head, new_visitors, prepare, row, submission
 
 from allocator.v1 import decision_service_pb2 as log_pb
 from allocator.v1.decision_service_pb2_grpc import DecisionServiceStub
+from allocator.v1.program_service_pb2_grpc import ProgramServiceStub
+from tests.daemons import Postgres
 
-ROUNDS = 5
+CHORE_SECONDS = 2
 
 
 async def timed(call: Callable[[], Awaitable[None]], start: float) -> float:
@@ -53,12 +58,12 @@ def bare_commits(folder: Path) -> list[float]:
     return seconds
 
 
-async def latency(folder: Path, _: object) -> None:
+async def latency(folder: Path, options: Namespace) -> None:
     samples: dict[str, list[float]] = defaultdict(list)
     async with Server(None) as empty, Server(f"sqlite:///{folder}/latency.db") as server:
         await prepare(server)
         half = (await drive([server], Server.assign, new_visitors(10_000), 64, 10_000))[0] / 2
-        for _ in range(ROUNDS):
+        for _ in range(options.rounds):
             samples["a bare SQLite commit"] += bare_commits(folder)
             for name, each in (("empty handler", empty), ("`Assign`", server)):
                 samples[f"{name}, one caller"] += await one_caller(each)
@@ -69,45 +74,91 @@ async def latency(folder: Path, _: object) -> None:
         row(name, f"{1000 * cuts[49]:.2f} ms", f"{1000 * cuts[98]:.2f} ms")
 
 
-async def interference(folder: Path, _: object) -> None:
-    async with Server(f"sqlite:///{folder}/interference.db") as server:
-        await prepare(server)
-        await server.create("logged", SEARCH | {"candidate_cost": 0, "max_running": 1024}, 20_000)
-        for _ in range(40):
-            visitors = new_visitors(500)
-            await server.assign_batch(visitors, "logged")
-            await server.report_batch(visitors, "logged")
-        log = DecisionServiceStub(server.channel)
+Chore = Callable[[], Awaitable[object]]
 
-        async def read_the_log() -> None:
-            for _ in range(30):
-                await log.ListDecisions(
-                    log_pb.ListDecisionsRequest(program_id="logged", page_size=1000)
-                )
 
-        async def watch_without_reading() -> None:
-            request = log_pb.WatchDecisionsRequest(program_id="logged")
-            watches = [log.WatchDecisions(request) for _ in range(20)]
-            await asyncio.sleep(5)
-            for each in watches:
-                each.cancel()
-
-        chores: dict[str, Callable[[], Awaitable[object]]] = {
-            "nothing": lambda: asyncio.sleep(5),
-            "a solve at horizon 10,000,000": lambda: server.create(
-                "huge", SEARCH | {"horizon": 10_000_000, "candidate_cost": 0}, 1
-            ),
-            "pages of 1,000 decisions, back to back": read_the_log,
-            "20 watchers that read nothing": watch_without_reading,
-            "a submission of 20,000 candidates": lambda: server.create("long", SEARCH, 20_000),
-        }
-        head("one caller's `Assign`, beside", "p50", "p99", "longest")
-        for name, chore in chores.items():
-            work, seconds = asyncio.ensure_future(chore()), []
+async def beside(title: str, server: Server, chores: dict[str, Chore], rounds: int) -> None:
+    """One caller assigns new visitors, alone and during each chore in turn."""
+    samples: dict[str, list[float]] = defaultdict(list)
+    for _ in range(rounds):
+        for name, chore in ({"nothing": lambda: asyncio.sleep(CHORE_SECONDS)} | chores).items():
+            work = asyncio.ensure_future(chore())
             while not work.done():
                 start = time.perf_counter()
                 await server.assign(new_visitors(1)[0])
-                seconds.append(time.perf_counter() - start)
+                samples[name].append(time.perf_counter() - start)
             work.result()
-            cuts = statistics.quantiles(seconds, n=100, method="inclusive")
-            row(name, *(f"{1000 * each:.1f} ms" for each in (cuts[49], cuts[98], max(seconds))))
+    cuts = {
+        name: statistics.quantiles(each, n=100, method="inclusive")
+        for name, each in samples.items()
+    }
+    head(f"{title}: one caller's `Assign`, beside", "p50", "p99", "longest", "p99 over p99 alone")
+    for name, each in cuts.items():
+        times = (f"{1000 * seconds:.1f} ms" for seconds in (each[49], each[98], max(samples[name])))
+        row(name, *times, f"{each[98] / cuts['nothing'][98]:.1f}")
+
+
+async def heavy_chores(server: Server, rounds: int) -> dict[str, Chore]:
+    """Requests are built beforehand, so that the client is not what delays its own calls."""
+    await server.create("logged", SEARCH | {"candidate_cost": 0, "max_running": 1024}, 20_000)
+    for _ in range(40):
+        visitors = new_visitors(500)
+        await server.assign_batch(visitors, "logged")
+        await server.report_batch(visitors, "logged")
+    submissions = []
+    for number in range(rounds):
+        await server.create(f"long{number}", PATIENT, 1)
+        submissions.append(submission(f"long{number}", 20_000))
+    log, programs = DecisionServiceStub(server.channel), ProgramServiceStub(server.channel)
+    horizons = itertools.count(10_000_000, -1)
+
+    async def solve() -> None:
+        horizon = next(horizons)
+        await server.create(f"huge{horizon}", SEARCH | {"horizon": horizon, "candidate_cost": 0}, 1)
+
+    async def read_the_log() -> None:
+        end = time.perf_counter() + CHORE_SECONDS
+        while time.perf_counter() < end:
+            await log.ListDecisions(
+                log_pb.ListDecisionsRequest(program_id="logged", page_size=1000)
+            )
+
+    async def watch_without_reading() -> None:
+        request = log_pb.WatchDecisionsRequest(program_id="logged")
+        watches = [log.WatchDecisions(request) for _ in range(20)]
+        await asyncio.sleep(CHORE_SECONDS)
+        for each in watches:
+            each.cancel()
+
+    return {
+        "a solve at horizon 10,000,000": solve,
+        "pages of 1,000 decisions, back to back": read_the_log,
+        "20 watchers that read nothing": watch_without_reading,
+        "a submission of 20,000 candidates": lambda: programs.SubmitCandidates(submissions.pop()),
+    }
+
+
+async def interference(folder: Path, options: Namespace) -> None:
+    async with Server(f"sqlite:///{folder}/interference.db") as server:
+        await server.create("patient", PATIENT, 32)
+        await beside("SQLite", server, await heavy_chores(server, options.rounds), options.rounds)
+
+    with Postgres(durable=True) as database:
+        async with Server(database.get_uri()) as server:
+            for program_id in ("patient", "stuck"):
+                await server.create(program_id, PATIENT, 32)
+
+            async def lock_a_program() -> None:
+                async with await psycopg.AsyncConnection.connect(database.get_uri()) as rival:
+                    await rival.execute(
+                        "SELECT FROM states JOIN programs USING (program)"
+                        " WHERE program_id = 'stuck' FOR UPDATE OF states"
+                    )
+                    calls = []
+                    for visitor_id in new_visitors(20 * CHORE_SECONDS):
+                        calls.append(asyncio.create_task(server.assign(visitor_id, "stuck")))
+                        await asyncio.sleep(0.05)
+                await asyncio.gather(*calls)
+
+            chores: dict[str, Chore] = {"a locked program, with 20 calls a second": lock_a_program}
+            await beside("PostgreSQL", server, chores, options.rounds)

@@ -35,6 +35,13 @@ def new_visitors(count: int) -> list[str]:
     return [f"visitor-{number}" for number in itertools.islice(_visitor_numbers, count)]
 
 
+def submission(program_id: str, candidates: int) -> program_pb.SubmitCandidatesRequest:
+    payload = {"title": "A headline of about the usual length for the site"}
+    queue = [{"candidate_id": f"c{number}", "payload": payload} for number in range(candidates)]
+    request = {"program_id": program_id, "candidates": queue}
+    return ParseDict(request, program_pb.SubmitCandidatesRequest())
+
+
 class Server:
     def __init__(self, database: str | None) -> None:
         """The service on this database or, given None, the empty server."""
@@ -67,10 +74,7 @@ class Server:
         stub = ProgramServiceStub(self.channel)
         program = {"program_id": program_id, "search": search, "outcome_window": "86400s"}
         await stub.CreateProgram(ParseDict({"program": program}, program_pb.CreateProgramRequest()))
-        payload = {"title": "A headline of about the usual length for the site"}
-        queue = [{"candidate_id": f"c{number}", "payload": payload} for number in range(candidates)]
-        request = {"program_id": program_id, "candidates": queue}
-        await stub.SubmitCandidates(ParseDict(request, program_pb.SubmitCandidatesRequest()))
+        await stub.SubmitCandidates(submission(program_id, candidates))
 
     async def assign(self, visitor_id: str, program_id: str = "patient") -> None:
         request = pb.AssignRequest(program_id=program_id, visitor_id=visitor_id)

@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from allocator import __version__
 
 
@@ -22,3 +24,9 @@ def test_a_path_that_can_hold_no_database_is_bad_input(cli, tmp_path):
         url = f"sqlite:///{tmp_path / path}"
         result = cli("keys", "create", "admin", "--role", "admin", "--database", url)
         assert (result.returncode, cause in result.stderr) == (2, True)
+
+
+@pytest.mark.parametrize("line", ["keys create", "keys create ops", "backup", "programs pause"])
+def test_a_missing_argument_is_named(cli, line):
+    result = cli(*line.split())
+    assert (result.returncode, "Missing" in result.stderr) == (2, True)

@@ -61,7 +61,7 @@ def test_the_databases_own_settings_change_no_result(postgres, postgres_url):
 def test_a_frozen_pooler_gives_unavailable_and_the_server_recovers(pooler, pooled_url, monkeypatch):
     monkeypatch.setattr(backend, "SILENCE_SECONDS", 1.1)
     with closing(Server(f"{pooled_url}&connect_timeout=2")) as server:
-        server.create(candidates=["a"])
+        server.create(ab_test={"variants": [{"candidate_id": "b"}]})
         shown = server.assign("v")
         pooler.process.send_signal(signal.SIGSTOP)
         # Were each to wait out a timeout in its turn, the last would miss its deadline.

@@ -1,5 +1,6 @@
 """Another connection holds a lock, and only those who need it wait."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
@@ -88,3 +89,24 @@ def test_a_long_lock_ends_in_unavailable_and_then_in_grace(database_url, monkeyp
                 server.report("v", 1)
             server.clock.now_ms += 3000
         assert server.report("v", 1) == "RECORDED"
+
+
+def test_a_server_that_freezes_within_a_batch_soon_loses_the_lock(postgres_url, monkeypatch):
+    monkeypatch.setattr(writer, "LOCK_WAIT_MS", 6000)
+    frozen, thaw = threading.Event(), threading.Event()
+
+    def freeze(*_):
+        frozen.set()
+        thaw.wait(60)
+
+    with closing(Server(postgres_url)) as one, closing(Server(postgres_url)) as other:
+        one.create(candidates=["a"], search=PATIENT)
+        with monkeypatch.context() as patch:
+            patch.setattr(writer, "assign", freeze)
+            stuck = start_assigning(one, "p")
+            frozen.wait(60)
+        try:
+            assert other.assign("v")["assignment_id"]
+        finally:
+            thaw.set()
+        assert stuck.code().name == "UNAVAILABLE"

@@ -8,6 +8,7 @@ import pytest
 
 from allocator.errors import FailedPrecondition, InvalidInput
 from allocator.store.database import Database
+from allocator.store.ledger import Sql
 from allocator.store.postgres import read_address
 from allocator.store.schema import open_database
 
@@ -83,3 +84,9 @@ def test_a_command_leaves_checkpoints_to_the_server(sqlite_url):
         with server.write() as connection:
             connection.exec_driver_sql("INSERT INTO filler VALUES (1)")
         assert server.path.stat().st_size > 45_000_000
+
+
+def test_any_text_survives_a_statement_on_many_rows(database_url):
+    rows = [("",), ("NULL",), (None,), ('a\n\t\x01"{,}\\n \\u0041 買🙂\\',)]
+    with closing(open_database(database_url)) as database, database.read() as connection:
+        assert Sql(connection).run_on_rows("SELECT * FROM given", "words text", rows) == rows
