@@ -6,7 +6,7 @@ INSTALL := $(PIP) install --quiet --constraint constraints.txt
 TYPESCRIPT := clients/typescript
 
 .PHONY: typescript test-typescript lint-typescript
-.PHONY: demo serve test lint proto install install-all constraints
+.PHONY: demo serve test test-lowest lint proto install install-all constraints
 
 demo: install
 	$(BIN)/allocator demo $(ARGS)
@@ -16,6 +16,20 @@ serve: install
 
 test: install-all $(if $(shell command -v npm),test-typescript)
 	$(BIN)/pytest --quiet --numprocesses 3 --dist worksteal $(ARGS)
+
+# The lowest versions that pyproject.toml allows, under tests that between them use each library
+# but solve nothing, which would take a minute to compile.
+LOWEST_TESTS := tests/cli/test_main.py tests/cli/test_ab_commands.py tests/store/test_connections.py \
+	tests/faults/test_kernel_cache.py tests/faults/test_hosted_postgres.py tests/web/test_router_api.py \
+	-k 'test_main or plotted or an_address or kernel or frozen or own_settings or each_payload'
+test-lowest: | $(BIN)/python
+	$(INSTALL) uv==0.13.15
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct \
+		--only-binary :all: --requirement pyproject.toml --extra postgres
+	$(BIN)/uv pip install --quiet --python .venv/lowest --constraint constraints.txt \
+		httpx hypothesis pytest
+	NUMBA_CACHE_DIR=.venv/lowest/kernels .venv/lowest/bin/python -m pytest --quiet $(LOWEST_TESTS)
 
 lint: install-all .venv/generator/installed lint-typescript
 	$(BIN)/ruff check

@@ -3,10 +3,11 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from sqlalchemy import Connection, Row, func, insert, select, tuple_, update
+from sqlalchemy import Connection, Row, func, select, tuple_, update
 
 from allocator.engine.candidates import CandidateState
 from allocator.errors import NotFound
+from allocator.store.ledger import Sql
 from allocator.store.tables import candidates
 
 Candidate = Row[Any]
@@ -23,12 +24,20 @@ def add(
     now_ms: int,
 ) -> None:
     """Each row has a candidate_id and a payload, and may have an owner, description and rank."""
-    common = {"program": key, "state": state.value, "submit_ms": now_ms}
-    defaults = common | {"owner": "", "description": "", "rank": 0}
-    # With RETURNING, SQLAlchemy sends a thousand rows to a statement.
-    connection.execute(
-        insert(candidates).returning(candidates.c.number),
-        [defaults | row | {"number": number} for number, row in enumerate(rows, first_number)],
+    # A large submission holds up routers for as long as this takes, so it goes to the driver.
+    Sql(connection).run_on_rows(
+        "INSERT INTO candidates"
+        " (program, state, submit_ms, number, candidate_id, payload, owner, description, rank)"
+        " SELECT ?, ?, ?, * FROM given",
+        "number int8, candidate_id text, payload text, owner text, description text, rank int8",
+        [
+            (
+                *(number, row["candidate_id"], row["payload"]),
+                *(row.get("owner", ""), row.get("description", ""), row.get("rank", 0)),
+            )
+            for number, row in enumerate(rows, first_number)
+        ],
+        *(key, state.value, now_ms),
     )
 
 

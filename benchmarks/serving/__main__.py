@@ -16,12 +16,13 @@ from argparse import ArgumentParser, Namespace
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, closing
+from functools import partial
 from pathlib import Path
 
 import uvloop
 from floods import overload
 from latencies import interference, latency
-from rig import PATIENT, Server, Speed, drive, head, in_batches, new_visitors, prepare, row
+from rig import LIFT, PATIENT, Server, Speed, drive, head, in_batches, new_visitors, prepare, row
 
 from allocator.client import AsyncClient
 from tests.daemons import Postgres
@@ -31,6 +32,10 @@ BATCHED = 40_000
 EMPTY = "empty handler"
 
 Speeds = dict[str, Speed]
+
+
+def with_range(ratios: list[float]) -> str:
+    return f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 async def singles(servers: list[Server]) -> Speeds:
@@ -83,8 +88,7 @@ async def compare(title: str, database: str, count: int, rounds_wanted: int) -> 
     for name in rounds[0]:
         ratios = [each[name].per_second / each[EMPTY].per_second for each in rounds]
         speed = Speed(*map(statistics.median, zip(*(each[name] for each in rounds), strict=True)))
-        ratio = f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
-        row(name, f"{speed.per_second:,.0f}", ratio, f"{speed.server_cpu_us:.0f} µs")
+        row(name, f"{speed.per_second:,.0f}", with_range(ratios), f"{speed.server_cpu_us:.0f} µs")
         medians[name] = speed.per_second
     return medians
 
@@ -106,6 +110,25 @@ async def postgres(_: Path, options: Namespace) -> None:
             await compare(
                 f"PostgreSQL, {count} server(s)", database.get_uri(name), count, options.rounds
             )
+
+
+async def running(folder: Path, options: Namespace) -> None:
+    """A transaction rewrites the state of every running candidate. This shows what that costs."""
+    counts, speeds = (1, 128), defaultdict(list)
+    async with Server(f"sqlite:///{folder}/running.db") as server:
+        for count in counts:
+            await server.create(f"lift{count}", LIFT | {"max_running": count}, count)
+            await server.assign_batch(new_visitors(2000), f"lift{count}")
+            assert await server.count_running(f"lift{count}") == count
+        for _ in range(options.rounds):
+            for count in counts:
+                assign = partial(Server.assign, program_id=f"lift{count}")
+                speed = await drive([server], assign, new_visitors(CALLS), 64, CALLS)
+                speeds[count].append(speed.per_second)
+    head("`Assign` in a lift search", "per second", "beside 1 running (range)")
+    for count, rates in speeds.items():
+        ratios = [rate / alone for rate, alone in zip(rates, speeds[1], strict=True)]
+        row(f"{count} running", f"{statistics.median(rates):,.0f}", with_range(ratios))
 
 
 async def scale(folder: Path, options: Namespace) -> None:
@@ -160,4 +183,4 @@ def main(*parts: Callable[[Path, Namespace], Awaitable[None]]) -> None:
 
 
 if __name__ == "__main__":
-    main(throughput, postgres, latency, interference, overload, scale)
+    main(throughput, postgres, running, latency, interference, overload, scale)

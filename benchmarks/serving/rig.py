@@ -26,6 +26,11 @@ SEARCH = {"prior": {"rate": {"typical": RATE, "spread": 0.003}}, "target": {"abo
 PATIENT = SEARCH | {"fixed_sample": {"size": 500_000}}
 # Under these, a candidate is decided every few hundred visitors.
 DECIDING = SEARCH | {"candidate_cost": 50, "horizon": 100_000}
+LIFT = {
+    "prior": {"lift": {"spread": 0.1}},
+    "target": {"lift": 0},
+    "fixed_sample": {"size": 500_000},
+}
 
 _visitor_numbers = itertools.count()
 chance = random.Random(1).random
@@ -75,6 +80,10 @@ class Server:
         program = {"program_id": program_id, "search": search, "outcome_window": "86400s"}
         await stub.CreateProgram(ParseDict({"program": program}, program_pb.CreateProgramRequest()))
         await stub.SubmitCandidates(submission(program_id, candidates))
+
+    async def count_running(self, program_id: str) -> int:
+        request = program_pb.GetProgramRequest(program_id=program_id)
+        return int((await ProgramServiceStub(self.channel).GetProgram(request)).status.running)
 
     async def assign(self, visitor_id: str, program_id: str = "patient") -> None:
         request = pb.AssignRequest(program_id=program_id, visitor_id=visitor_id)

@@ -9,9 +9,10 @@ import pytest
 from sqlalchemy import make_url
 
 from allocator.store import postgres as backend
+from allocator.v1.router_service_pb2 import AssignRequest
 from tests.daemons import PgBouncer, Postgres
 from tests.faults.load import Load, create_programs, is_ready
-from tests.harness import Api, Server, eventually, refused
+from tests.harness import Api, Server, ServerProcess, eventually, metric, refused
 
 
 @pytest.fixture
@@ -73,6 +74,17 @@ def test_a_frozen_pooler_gives_unavailable_and_the_server_recovers(pooler, poole
         pooler.process.send_signal(signal.SIGCONT)
         eventually(lambda: is_ready(server))
         assert server.assign("v") == shown
+
+
+def test_sigterm_ends_a_server_whose_pooler_has_stopped_answering(pooler, pooled_url):
+    with closing(ServerProcess(pooled_url)) as server:
+        server.create(ab_test={"variants": [{"candidate_id": "b"}]})
+        pooler.process.send_signal(signal.SIGSTOP)
+        call = server.router.Assign.future(AssignRequest(program_id="p", visitor_id="v"))
+        eventually(lambda: metric(server, "allocator_waiting_items"))
+        status = server.stop()
+        assert status == 0 or "gave up waiting" in server.logs
+        assert call.code().name == "UNAVAILABLE"
 
 
 def test_reads_and_writes_both_follow_a_promoted_standby(cli):

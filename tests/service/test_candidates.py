@@ -152,7 +152,8 @@ def test_a_watch_resumes_and_sees_other_servers_decisions(api):
 
 
 def test_watchers_are_limited_and_give_up_their_places(server, monkeypatch):
-    monkeypatch.setattr(limits, "WATCHERS", 1)
+    monkeypatch.setattr(limits, "WATCHERS", 2)
+    server.restart()
     server.create(candidates=["a"])
     server.play("v", [0])
     first = server.send("WatchDecisions", program_id="p")
