@@ -181,13 +181,15 @@ class Writer:
         if committed:
             self._on_commit(committed)
 
-    def _end_turn(self, lane: _Lane, calls: int, locked_out: list[_Request]) -> None:
+    def _end_turn(self, lane: _Lane, calls: int, writes: list[_Request], locked_out: bool) -> None:
+        """`writes` are the requests that needed the lock."""
         self._free_threads += 1
         if locked_out:
-            self._keep_waiting(lane, locked_out)
+            self._keep_waiting(lane, writes)
             self._loop.call_later(_RETRY_SECONDS, self._offer, lane)
         else:
-            lane.locked_since = None
+            if writes:
+                lane.locked_since = None
             self._fill(lane, -1, _FILL_STEPS if calls + len(lane.calls) >= _BUSY_CALLS else 0)
         self._start_turns()
 
@@ -226,7 +228,7 @@ class Writer:
     # Everything below runs on one of the writer's threads.
 
     def _turn(self, lane: _Lane, requests: list[_Request], lock_wait_ms: int) -> None:
-        on_loop, calls, locked_out = self._loop.call_soon_threadsafe, len(requests), []
+        on_loop, calls, locked_out = self._loop.call_soon_threadsafe, len(requests), False
         try:
             if job := requests[0].job:
                 result, committed = job(lock_wait_ms)
@@ -241,10 +243,10 @@ class Writer:
                         self._answer, lane, *self._serve(lane.program_id, requests, lock_wait_ms)
                     )
         except LockedOut:
-            locked_out = requests
+            locked_out = True
         except Exception as error:
             on_loop(self._answer, lane, dict.fromkeys(requests, error))
-        on_loop(self._end_turn, lane, calls, locked_out)
+        on_loop(self._end_turn, lane, calls, requests, locked_out)
 
     def _recall(
         self, program_id: str, requests: list[_Request], lock_wait_ms: int
