@@ -41,8 +41,8 @@ class Progress:
     """The start and the stop of each range of positions that was left out of the evidence."""
     evidence: dict[str, Any] = field(default_factory=dict)
     """The statistics, as of the last `save`."""
-    members: dict[int, "Progress"] = field(default_factory=dict)
-    """Of the members that have not ended, by their numbers, as of the last `save`."""
+    members: dict[int, tuple[Any, ...]] = field(default_factory=dict)
+    """The members that have not ended, by number, each in its host's compact form."""
 
 
 class Checkpoint(NamedTuple):
@@ -126,8 +126,11 @@ class Run:
         """Add to the program's measurements, after more evidence and the decisions from it."""
 
     def adopt(self, member: "Run") -> None:
-        """Take a member, new or restored."""
+        """Take a new member."""
         raise TypeError(f"a {type(self).__name__} has no members")
+
+    def restore_members(self, factories: Mapping[int, "RunFactory"]) -> None:
+        """Make again the members that its progress lists."""
 
     def release_ended(self) -> Sequence["Run"]:
         """Let go of the members that have ended, and return them."""

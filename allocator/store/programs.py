@@ -116,8 +116,7 @@ class Loader:
         parts.runs.update(factories)
         live = {number: factories[number](each) for number, each in saved.runs.items()}
         for run in live.values():
-            for number, each in run.progress.members.items():
-                run.adopt(factories[number](each))
+            run.restore_members(factories)
             for each_run in (run, *run.members.values()):
                 parts.policies.update({each.number: each for each in each_run.policies})
         current = policy(saved.policy) if saved.policy else None

@@ -169,7 +169,7 @@ class _ProgramCheck:
 
     def _check_run(self, row: Row[Any], run: Run, logged: Sequence[Decision]) -> Iterator[str]:
         live = self._state.find_run(row.number)
-        stored = live.progress if live else PROGRESS.validate_json(row.progress or "")
+        stored = live.save() if live else PROGRESS.validate_json(row.progress or "")
         if row.pruned and not live:
             self._pruned_assignments += 0 if isinstance(run, Member) else stored.assigned
             self.pruned_decisions += len(logged)

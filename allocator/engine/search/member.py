@@ -7,7 +7,8 @@ visitor joins depends only on earlier visitors, so resting leaves its decision a
 """
 
 from bisect import bisect_right
-from dataclasses import dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from allocator.engine.assignments import CANDIDATE_ARM
@@ -32,9 +33,6 @@ class SharedTally(Tally):
     """The control's visitors during its spells, less all before the open spell if there is one."""
     withdrawn_at: int | None = None
     """How many of the host's assignments had been resolved when it was withdrawn."""
-
-
-_DEFAULTS = {each.name: each.default for each in fields(SharedTally)}
 
 
 class Member(SearchRun):
@@ -98,10 +96,36 @@ class Member(SearchRun):
         return super().withdraw(arm)
 
     def save(self) -> Progress:
-        tally = self.tally
-        self.progress.evidence = {
-            name: value
-            for name, default in _DEFAULTS.items()
-            if (value := getattr(tally, name)) != default
-        }
+        self.progress.evidence = asdict(self.tally)
         return self.progress
+
+    def pack(self) -> tuple[Any, ...]:
+        """Its progress in few bytes, since every batch stores every member. A stored format."""
+        tally, progress = self.tally, self.progress
+        return (
+            *progress.assigned_by_arm,
+            progress.resolved,
+            tally.observations,
+            int(tally.total),
+            tally.conversions_ahead,
+            tally.own_ahead,
+            tally.joined,
+            tally.control_visitors,
+            tally.spells,
+        )
+
+    @staticmethod
+    def unpack(packed: Sequence[Any], host: int) -> Progress:
+        control, own, resolved, observations, total, ahead, own_ahead, joined, met, spells = packed
+        evidence = {
+            "observations": observations,
+            "total": float(total),
+            "squares": float(total),
+            "conversions_ahead": ahead,
+            "own_ahead": own_ahead,
+            "host": host,
+            "joined": joined,
+            "spells": spells,
+            "control_visitors": met,
+        }
+        return Progress([control, own], [0, 0], control + own, resolved, evidence=evidence)

@@ -12,7 +12,7 @@ than the others do.
 """
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -22,7 +22,7 @@ from allocator.engine.assignments import CANDIDATE_ARM, CONTROL_ARM, Assignment,
 from allocator.engine.counts import Counts
 from allocator.engine.decisions import Decision, Verdict
 from allocator.engine.meter import Meter
-from allocator.engine.runs import Progress, Reading, Run, RunRecord, is_milestone
+from allocator.engine.runs import Progress, Reading, Run, RunFactory, RunRecord, is_milestone
 from allocator.engine.sample_ratio import Split
 from allocator.engine.search.member import Member
 
@@ -81,6 +81,10 @@ class SharedRun(Run):
         self.members[member.number] = self._by_arm[arm] = self._by_arm[-arm] = member
         self._contents[-arm], self._contents[arm] = member.contents
         self.silence, self.open_arms, self.needs_seating = member.silence, (CONTROL_ARM,), True
+
+    def restore_members(self, factories: Mapping[int, RunFactory]) -> None:
+        for number, packed in self.progress.members.items():
+            self.adopt(factories[number](Member.unpack(packed, self.number)))
 
     def release_ended(self) -> Sequence[Run]:
         ended = [member for member in self.members.values() if not member.open_arms]
@@ -241,7 +245,7 @@ class SharedRun(Run):
     def save(self) -> Progress:
         progress = self.progress
         progress.evidence = {"assigned": self.shares.assigned, "resolved": self.shares.resolved}
-        progress.members = {number: member.save() for number, member in self.members.items()}
+        progress.members = {number: member.pack() for number, member in self.members.items()}
         return progress
 
     def record(self) -> RunRecord:
