@@ -242,7 +242,7 @@ def lift_header() -> None:
     header("site", "visitors a discovery", "false", "median days", "taking visitors", "discoveries")
 
 
-def lift_row(name: str, search: dict[str, Any], traffic: Traffic, runs=6, weeks=26) -> None:
+def lift_row(name: str, search: dict[str, Any], traffic: Traffic, runs=4, weeks=20) -> None:
     found, places = zip(*lift_runs(search, traffic, runs, weeks), strict=True)
     counts = np.array([len(each) for each in found])
     false = np.array([sum(one.truth.lift < 0.05 for one in each) for each in found])
@@ -274,7 +274,7 @@ def hostile(_: Path) -> None:
     for name, own, control in (("candidates", 1 / 6, 1), ("the control", 1, 1 / 6)):
         lags = {"in_flight": slow.in_flight * own, "control_in_flight": slow.in_flight * control}
         traffic = replace(slow, **{field: round(lag) for field, lag in lags.items()})
-        lift_row(f"swinging, {name} sooner", LIFTS, traffic, runs=4)
+        lift_row(f"swinging, {name} sooner", LIFTS, traffic)
 
 
 def learned(_: Path) -> None:
