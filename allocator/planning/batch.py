@@ -2,6 +2,9 @@
 
 The chances are exact if candidates fare independently. The days come from dealing out many batches,
 each candidate's verdict and length drawn from their exact distribution. The seed is fixed.
+
+Time is first told on a clock that counts the observations of one place, since the candidates that
+take visitors advance alike. Fewer are left as a batch goes on, so that clock speeds up.
 """
 
 import math
@@ -64,8 +67,7 @@ def batch_days(pace: Pace, lengths: Lengths) -> BatchDays:
 
     def days_at(clock: Floats) -> Floats:
         """The days until each batch's clock shows this: those that its visitors take to come."""
-        ages = np.clip(clock[:, None] - starts, 0, spans)
-        work = np.interp(ages, lengths.clock, lengths.work).sum(axis=1)
+        work = np.clip(clock[:, None] - starts, 0, spans).sum(axis=1)
         if sharing := pace.layout.sharing:
             ratio = pace.layout.control_ratio
             work = (work + ratio * clock) * sharing / (sharing + ratio)

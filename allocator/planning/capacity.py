@@ -20,6 +20,8 @@ USUAL_RATE = 0.04
 # this share of a candidate's observed visitors. Fitted to runs of the engine.
 _SPARED = 0.7
 _FEWEST_IN_TIME = 0.01
+# After this many decisions the service trusts what it has measured.
+_UNDER_WAY = 100
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,12 @@ class Capacity:
             )
         return capacity
 
-    def with_more(self, *, candidates: int = 1, visitors: float = 1) -> Self:
+    def with_more(self, *, candidates: float = 1, visitors: float = 1) -> Self:
         """The same search with its supply multiplied."""
         supply = self.supply
         changes = {
             "candidates_per_week": candidates * supply.candidates_per_week,
-            "candidates_once": supply.candidates_once and candidates * supply.candidates_once,
+            "candidates_once": round(candidates * (supply.candidates_once or 0)) or None,
             "visitors_per_week": visitors * supply.visitors_per_week,
         }
         return replace(self, supply=supply.model_copy(update=changes))
@@ -128,18 +130,25 @@ class Capacity:
         if not (once := self.supply.candidates_once):
             return self.visitors_per_week / self.supply.candidates_per_week
         # A batch is paced by what is left of it, so this asks when its middle candidate starts.
-        first, meter = self.first_layout, Meter(0, 0)
-        decided = max(once // 2 - first.places, 0)
-        if decided:
-            meter = Meter(0, 0, rejections=decided, enrolled=1e9, converted=1e9 * self._rate)
-        queued = once // 2 if decided else once
-        available = pacing.measure(self.inside, meter, queued, first).available
-        assert available
-        return available * first.observer(self.search).visitors_per_observation
+        decided = max(once // 2 - self.first_layout.places, 0)
+        return self._allowance(once // 2 if decided else once, decided)
 
-    @property
-    def _rate(self) -> float:
-        return self.search.baseline or USUAL_RATE
+    def while_queue_fills(self) -> Self:
+        """Pacing holds some of a weekly flow back at first, which is like having fewer ideas."""
+        if self.supply.candidates_once:
+            return self
+        allowance = self._allowance(queued=0, decided=_UNDER_WAY)
+        return self.with_more(candidates=self.available / allowance)
+
+    def _allowance(self, queued: int, decided: int) -> float:
+        """What pacing gives a candidate. It has measured the rate if any have been decided."""
+        first, seen = self.first_layout, _UNDER_WAY * decided
+        rate = self.search.baseline or USUAL_RATE
+        meter = Meter(0, 0, rejections=decided, enrolled=seen / rate, converted=seen)
+        observer = first.observer(self.search)
+        available = pacing.measure(self.inside, meter, queued, first, observer=observer).available
+        assert available
+        return available * observer.visitors_per_observation
 
     @cached_property
     def inside(self) -> Program:

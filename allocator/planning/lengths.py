@@ -1,4 +1,4 @@
-"""How the observations that candidates get are distributed, exactly, under the prior."""
+"""How the observations that candidates get are distributed under the prior."""
 
 import math
 
@@ -12,14 +12,13 @@ _GROWTH = 1.4
 
 
 class Lengths:
-    """The thresholds cut short at counts that grow by steps, and what each cut would achieve.
+    """Lengths are multiples of the average candidate's observations.
 
-    Progress is told on a `clock` on which all the candidates that take visitors advance alike, and
-    the average candidate takes 1. With a shared control they get equal traffic, so the clock counts
-    observations. Otherwise routing gives each visitors in proportion to those that it still needs.
+    The thresholds are cut short at counts that grow by steps. What each cut would achieve is exact,
+    and the distribution is taken to be straight in between.
     """
 
-    def __init__(self, problem: stats.Problem, thresholds: stats.Thresholds, shared: bool) -> None:
+    def __init__(self, problem: stats.Problem, thresholds: stats.Thresholds) -> None:
         last = thresholds.max_observations
         steps = np.geomspace(1, last, 2 + int(math.log(last, _GROWTH))).round().astype(int)
         # A test of fixed size decides everything at its last count.
@@ -32,23 +31,16 @@ class Lengths:
             discovered.append(tally.discovery)
             observed.append(tally.observations)
 
-        mean, gains = observed[-1], np.maximum(np.diff(observed), 0)
-        running = np.minimum.accumulate(np.clip(gains / np.diff(counts), 1e-300, 1))
-        ticks = np.diff(counts).astype(float)
-        if not shared:
-            still_needed = (np.cumsum(gains[::-1])[::-1] - gains / 2) / running
-            ticks /= np.maximum(still_needed, 1)
-        self.clock: Floats = np.cumsum([0, *ticks]) / (ticks @ running)
-        self.work: Floats = counts / mean
-        """The observations by each time on the clock, over those of the average candidate."""
+        self._lengths = counts / observed[-1]
         self._discovered = np.maximum.accumulate(discovered)
-        # The share that is running over a step is taken to be the share at its middle.
+        # A step adds observations in proportion to the share of candidates that run through it.
+        running = np.clip(np.diff(observed) / np.diff(counts), 0, 1)
         ended = 1 - np.array([1, *np.sqrt(running[:-1] * running[1:]), 0])
         self._rejected = np.maximum.accumulate(ended - self._discovered)
 
     def of_discoveries(self, shares: Floats | float) -> Floats:
-        """The times on the clock by which these shares of the discoveries are made."""
-        return np.asarray(np.interp(shares * self._discovered[-1], self._discovered, self.clock))
+        """The lengths within which these shares of the discoveries are made."""
+        return np.asarray(np.interp(shares * self._discovered[-1], self._discovered, self._lengths))
 
     def of_rejections(self, shares: Floats) -> Floats:
-        return np.asarray(np.interp(shares * self._rejected[-1], self._rejected, self.clock))
+        return np.asarray(np.interp(shares * self._rejected[-1], self._rejected, self._lengths))

@@ -129,7 +129,7 @@ def _look_ahead(capacity: Capacity) -> tuple[SolvedPolicy, Forecast]:
         policy = _solve(search, pace)
         efforts = _efforts(capacity, policy if paced else _solve_optimal(pace), policy)
 
-    lengths = Lengths(policy.observer.problem, policy.solution.thresholds, capacity.shared)
+    lengths = Lengths(policy.observer.problem, policy.solution.thresholds)
     forecaster = Forecaster(Pace(capacity, policy.conditions, _effort(policy)), efforts, lengths)
     return policy, forecaster.forecast(advise(forecaster))
 

@@ -18,6 +18,9 @@ from allocator.planning.lengths import Lengths
 WEEKS_PER_QUARTER = 13
 
 _MOST_ROUNDS = 5
+# Without a shared control, routing favours promising candidates, so a discovery needs about this
+# share of the time that it would with equal traffic. Fitted to runs of the engine.
+_FAVOURED = 0.85
 # Below this load the queue is usually empty, and the places are not all taken.
 _IDLE_LOAD = 0.5
 
@@ -70,8 +73,8 @@ class Pace:
         batch = max((capacity.supply.candidates_per_week + 1) / 2, 1)
         return min(batch + load**2 / (1 - load), most)
 
-    def days(self, clock: float = 1) -> float:
-        """From a candidate's start to its decision, if it takes so many times the average."""
+    def days(self, length: float = 1) -> float:
+        """From a candidate's start to its decision, if it gets so many times the average."""
         capacity, taking = self.capacity, self.taking
         if capacity.shared:
             # Its control is as large however few others are running.
@@ -83,10 +86,11 @@ class Pace:
             if self.load >= 1:
                 # Every place is taken, so Little's law gives the whole stay.
                 weeks = max(taking / self.decided_per_week - capacity.window_weeks, 0)
-        return 7 * (clock * weeks + capacity.window_weeks)
+        return 7 * (length * weeks + capacity.window_weeks)
 
     def days_to_discovery(self, lengths: Lengths) -> float:
-        return self.days(float(lengths.of_discoveries(0.5)))
+        haste = 1 if self.capacity.shared or self.taking <= 1 else _FAVOURED
+        return self.days(haste * float(lengths.of_discoveries(0.5)))
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,24 +104,29 @@ class Efforts:
 
     def settle(self, capacity: Capacity) -> Pace:
         """Where the service's choice of places, and its pacing, come to rest."""
-        pace = self.pace(capacity, capacity.first_layout)
-        if not (capacity.search.max_running or capacity.all_at_once):
-            for _ in range(_MOST_ROUNDS):
-                places, effort = pace.layout.places, pace.effort
-                best = layout.best_places(
-                    capacity.most_places,
-                    capacity.shared,
-                    effort.observed,
-                    effort.cost,
-                    pace.stranded * (pace.layout.sharing or places),
-                )
-                if best == places:
-                    break
-                pace = self.pace(capacity, capacity.lay_out(best))
+        pace = self.pace(capacity, self._lay_out(capacity))
         if capacity.shared and pace.load < _IDLE_LOAD:
             on_hand = math.ceil(capacity.supply.candidates_per_week)
             pace = self.pace(capacity, capacity.lay_out(pace.layout.places, on_hand))
         return pace
+
+    def _lay_out(self, capacity: Capacity) -> Conditions:
+        """The places are chosen early on, and kept unless they turn out to be far from the best."""
+        laid_out = capacity.first_layout
+        if capacity.search.max_running or capacity.all_at_once:
+            return laid_out
+        early = capacity.while_queue_fills()
+        for attempt in range(_MOST_ROUNDS):
+            pace = self.pace(early, laid_out)
+            in_flight = pace.stranded * (laid_out.sharing or laid_out.places)
+            cost, observed, _ = pace.effort
+            wanted = capacity.lay_out(
+                layout.best_places(capacity.most_places, capacity.shared, observed, cost, in_flight)
+            )
+            if attempt and not layout.has_moved(laid_out, wanted):
+                break
+            laid_out = wanted
+        return laid_out
 
     def pace(self, capacity: Capacity, laid_out: Conditions) -> Pace:
         """Pacing takes the least cost that pays for stranded visitors and uses all the traffic."""
