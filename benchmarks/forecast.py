@@ -27,8 +27,8 @@ from allocator.simulation.batches import BatchRun, estimate_batches, run_batch
 from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import from_prior
 
-RUNS = 4
-BATCHES = 300
+RUNS = 3
+BATCHES = 150
 
 ORDINARY = {"typical_rate": 0.04, "spread": 0.15, "lift": 0.05, "outcome_window": "1d"}
 LIFT = {"typical_rate": 0.25, "spread": 0.25, "lift": 0.1, "outcome_window": "2d"}
@@ -41,16 +41,16 @@ WEEKLY = {
     "ordinary": (ORDINARY | FAST, 140_000, 280, 1),
     "slow-conversions": (LIFT | SLOW, 12_000, 150, 2),
     "small-site": (ORDINARY | FAST, 14_000, 5, 6),
-    "fall": (FALL | FAST | {"outcome_window": "3d"}, 10_000, 30, 3),
-    "rate-few-ideas": (RATE, 8000, 10, 6),
-    "rate-many-ideas": (RATE, 8000, 200, 3),
-    "rate-long-window": (RATE | {"outcome_window": "14d"}, 8000, 50, 4),
+    "fall": (FALL | FAST | {"outcome_window": "3d"}, 10_000, 30, 2),
+    "rate-few-ideas": (RATE, 8000, 10, 4),
+    "rate-many-ideas": (RATE, 8000, 200, 2),
+    "rate-long-window": (RATE | {"outcome_window": "14d"}, 8000, 50, 3),
 }
 # Answers, visitors a week and candidates.
 ONCE = {
     "ordinary-once": (ORDINARY | FAST, 140_000, 20),
-    "small-site-once": (LIFT | SLOW, 400, 12),
-    "rate-once": (RATE, 3000, 10),
+    "small-site-once": (LIFT | SLOW | {"outcome_window": "7d"}, 1000, 12),
+    "rate-once": (RATE | {"outcome_window": "1d"}, 3000, 10),
 }
 
 

@@ -46,6 +46,35 @@ def test_the_written_program_has_the_same_plan(cli, tmp_path, name):
     assert not written.search.HasField("candidate_cost")
 
 
+def test_a_target_traffic_and_ideas_are_enough(cli, tmp_path):
+    path = tmp_path / "refunds.toml"
+    done = cli("plan", "--lift", "10%", "--lower-is-better", *SUPPLY, "--write", path)
+    for words in ("a quarter", "on the control", "No prior is stated", "No baseline is stated"):
+        assert words in done.stdout
+    assert read_document(path)["search"] == {
+        "target": {"lift": 0.1},
+        "lower_is_better": True,
+        "supply": {"candidates_per_week": 20, "visitors_per_week": 8000},
+    }
+
+
+def test_a_batch_replaces_a_files_weekly_ideas(cli, tmp_path):
+    path = tmp_path / "weekly.json"
+    assert "batch" not in planned(cli, *METRIC, *SUPPLY, "--write", path)["forecast"]
+    found = ParseDict(planned(cli, path, "--candidates-once", 5), plan_pb2.Plan())
+    assert found.forecast.batch.discoveries == pytest.approx(5 / found.candidates_per_discovery)
+    assert "Chance of holding a winner" in cli("plan", path, "--candidates-once", 5).stdout
+
+
+def test_a_batch_is_simulated(cli, tmp_path):
+    (rows := tmp_path / "rates.csv").write_text("rate\n0.9\n0.01\n")
+    site = ("--rate", "rate", "--candidates-once", 1, "--delay", "1m", "--batches", 12)
+    found = json.loads(cli("simulate", BATTING, rows, *site, "--json").stdout)
+    assert found["batches"] == 12
+    assert 0 < found["discovery_chance"] <= found["winner_chance"] < 1
+    assert 0 < found["days_to_first_discovery"] < 1
+
+
 def test_an_existing_file_is_left_alone(cli, tmp_path):
     path = Path(shutil.copy(BATTING, tmp_path))
     assert cli("plan", *METRIC, *SUPPLY, "--write", path).returncode == 2
@@ -69,6 +98,9 @@ def test_people_get_words_and_a_plot(cli, tmp_path):
         ((*METRIC, *SUPPLY, "--outcome-window", "soon"), "--outcome-window must be a duration"),
         ((BATTING, *SUPPLY, "--max-running", 0), "--max-running should be greater"),
         ((BATTING, *SUPPLY[:2]), "give --candidates-per-week (or --candidates-once) too"),
+        ((*METRIC[2:], *SUPPLY), "--typical-rate: state the typical rate"),
+        ((*METRIC, *SUPPLY, "--delay-p90", "1h"), "--delay-p90 needs a median"),
+        ((BATTING, *SUPPLY, "--candidates-once", 3), "either candidates_per_week or"),
         ((BATTING, *METRIC[:2]), "leave out --typical-rate"),
         ((BATTING, "--plot", "plan.png"), "--plot draws the forecast"),
         ((EXAMPLES / "checkout.toml",), "A/B test"),

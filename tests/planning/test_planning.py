@@ -5,6 +5,7 @@ import pytest
 
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
+from allocator.planning.batch import BatchForecast
 from allocator.planning.forecast import Bottleneck, TradeOff, in_words
 from allocator.planning.plans import Forecast, Plan, plan
 from allocator.planning.questions import Questions
@@ -39,7 +40,7 @@ def quarterly(search=None, **answers):
     return plan(program(search, **answers)).forecast.discoveries_per_quarter
 
 
-@pytest.mark.parametrize("kind", [Plan, Forecast, TradeOff])
+@pytest.mark.parametrize("kind", [Plan, Forecast, TradeOff, BatchForecast])
 def test_fields_are_those_of_the_api(kind):
     message = getattr(plan_pb2, kind.__name__).DESCRIPTOR
     assert {each.name for each in fields(kind)} == set(message.fields_by_name)
