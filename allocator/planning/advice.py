@@ -47,6 +47,9 @@ def _diagnose(forecaster: Forecaster) -> Iterator[str]:
         if not pace.capacity.shared:
             yield "Reporting every outcome as soon as it is known, zeros too, also cuts the wait."
     if not (weekly := pace.capacity.supply.candidates_per_week):
+        then, now = map(forecaster.days, (pace.capacity.with_more(visitors=2), pace.capacity))
+        if (sooner := 1 - then / now) >= _WORTHWHILE - 1:
+            yield f"Twice the traffic would bring the first discovery {sooner:.0%} sooner."
         return
     if pace.load < 1 / 2:
         yield f"The candidates need only {rounded(100 * pace.load)}% of the traffic."

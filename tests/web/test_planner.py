@@ -20,7 +20,7 @@ def test_a_single_batch_gets_its_chances_and_advice_on_the_window(http):
     site = {"candidates_come": "once", "delay": "3m", "delay_p90": "1h", "outcome_window": "7d"}
     answers = FEWEST_ANSWERS | site | {"spread": "30%", "typical_rate": "30%"}
     page = http.post("/new", data=answers).text
-    assert "Chance of holding a winner" in page
+    assert "Chance of a winner" in page
     assert "90% of conversions come within 60 minutes" in page
     assert (
         "fractional part" in http.post("/new", data=answers | {"candidates_per_week": "2.5"}).text

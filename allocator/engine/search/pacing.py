@@ -40,10 +40,8 @@ def supply_of(program: Program, meter: Meter) -> Supply | None:
     search = program.search
     if not (search and (declared := search.supply)):
         return meter.supply()
-    visitors, weekly = (
-        declared.visitors_per_week * program.traffic_share,
-        declared.candidates_per_week,
-    )
+    visitors = declared.visitors_per_week * program.traffic_share
+    weekly = declared.candidates_per_week
     if once := declared.candidates_once:
         weeks = once * _fair_test(search, meter) / visitors
         weekly = once / min(max(weeks, _FEWEST_BATCH_WEEKS), _MOST_BATCH_WEEKS)
@@ -52,10 +50,8 @@ def supply_of(program: Program, meter: Meter) -> Supply | None:
 
 def _fair_test(search: Search, meter: Meter) -> float:
     """The visitors who hold twice as much evidence as the prior does, or 0 if that is unknown."""
-    prior, scale = (
-        search.problem.prior,
-        search.observer.visitors_seen_per_observation(meter.conversion_rate),
-    )
+    prior = search.problem.prior
+    scale = search.observer.visitors_seen_per_observation(meter.conversion_rate)
     if isinstance(prior, stats.Normal):
         variance = prior.observation_sd**2
     else:
