@@ -28,7 +28,7 @@ from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import from_prior
 
 RUNS = 3
-BATCHES = 150
+BATCHES = 100
 
 ORDINARY = {"typical_rate": 0.04, "spread": 0.15, "lift": 0.05, "outcome_window": "1d"}
 LIFT = {"typical_rate": 0.25, "spread": 0.25, "lift": 0.1, "outcome_window": "2d"}

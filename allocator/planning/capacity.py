@@ -141,10 +141,8 @@ class Capacity:
         return self.with_more(candidates=self.available / allowance)
 
     def _allowance(self, queued: int, decided: int) -> float:
-        """What pacing gives a candidate. It has measured the rate if any have been decided."""
-        first, seen = self.first_layout, _UNDER_WAY * decided
-        rate = self.search.baseline or USUAL_RATE
-        meter = Meter(0, 0, rejections=decided, enrolled=seen / rate, converted=seen)
+        """What pacing gives a candidate at this point in the search."""
+        first, meter = self.first_layout, Meter(0, 0, rejections=decided)
         observer = first.observer(self.search)
         available = pacing.measure(self.inside, meter, queued, first, observer=observer).available
         assert available

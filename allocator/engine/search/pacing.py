@@ -49,14 +49,15 @@ def supply_of(program: Program, meter: Meter) -> Supply | None:
 
 
 def _fair_test(search: Search, meter: Meter) -> float:
-    """The visitors who hold twice as much evidence as the prior does, or 0 if that is unknown."""
-    prior = search.problem.prior
-    scale = search.observer.visitors_seen_per_observation(meter.conversion_rate)
+    """The visitors who hold twice as much evidence as the prior does."""
+    prior, rate = search.problem.prior, meter.conversion_rate or search.baseline or _USUAL_RATE
+    scale = search.observer.visitors_seen_per_observation(rate)
+    assert scale
     if isinstance(prior, stats.Normal):
         variance = prior.observation_sd**2
     else:
         variance = prior.mean * (1 - prior.mean)
-    return 2 * (scale or 0) * variance / prior.sd**2
+    return 2 * scale * variance / prior.sd**2
 
 
 def measure(
