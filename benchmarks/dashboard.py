@@ -8,7 +8,6 @@ Real traffic fills both, each in its own SQLite database, so that every table ha
 import argparse
 import random
 import statistics
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -17,7 +16,7 @@ from tempfile import TemporaryDirectory
 
 import httpx
 
-from allocator.server.lifecycle import _SWITCH_SECONDS
+from allocator.server import process
 from tests.harness import Server
 
 SMALL = 1000
@@ -105,7 +104,7 @@ def assign_seconds(server: Server, visitor_id: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--decisions", type=int, default=100_000)
-    sys.setswitchinterval(_SWITCH_SECONDS)
+    process.tune()
     with ExitStack() as stack:
         folder, clients, sizes = stack.enter_context(TemporaryDirectory()), [], []
         for index, wanted in enumerate((SMALL, parser.parse_args().decisions)):

@@ -1,7 +1,7 @@
 """The made-up site of `allocator demo`: the paper's search, a search for a lift, and an A/B test.
 
 The search for a lift runs on an ordinary site, where 4% of 20,000 daily visitors convert. So that
-it takes seconds, the site has a fifth of those visitors at five times the rate, which leaves it as
+it runs quickly, the site has a fifth of those visitors at five times the rate, which leaves it as
 many conversions a day.
 """
 
@@ -37,7 +37,7 @@ _MOST_VISITORS = 100_000
 SETTING = (
     f"An ordinary site: the baseline drifts threefold, only conversions are reported, and they "
     f"may take a day. Its {_WEEKLY_IDEAS} ideas a week have lifts of 0 ± {_SPREAD:.0%}. The "
-    f"program states nothing but its target. To run in seconds, the site is scaled from "
+    f"program states nothing but its target. To run quickly, the site is scaled from "
     f"{5 * DAILY_VISITORS:,} visitors a day at {_BASELINE / 5:.0%} to {DAILY_VISITORS:,} at "
     f"{_BASELINE:.0%}, so at full size every method needs five or six times these visitors."
 )
