@@ -9,6 +9,7 @@ import numpy as np
 
 from allocator import limits
 from allocator.analysis.ab_evidence import Request
+from allocator.analysis.ab_wide import lengthen
 from allocator.errors import InvalidInput
 from allocator.files import Table, names
 from allocator.files.cells import name_key, shown, to_number
@@ -56,7 +57,9 @@ class Arms:
 
 
 def read_arms(table: Table, request: Request) -> Arms:
-    """Find the arms, and remove from the table the rows that have none."""
+    """Find the arms. The table loses the rows that have none, and gets one row for each arm."""
+    if not (request.arm_column or table.sources or table.first_present(*ARM_COLUMNS)):
+        lengthen(table)
     title = table.title(request.arm_column) if request.arm_column else _find_arm(table, request)
     if title is None:
         assert table.sources
@@ -95,9 +98,9 @@ def choose_control(table: Table, arms: Arms, present: Sequence[str], stated: str
         problem = f"no arm in {table.name} is called {shown(stated)}"
     elif found := _likely_control(arms.title, present):
         return found
-    elif len(present) <= 2 or _are_numbered(present):
+    elif _are_numbered(present) or len(present) <= 2 < len(table):
         return min(present, key=_in_counting_order)
-    elif len(arms.tests.distinct) > 1:
+    elif len(present) <= 2 or len(arms.tests.distinct) > 1:
         return present[0]
     else:
         problem = f"nothing in {table.name} says which arm is the control"
@@ -167,7 +170,14 @@ def _find_arm(table: Table, request: Request) -> str | None:
             f"several columns of {table.name} could be the arm; name one with --arm",
             [(f"to compare by {shown(name)}", ["--arm", name]) for name in (best, *rivals)],
         )
-    return best
+    # Of several names for the same arms, "Subject 1" says more about the control than its text.
+    alike = (name for name in ranked if _same_groups(table.column(name), table.column(best)))
+    telling = (name for name in alike if _shows_control(name, table.column(name).distinct))
+    return best if scores[best] > 2 else next(telling, best)
+
+
+def _shows_control(title: str, present: Sequence[str]) -> bool:
+    return bool(_likely_control(title, present)) or _are_numbered(present)
 
 
 def _is_other(name: str) -> bool:
@@ -177,7 +187,9 @@ def _is_other(name: str) -> bool:
 
 def _score(name: str, column: Column) -> int:
     labels = column.sample()
-    by_name = 3 if _SURELY_ARM.within(name) else int(_MAYBE_ARM.within(name))
+    by_name = 3 if _SURELY_ARM.within(name) else _MAYBE_ARM.within(name) + _TEST_NAMES.matches(name)
+    if names.EARLIER.within(name) and not _CONTROL.within(name):
+        return 0
     if holds_numbers(column):
         measured = names.outcome_rank(name) is not None or names.trials_rank(name) is not None
         plain = (
@@ -186,6 +198,8 @@ def _score(name: str, column: Column) -> int:
         return by_name if plain and not measured else 0
     if any(map(_CONTROL.within, labels)):
         return by_name + 3
+    if {"a", "b"} <= {names.words(label).rpartition(" ")[2] for label in labels}:
+        return by_name + 2
     hinted = any(hint.matches(label) for hint in _MAYBE_CONTROL[:3] for label in labels)
     return by_name + (
         not holds_times(column) and (hinted or (by_name > 0 and _are_numbered(labels)))

@@ -5,8 +5,9 @@ import numpy as np
 from allocator import limits
 from allocator.analysis import ab_goals
 from allocator.analysis.ab_arms import Arms
-from allocator.analysis.ab_evidence import Evidence, Floats, Indices, Measure, Request
+from allocator.analysis.ab_evidence import Evidence, Floats, Measure, Request
 from allocator.analysis.ab_order import Clock
+from allocator.analysis.ab_running import without_running_totals
 from allocator.analysis.ab_visitors import ROW, named_unit
 from allocator.errors import InvalidInput
 from allocator.files import Table, names
@@ -17,11 +18,16 @@ from allocator.files.gaps import settle_gaps
 from allocator.files.measures import measured_columns, nested_counts, read_successes, trials_columns
 from allocator.files.rates import read_rates
 
+# A longer file holds totals only if a column's name says so.
+_MOST_TOTALS = 100_000
 _EACH_ROW = ("to count each row as one visitor", ["--unit", ROW])
 
 
 def find_trials(table: Table, request: Request, arms: Arms, clock: Clock | None) -> str | None:
-    """The column that counts each row's visitors, or None if each row is one visitor or visit."""
+    """The column that counts each row's visitors, or those of them who did not convert.
+
+    It is None if each row is one visitor or one visit.
+    """
     if request.trials:
         if request.unit:
             raise InvalidInput("give --trials for rows of totals or --unit for visitors, not both")
@@ -43,7 +49,7 @@ def find_trials(table: Table, request: Request, arms: Arms, clock: Clock | None)
         for name, column in zip(table.columns, table.cells, strict=True)
         if name not in measured and 2 * len(column.distinct) <= len(table)
     ]
-    if len(table) > limits.QUEUED_CANDIDATES and not named:
+    if len(table) > _MOST_TOTALS and not named:
         return None
     keyed = combinations(arms.tests.codes, arms.arms.codes, *segments).max() + 1 == len(table)
     as_totals = [
@@ -58,6 +64,8 @@ def find_trials(table: Table, request: Request, arms: Arms, clock: Clock | None)
         )
     if not keyed:
         return None
+    if len(measured) == 2 and len(failures := list(filter(names.FAILURES.matches, measured))) == 1:
+        return failures[0]
     nested = nested_counts(table, measured)
     if nested and len(large) == 2:
         return nested[1]
@@ -81,7 +89,9 @@ def read_counts(
     unit = f"each row as a total of {shown(trials)}"
 
     goal_ids = stated or _guess_goals(table, free)
-    failures = [name for name in free if names.NEGATION.within(name) and name not in goal_ids]
+    if names.FAILURES.matches(trials):
+        sizes += _column(table, request, goal_ids[0])
+        unit += f" and {shown(goal_ids[0])}"
     sd = next(filter(names.SD.within, free), None)
     measures: list[Measure] = []
     for goal_id in goal_ids:
@@ -105,14 +115,11 @@ def read_counts(
                 raise
             table.notes.append(f"{error}; it is a goal only if --goal names it")
     if not stated:
-        used = [*goal_ids, *failures, *([sd] if sd else [])]
+        used = [*goal_ids, *([sd] if sd else [])]
         table.note_unused([name for name in free if name not in used])
 
     evidence = Evidence(unit, rows, measures, np.nan_to_num(sizes))
-    series = _series(table, arms, clock, [trials, *free])
-    if _is_cumulative(table, request, evidence, series, trials):
-        return _as_increments(table, evidence, series, trials)
-    return evidence
+    return without_running_totals(table, request, arms, clock, evidence, [trials, *free])
 
 
 def _free_numbers(table: Table, arms: Arms, clock: Clock | None) -> list[str]:
@@ -132,7 +139,7 @@ def _guess_goals(table: Table, free: list[str]) -> list[str]:
     if any(map(names.SD.within, free)) and (means := list(filter(names.MEAN.within, free))):
         return means[:1]
     counts = [name for name in ab_goals.by_likelihood(free) if names.counts_successes(name)]
-    counts = [name for name in counts if not names.NEGATION.within(name)] or counts
+    counts = [name for name in counts if not names.FAILURES.matches(name)] or counts
     # "Total clicks" counts some people twice where "Unique clicks" does not.
     spoken = set(map(names.words, counts))
     counts = [n for n in counts if f"unique {names.words(n).removeprefix('total ')}" not in spoken]
@@ -225,76 +232,3 @@ def _read_means(
     table.require_within(name, means[known], -largest, largest, known)
     table.require_within(sd, sds[known], 0, largest, known)
     return means + 0 * sds, (sizes - 1).clip(0) * sds**2
-
-
-def _series(
-    table: Table, arms: Arms, clock: Clock | None, measured: list[str]
-) -> tuple[Indices, Indices]:
-    """Each row that has an earlier one for the same arm and segment, and that earlier row."""
-    times = clock.times if clock else np.arange(len(table), dtype=np.float64)
-    periods = combinations(np.unique(times, return_inverse=True)[1])
-    keys = combinations(arms.tests.codes, arms.arms.codes)
-    for name, column in zip(table.columns, table.cells, strict=True):
-        repeats = combinations(keys, periods).max() + 1 < len(table)
-        if clock and repeats and name not in (*measured, clock.title):
-            keys = combinations(keys, column.codes)
-    order = np.lexsort((times, keys))
-    follows = keys[order[1:]] == keys[order[:-1]]
-    if not clock and not any(map(names.CUMULATIVE.within, measured)):
-        # Two rows with no time, such as two segments, rise by chance half the time.
-        follows &= np.bincount(keys).min() > 3
-    return order[1:][follows], order[:-1][follows]
-
-
-def _is_cumulative(
-    table: Table, request: Request, evidence: Evidence, series: tuple[Indices, Indices], trials: str
-) -> bool:
-    later, earlier = series
-    if request.cumulative is not None or not len(later):
-        return bool(request.cumulative)
-    if names.CUMULATIVE.within(trials):
-        return True
-    assert evidence.sizes is not None
-    growth = evidence.sizes[later] - evidence.sizes[earlier]
-    primary = evidence.measures[0].nonzero
-    assert primary is not None
-    # One dip in a long rise is likelier a correction to running totals than a run of daily ones.
-    falls = (growth < 0) | (primary[later] < primary[earlier])
-    if falls.mean() > 0.1 or not growth.sum() > 0:
-        return False
-    raise Ambiguous(
-        f"the counts in {table.name} keep rising, so they could be running totals",
-        [
-            ("if each row includes the earlier ones", ["--cumulative"]),
-            ("if each row has only its own visitors", ["--no-cumulative"]),
-        ],
-    )
-
-
-def _as_increments(
-    table: Table, evidence: Evidence, series: tuple[Indices, Indices], trials: str
-) -> Evidence:
-    """Running totals as differences, whose sums up to any time are the stated totals again."""
-    later, earlier = series
-    assert evidence.sizes is not None
-    sizes = evidence.sizes
-
-    def steps(values: Floats) -> Floats:
-        changes = values.copy()
-        changes[later] -= values[earlier]
-        return changes
-
-    new = steps(sizes)
-    measures = []
-    for each in evidence.measures:
-        assert each.scatter is not None
-        assert each.nonzero is not None
-        totals = steps(each.totals)
-        if len(wrong := np.flatnonzero((new < 0) | np.isnan(totals))):
-            cause = "a running total falls or is missing; mend or remove the row"
-            raise InvalidInput(f"{table.place(wrong, trials)}: {cause}")
-        squares = steps(each.scatter + each.totals**2 / sizes.clip(1))
-        measures.append(
-            Measure(each.goal, totals, squares - totals**2 / new.clip(1), steps(each.nonzero))
-        )
-    return Evidence(f"each row as a running total of {shown(trials)}", evidence.rows, measures, new)

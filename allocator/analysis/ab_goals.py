@@ -54,15 +54,14 @@ def guess_goals(table: Table, taken: Sequence[str]) -> list[str]:
     named = [name for name in named if not (_is_trait(name) and "conver" not in name.casefold())]
     unnamed = [name for name in measured if name not in named and not _is_trait(name)]
     # An outcome in words, such as "Converted", must not lose to a number that happens to be there.
-    worded = [name for name in by_likelihood(free) if name not in measured and name not in named]
-    worded = [name for name in worded if 1 < len(table.column(name).distinct) <= _MOST_STATUSES]
+    few = [name for name in free if 1 < len(table.column(name).distinct) <= _MOST_STATUSES]
+    worded = [n for n in few if n not in measured and by_likelihood([n, *table.column(n).distinct])]
     if named or (len(unnamed) == 1 and not worded):
         return (named + unnamed)[: limits.GOALS]
     statuses = [
         f"{name}={cell}"
-        for name in worded or ([] if measured else free)
-        if 1 < len((column := table.column(name)).distinct) <= _MOST_STATUSES
-        for cell in column.distinct
+        for name in worded or ([] if measured else few)
+        for cell in table.column(name).distinct
         if cell
     ]
     events = [name for name in free if _is_time_or_blank(table.column(name))]

@@ -45,6 +45,8 @@ class Replay:
     history: list[tuple[float, Sequence[Comparison]]] = field(default_factory=list)
     dates: dict[float, str] = field(default_factory=dict)
     """The file's own words for the times of the endings, if it has any."""
+    at_one_look: list[Ending] = field(default_factory=list)
+    """The verdicts that one look at the end would give, where every look together gives none."""
 
     def record(self, time: float, results: AbTestResults, ended: Iterable[Conclusion]) -> None:
         self.results = results
@@ -59,10 +61,17 @@ def replay_looks(replay: Replay, times: Sequence[float], looks: Iterable[Summari
     """Under the mSPRT the results cover every look, even those after a variant's ending."""
     monitor = Monitor(replay.settings, design_test(replay.settings), keep_watching=True)
     replay.results = monitor.results()
+    totals: dict[Cell, tuple[Moments, Moments]] = {}
     for number, (time, summaries) in enumerate(zip(times, looks, strict=True), start=1):
         ended = monitor.observe_summaries(summaries)
+        totals |= summaries
         if ended or _is_plotted(number, len(times)):
             replay.record(time, monitor.results(), ended)
+    if times and isinstance(replay.settings.rule, MsprtRule):
+        once = Replay(replay.test_id, replay.settings)
+        look_once(once, times[-1], totals)
+        stopped = {ending.candidate_id for ending in replay.endings}
+        replay.at_one_look = [each for each in once.endings if each.candidate_id not in stopped]
 
 
 def replay_visitors(
@@ -156,8 +165,11 @@ def _infer(test: one_look.OneLook | None, q_value: float, level: float, alpha: f
     if test is None:
         return Inference()
     low, high = test.interval(level)
-    if q_value > alpha:  # An exact test is a little more cautious than its interval.
+    # At the very margin, a test of rates and its interval can disagree. The test decides.
+    if q_value > alpha:
         low, high = min(low, 0.0), max(high, 0.0)
+    elif low < 0 < high:
+        low, high = (0.0, high) if high > -low else (low, 0.0)
     return Inference(test.p_value, q_value, (low, high), q_value <= alpha)
 
 

@@ -48,7 +48,7 @@ def schedule(
     once = Schedule(entries, arms, np.zeros(len(entries), np.int32), ONE_LOOK, False)
     if request.order == NONE:
         return once
-    if clock and request.order != ROWS:
+    if clock and request.order != ROWS and len(entries) > arms.max() + 1:
         times = clock.times[evidence.rows[entries]]
         if are_concurrent(arms, times):
             return _by_time(entries, arms, times, f"a look at each {shown(clock.title)}", clock)

@@ -41,6 +41,7 @@ def document(analysis: "Analysis") -> dict[str, object]:
             "control": test.control,
             "sequential": test.sequential,
             "endings": list(map(asdict, test.endings)),
+            "at_one_look": list(map(asdict, test.at_one_look)),
         }
         | asdict(test.results)
         for test in analysis.tests
@@ -63,18 +64,21 @@ def print_analysis(analysis: "Analysis") -> None:
     )
     if not all(test.sequential for test in analysis.tests):
         print_line("One look suits a finished test. For one that you keep checking: --order rows.")
-    elif not significant:
-        print_line("If the test's length was fixed in advance, --order none has more power.")
+    if any(test.at_one_look for test in analysis.tests):
+        print_line("One look is valid if the test's length was fixed in advance: --order none.")
 
 
 def _rows(test: "Replay", time_unit: str) -> Iterator[list[str]]:
     endings = {(ending.candidate_id, ending.goal_id): ending for ending in test.endings}
+    at_one_look = {(each.candidate_id, each.goal_id): each.cause for each in test.at_one_look}
     for row in test.results.comparisons:
         result, metric = _standing(row), test.settings.metrics[row.goal_id]
         if ending := endings.get((row.candidate_id, row.goal_id)):
             when = test.dates.get(ending.time) or f"{time_unit} = {ending.time:,.10g}"
             stop = f"stops as {ending.cause} at {when}" if test.sequential else str(ending.cause)
             result = stop if row.q_value is None else f"{result}; {stop}"
+        elif cause := at_one_look.get((row.candidate_id, row.goal_id)):
+            result += f" over all looks; {cause} at one look"
         ends = row.difference_low, row.difference_high
         yield [
             test.test_id,

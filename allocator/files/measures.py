@@ -67,7 +67,9 @@ def find_counts(
         if table.title(top) != table.title(bottom) and _mostly_within(table, top, bottom)
         if trials or bottom not in clicks or names.outcome_rank(top) == 0
     ]
-    nested = None if pairs else nested_counts(table, counts)
+    nested = (
+        None if pairs or any(map(names.FAILURES.matches, counts)) else nested_counts(table, counts)
+    )
     stated = zip((successes, trials), nested or (), strict=False)
     if nested and all(table.title(name or found) == found for name, found in stated):
         pairs = [nested]

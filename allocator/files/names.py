@@ -93,6 +93,7 @@ OUTCOMES = (
 COVARIATE = Hint(
     "age|alter|gender|sex|male|female|tenure|income|zip|postcode|postal|country|region|city|weight",
     "mobile|desktop|device|browser|platform|os|new|newbie|returning|segment|cohort|tier|plan",
+    "source|channel|medium|language|locale|status",
     "hour|weekday|dow|month|year|week|day$|date|timestamp|ts|^time$",
 )
 EARLIER = Hint("pre|prior|previous|prev|past|before|baseline|history|historical|recency")
@@ -101,6 +102,11 @@ PERCENT = Hint("%|percent(?:age)?|pct")
 DERIVED = Hint("avg|average|mean|median|per|cpc|cpm|cpa|roas|frequency|position|score|share|rank")
 MEAN = Hint("mean|avg|average")
 SD = Hint("sd|std|stdev|stddev|std dev|stddev samp|standard deviation")
+QUALIFIER = Hint("total|unique|active|returning|daily|cumulative|all|paid|organic")
+FAILURES = Hint(
+    r"(?:not?|non|did not|didn t)(?: \w+)?|nonconver\w+|unconverted|fail(?:ure)?s|failed|misses"
+)
+"""Names of a count of those who did not convert."""
 CUMULATIVE = Hint("cumulative|cum|cumul|running|to date")
 
 _WHEN = "date|time|timestamp|datetime|day|ts|dt|week|hour|at|on|datum|tag|fecha|jour|starts?"

@@ -28,7 +28,7 @@ def stack(tables: Sequence[Table]) -> Table:
     joined = Table(
         name,
         shared,
-        [_joined([table.column(title) for table in tables]) for title in shared],
+        [join_columns([table.column(title) for table in tables]) for title in shared],
         np.concatenate([table.lines for table in tables]),
         decimal=first.decimal,
         delimiter=first.delimiter if len({table.delimiter for table in tables}) == 1 else None,
@@ -65,7 +65,8 @@ def _shared(parts: Sequence[Sequence[str]]) -> int:
     return len(list(takewhile(lambda place: len(set(place)) == 1, zip(*parts, strict=False))))
 
 
-def _joined(columns: Sequence[Column]) -> Column:
+def join_columns(columns: Sequence[Column]) -> Column:
+    """The cells of each column in turn."""
     merged = Column.of([cell for column in columns for cell in column.distinct])
     starts = np.cumsum([0, *(len(column.distinct) for column in columns)])
     codes = [column.codes + start for column, start in zip(columns, starts, strict=False)]
