@@ -228,13 +228,16 @@ def _drop_rows_without_arm(table: Table, title: str, missing: str | None) -> Non
 
 def _note_lookalikes(table: Table, arms: Column) -> None:
     """Ids are text, so a slip such as "Blue." makes an arm of its own, which is easy to miss."""
+    letters = [
+        unicodedata.normalize("NFKC", name).casefold().strip(".,;: ") for name in arms.distinct
+    ]
+    if len(set(letters)) == len(letters):
+        return
     spellings: dict[str, str] = {}
     slips = []
     for code in np.argsort(-np.bincount(arms.codes), kind="stable").tolist():
         name = arms.distinct[code]
-        usual = spellings.setdefault(
-            unicodedata.normalize("NFKC", name).casefold().strip(".,;: "), name
-        )
+        usual = spellings.setdefault(letters[code], name)
         if name != usual:
             slips.append((code, name, usual))
     if slips:

@@ -1,22 +1,13 @@
-"""A quick start for a command that needs little of the numerical libraries."""
+"""A quick start for a command that runs briefly and multiplies no matrices."""
 
-import importlib.util
+import gc
 import os
 import sys
 
 
 def start_lightly() -> None:
-    """Put off loading scipy's special functions until one is called, and use one BLAS thread.
-
-    The settings of a program import the whole of `allocator.stats`, and with it those functions.
-    Loading them, beside idle threads that spin, takes as long as reading a million rows.
-    """
-    if "numpy" in sys.modules:
-        return
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    spec = importlib.util.find_spec("scipy.special")
-    if spec and spec.loader:
-        spec.loader = importlib.util.LazyLoader(spec.loader)
-        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-        vars(sys.modules["scipy"])["special"] = module
+    """Save the processor time that would go to idle BLAS threads and to collecting garbage."""
+    if "numpy" not in sys.modules:  # Otherwise this is not a process of the command's own.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        # Imports make many objects that last, and each collection walks all of them again.
+        gc.set_threshold(500_000)

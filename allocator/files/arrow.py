@@ -6,6 +6,7 @@ Importing Arrow takes time and memory, so only the readers of such files import 
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from allocator.files import bounds
 from allocator.files.cells import Typed
 from allocator.files.column import Column
 
-_BLOCK = 65_536
+_BLOCK = 8192
 
 # Arrow's own allocator keeps what has been freed, which doubles the peak for one large file.
 _POOL = pa.system_memory_pool()
@@ -91,8 +92,9 @@ class ArrowColumn(Column):
 
 def _all_differ(texts: Any) -> bool:
     """Whether even the cells' hashes all differ. Most columns show a repeat among the first few."""
-    for part in (texts[:10_000], texts):
-        hashes = np.fromiter(map(hash, _Texts(part)), np.int64, len(part))
+    for part in (texts[:2000], texts):
+        blocks = (part[start : start + _BLOCK].to_pylist() for start in range(0, len(part), _BLOCK))
+        hashes = np.fromiter(map(hash, chain.from_iterable(blocks)), np.int64, len(part))
         hashes.sort()
         if (hashes[1:] == hashes[:-1]).any():
             return False

@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-import charset_normalizer
-
 from allocator.errors import InvalidInput
 from allocator.files.bounds import require_at_most
 from allocator.files.cells import shown
@@ -103,6 +101,8 @@ def explain_doubt(text: str, context: str, place: str, field: str = "") -> Inval
     if _DAMAGED in text:
         cause = f"{shown(text)} holds a byte that is not UTF-8, unlike the rest of the file"
         return InvalidInput(f"{place}: {cause}", field=field)
+    import charset_normalizer  # It is slow to import, and few files need it.
+
     original = {ord(character): byte for byte, character in _WINDOWS_1252.items()}
     data, evidence = (
         each.translate(original).encode("latin-1", "replace") for each in (text, context)

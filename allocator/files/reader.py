@@ -95,7 +95,8 @@ def tabulate(grid: Grid, name: str, header: list[str], decimal: str | None = Non
     middle, numbers = grid.middle_numbers, grid.row_numbers
     bounds.require_at_most(bounds.CELLS, (len(numbers) + len(middle)) * len(header), "cells", name)
     seam = bisect(numbers, middle.start)
-    lines = np.r_[numbers[:seam], middle.start : middle.stop, numbers[seam:]].astype(np.int32)
+    before, after = np.split(np.array(numbers, np.int32), [seam])
+    lines = np.concatenate([before, np.arange(middle.start, middle.stop, dtype=np.int32), after])
     if not len(lines):
         raise InvalidInput(f"{name} has no rows under its header")
     cells = [_column(grid, position, seam) for position in range(len(header))]
