@@ -56,7 +56,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         # Both installations run from compiled modules, as they do after `pip install`.
         os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-        os.environ["PYTHONPYCACHEPREFIX"] = folder
+        os.environ.setdefault("PYTHONPYCACHEPREFIX", folder)
         path = write_visitors(Path(folder, "visitors.csv"), MILLION)
         commands = [[*analyze, path], [*analyze, path, "--order", "rows"]]
         if arguments.against:
@@ -75,7 +75,9 @@ def main() -> None:
             show(f"{rows:,} rows, one look", figures)
             seconds.append(figures[0])
         print(f"    ten times the rows take {seconds[1] / seconds[0]:.1f} times as long")
-        [figures] = measure([[*analyze, write_visitors(path, 10 * MILLION)]], 1, status=2)
+        with path.open("a") as file:
+            file.writelines("u0000000,control,0\n" * 1000 for _ in range(5000))
+        [figures] = measure([[*analyze, path]], 1, status=2)
         show("10,000,000 rows, refused", figures)
 
 

@@ -66,7 +66,11 @@ def read_arms(table: Table, request: Request) -> Arms:
         files = Column(table.sources.codes, short_names(table.sources.distinct))
         return with_tests(table, "", files)
     _drop_rows_without_arm(table, title, request.missing)
-    arms = table.groups(title)
+    written = table.groups(title)
+    # An accented letter has two encodings, which look the same.
+    composed = Column.of([unicodedata.normalize("NFC", name) for name in written.distinct])
+    alike = len(composed.distinct) < len(written.distinct)
+    arms = Column(composed.codes[written.codes], composed.distinct) if alike else written
     _note_lookalikes(table, arms)
     return with_tests(table, title, arms)
 

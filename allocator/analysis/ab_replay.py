@@ -70,7 +70,8 @@ def schedule(
             f"{table.name}: the rows are sorted by arm, so they are in no order of time"
         )
         return once
-    return _by_time(entries, arms, np.arange(len(arms), dtype=np.int32), "a look after each row")
+    looks = _spaced(np.arange(len(arms), dtype=np.int32))
+    return Schedule(entries, arms, looks, "a look after each row")
 
 
 def _by_time(
@@ -81,9 +82,13 @@ def _by_time(
         order = np.argsort(times, kind="stable")
         entries, arms, times = entries[order], arms[order], times[order]
     looks = np.cumsum(np.r_[False, times[1:] > times[:-1]], dtype=np.int32)
+    return Schedule(entries, arms, _spaced(looks), words, clock=clock)
+
+
+def _spaced(looks: Indices) -> Indices:
     if looks[-1] >= _EVERY_LOOK_UP_TO:
         looks //= looks[-1] // _SPACED_LOOKS + 1
-    return Schedule(entries, arms, looks, words, clock=clock)
+    return looks
 
 
 def judge(table: Table, replay: Replay, evidence: Evidence, plan: Schedule) -> None:

@@ -40,7 +40,9 @@ def analyze(table: Table, request: Request) -> Analysis:
     clock, evidence = _read(table, request, arms)
     replays, orders = [], []
     for test_id, entries in _each_test(request, arms, evidence):
-        codes = arms.arms.codes[evidence.rows[entries]]
+        codes = arms.arms.codes
+        if len(entries) < len(codes):
+            codes = codes[evidence.rows[entries]]
         firsts = first_rows(codes, len(arms.arms.distinct))
         seen = np.argsort(firsts)[: np.count_nonzero(firsts < len(codes))]
         present = {code: arms.arms.distinct[code] for code in seen.tolist()}

@@ -127,13 +127,16 @@ def split_regular(lines: bytes, delimiter: str, header: Sequence[str]) -> list[A
         return None
     columns = table.columns
     del table
+    padded = not lines.isascii() or any(space in lines for space in b" \t\v\f")
     for position, column in enumerate(columns):
         if pc.max(pc.binary_length(column, memory_pool=_POOL)).as_py() > bounds.CELL_CHARACTERS:
             return None
-        columns[position] = pc.utf8_trim_whitespace(column, memory_pool=_POOL)
+        if padded:
+            columns[position] = pc.utf8_trim_whitespace(column, memory_pool=_POOL)
     named = [(title.strip(), each) for title, each in zip(header, columns, strict=True)]
     named = [(title, each) for title, each in named if title]
-    remarks = (pc.starts_with(columns[0], mark) for mark in ("#", "//", "--"))
+    marks = [mark for mark in ("#", "//", "--") if mark[0].encode() in lines]
+    remarks = (pc.starts_with(columns[0], mark) for mark in marks)
     if any(pc.any(each).as_py() for each in remarks):
         return None
     repeats = _in_some_row(pc.equal(each, title) for title, each in named)
@@ -160,10 +163,13 @@ def _is_well_quoted(buffer: Any, delimiter: str) -> bool:
 
 
 def join_column(before: list[str], middle: list[Any], after: list[str]) -> Column:
+    """One column of these cells. It empties `middle`, so that each block can be freed."""
     ends = [pa.array(cells, pa.string()) for cells in (before, after)]
-    return ArrowColumn.encode(
-        pa.chunked_array([ends[0], *(c for part in middle for c in part.chunks), ends[1]])
-    )
+    chunks = (chunk for block in middle for chunk in block.chunks)
+    column = ArrowColumn.encode(pa.chunked_array([ends[0], *chunks, ends[1]]))
+    middle.clear()
+    _POOL.release_unused()
+    return column
 
 
 def read_parquet(data: bytes, name: str) -> list[tuple[str, Column]]:

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, takewhile
 
 from allocator.errors import InvalidInput
 from allocator.files import bounds
@@ -71,7 +71,7 @@ def _split_long(text: str, name: str, delimiter: str, wanted: Collection[str]) -
             return None
         blocks.append(block)
         start = stop
-    head.middle = list(zip(*blocks, strict=True))
+    head.middle = list(map(list, zip(*blocks, strict=True)))
     last = SAMPLE_ROWS + sum(map(len, head.middle[0]))
     head.middle_numbers = range(SAMPLE_ROWS + 1, last + 1)
     head.rows += tail.rows
@@ -104,6 +104,8 @@ def _find_delimiter(sample: str, wanted: Collection[str]) -> str:
     """The delimiter under which a header is followed by the most rows of its width."""
 
     def score(delimiter: str) -> tuple[int, float, int, int]:
+        if delimiter != _NO_DELIMITER and delimiter not in sample:
+            return 0, -1, 0, 0
         rows: list[list[str]] = []
         with suppress(csv.Error):  # The full read names the row.
             reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=True)
@@ -116,7 +118,10 @@ def _find_delimiter(sample: str, wanted: Collection[str]) -> str:
             return names, 0.5, 0, 0
         if width == 1:
             return 0, -1, 0, 0
-        body = [row for row in rows[header + 1 :] if filled(row) and not is_comment(row, width)]
+        # A report may have another table, of another width, below a blank row.
+        first_block = list(takewhile(filled, rows[header + 1 :]))
+        below = first_block if len(first_block) > 2 else rows[header + 1 :]
+        body = [row for row in below if filled(row) and not is_comment(row, width)]
         if not body:
             return names, 1 if header == 0 else 0, -header, 0
         even = sum(filled(row[width:]) == 0 and len(row) >= filled(rows[header]) for row in body)

@@ -157,8 +157,7 @@ def _column(grid: Grid, position: int, seam: int) -> Column:
         return Column.of(cells)
     from allocator.files.arrow import join_column
 
-    middle, grid.middle[position] = grid.middle[position], None
-    return join_column(cells[:seam], middle, cells[seam:])
+    return join_column(cells[:seam], grid.middle[position], cells[seam:])
 
 
 def _without_formula(cell: str) -> str:

@@ -103,7 +103,7 @@ def test_a_visitor_counts_once_and_an_empty_cell_is_silence_on_request(document,
     assert (row["observations"], row["mean"], row["significant"]) == (2, 0.5, False)
 
 
-@pytest.mark.parametrize("slip", ["CRÈME", "crème.", "cre\u0300me", "\uff43rème"])
+@pytest.mark.parametrize("slip", ["CRÈME", "crème.", "\uff43rème"])
 def test_an_arm_spelt_two_ways_is_pointed_out(cli, tmp_path, slip):
     rows = f"arm,value\ncontrol,1\n{slip},0\ncrème,1\ncrème,0\n"
     notes = cli("analyze", write(tmp_path, "v.csv", rows)).stderr
