@@ -161,6 +161,18 @@ def test_a_stopped_confirmation_starts_again_on_fresh_visitors(api):
     verified(api.database_url)
 
 
+def test_a_confirmation_keeps_out_only_the_discoverys_own_visitors(server):
+    server.create(candidates=["a", "b"], search=LIFT | {"max_running": 2})
+    earlier = newcomers(server, 200)
+    server.report_all({v: text(shown) == "a" for v, shown in earlier.items()})
+    act(server, "Withdraw", "b")
+    act(server, "Confirm", "a")
+    server.advance(3600)
+    again = dict(zip(earlier, server.assign_all(earlier), strict=True))
+    admitted = {(shown.candidate_id, bool(again[v].assignment_id)) for v, shown in earlier.items()}
+    assert admitted == {("a", False), ("b", True)}
+
+
 def test_a_running_confirmation_follows_the_default(server):
     discover(server, "a", "b")
     act(server, "Confirm", "b")
