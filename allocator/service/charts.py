@@ -11,7 +11,6 @@ from sqlalchemy import Connection
 from allocator.engine.ab.results import AbTestResults, Comparison
 from allocator.engine.ab.settings import AbTest, Goal
 from allocator.engine.decisions import to_time
-from allocator.engine.search.member import Member
 from allocator.engine.search.policy import Posterior, SolvedPolicy
 from allocator.engine.search.run import Provisional, SearchRun
 from allocator.engine.search.running import candidate_runs, shared_runs
@@ -108,17 +107,14 @@ def _control_share(state: State) -> float | None:
 
 def _chance(run: SearchRun) -> float:
     """The probability in its standing, or -1. The interval costs far more, so it is left out."""
-    observations, total = run.tally.observations, run.tally.total
-    if isinstance(run, Member):
-        observations += run.tally.conversions_ahead
-        total += run.tally.own_ahead
+    observations, total = run.arrived
     return run.policy.observer.problem.probability(observations, total) if observations else -1
 
 
 def _rest(run: SearchRun) -> str:
     if run.is_resting:
         return "resting"
-    return "waiting" if isinstance(run, Member) and not run.is_taking else ""
+    return "" if run.is_taking else "waiting"
 
 
 def _standing(run: SearchRun, *, decided: bool = False) -> Standing:

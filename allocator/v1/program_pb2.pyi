@@ -249,7 +249,7 @@ class ProgramStatus(google.protobuf.message.Message):
     max_running: builtins.int
     """For a search: the most candidates that take visitors at once, stated or chosen."""
     baseline: builtins.float
-    """For a lift target: the baseline, as stated or as measured so far."""
+    """For a lift target: the baseline as stated, or else the shared control's recent rate."""
     @property
     def policy(self) -> allocator.v1.search_pb2.PolicySummary:
         """For a search: the thresholds that the next candidate will start with."""

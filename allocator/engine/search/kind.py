@@ -19,6 +19,7 @@ from allocator.engine.search.settings import Search
 from allocator.engine.search.shared import SharedRun
 from allocator.engine.search.status import (
     default_share,
+    measured_baseline,
     queue_days,
     results_so_far,
     search_warnings,
@@ -129,8 +130,7 @@ class SearchKind(Kind[Search]):
             policy.summary,
             sum(run.is_resting for run in candidate_runs(state)),
             self.settings.max_running or policy.conditions.places,
-            self.settings.baseline
-            or (state.meter.conversion_rate if policy.conditions.sharing else None),
+            self.settings.baseline or measured_baseline(state),
             policy.observer.question.prior,
         )
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from allocator.engine.assignments import CANDIDATE_ARM
+from allocator.engine.assignments import CANDIDATE_ARM, CONTROL_ARM
 from allocator.engine.decisions import Decision
 from allocator.engine.metrics.observer import Tally
 from allocator.engine.runs import Progress, Run
@@ -61,19 +61,26 @@ class Member(SearchRun):
 
     def reconsider(self) -> bool:
         """Decide whether it rests, after a change in its conversions, and say if that changed."""
-        tally, was_resting = self.tally, self.is_resting
-        arrived = tally.observations + tally.conversions_ahead
-        self.is_resting = self._thresholds.decide(arrived, tally.total + tally.own_ahead) != 0
+        was_resting, self.is_resting = self.is_resting, self._thresholds.decide(*self.arrived) != 0
         return self.is_resting != was_resting
 
     @property
-    def provisional(self) -> Provisional:
-        tally, control_visitors = self.tally, self.tally.control_visitors
+    def arrived(self) -> tuple[int, float]:
+        tally = self.tally
+        return tally.observations + tally.conversions_ahead, tally.total + tally.own_ahead
+
+    @property
+    def control_counts(self) -> tuple[int, int]:
+        """The control's visitors during its spells, and their conversions that have arrived."""
+        (conversions, own), visitors = self.arrived, self.tally.control_visitors
         if self.is_taking and self.host_progress:
-            control_visitors += self.host_progress.assigned_by_arm[0]
-        arrived, own = tally.observations + tally.conversions_ahead, tally.total + tally.own_ahead
-        visitors, posterior = self.progress.assigned_by_arm[1], self.policy.posterior(arrived, own)
-        return Provisional(visitors, int(own), control_visitors, arrived - int(own), posterior)
+            visitors += self.host_progress.assigned_by_arm[CONTROL_ARM]
+        return visitors, conversions - int(own)
+
+    @property
+    def provisional(self) -> Provisional:
+        own = self.progress.assigned_by_arm[CANDIDATE_ARM], int(self.arrived[1])
+        return Provisional(*own, *self.control_counts, self.policy.posterior(*self.arrived))
 
     def was_taking(self, position: int) -> bool:
         """Whether the visitor at this position could have been given to it."""
@@ -83,7 +90,7 @@ class Member(SearchRun):
         """Begin to take visitors, or stop."""
         host, tally = self.host_progress, self.tally
         assert host
-        tally.control_visitors += host.assigned_by_arm[0] * (1 if self.is_taking else -1)
+        tally.control_visitors += host.assigned_by_arm[CONTROL_ARM] * (1 if self.is_taking else -1)
         if tally.spells and tally.spells[-1] == host.assigned:
             tally.spells.pop()
         else:

@@ -30,6 +30,8 @@ class SearchRun(StepwiseRun):
     """A candidate with visitors of its own, and a control of its own if it needs one."""
 
     weights = (1.0, 1.0)
+    is_taking = True
+    """Whether new visitors may be given to it."""
     is_resting = False
     """Whether it takes no new visitors because its early evidence would end it."""
 
@@ -61,6 +63,11 @@ class SearchRun(StepwiseRun):
 
     def _restore(self, evidence: dict[str, Any]) -> Tally:
         return Tally(**evidence)
+
+    @property
+    def arrived(self) -> tuple[int, float]:
+        """Its observations and their total, with those that are sure to come from early reports."""
+        return self.tally.observations, self.tally.total
 
     @property
     def provisional(self) -> Provisional | None:

@@ -20,6 +20,7 @@ from allocator.engine.state import Phase, State
 from allocator.engine.warnings import MISMATCH, ProgramWarning, WarningKind
 
 _DRY_DAYS = 3
+_FEWEST_CONVERSIONS = 30
 _FEWEST_RETURNING = 100
 _RETURNING_SHARE = 0.05
 
@@ -35,6 +36,13 @@ def queue_days(state: State) -> float | None:
     each = policy.solution.performance.observations_per_candidate + policy.conditions.stranded
     observations = state.counts.queued * each + sum(run.remaining for run in candidate_runs(state))
     return 7 * observations * scale / supply.visitors_per_week
+
+
+def measured_baseline(state: State) -> float | None:
+    """The shared control's rate, over the life of the candidate that has seen the most of it."""
+    seen = (m.control_counts for host in shared_runs(state) for m in host.members.values())
+    visitors, conversions = max(seen, default=(0, 0))
+    return conversions / visitors if conversions >= _FEWEST_CONVERSIONS else None
 
 
 def default_share(state: State) -> float:
