@@ -39,6 +39,7 @@ class SiteOptions:
     trials: files.Trials = None
     rate: files.Rate = None
     min_trials: files.MinTrials = 0
+    candidate: files.Candidate = None
     label: Annotated[
         str | None, files.column_option("--label", "Each row's name. Unset: the wordiest column.")
     ] = None
@@ -79,6 +80,8 @@ class SiteOptions:
     encoding: files.Encoding = None
     decimal: files.Decimal = None
     sheet: files.Sheet = None
+    missing: files.Missing = None
+    rate_unit: files.RateUnit = None
     as_json: JsonFlag = False
 
     @property
@@ -151,21 +154,16 @@ class SiteOptions:
         return traffic
 
     def _truths(self, search: "Search") -> list["Truth"]:
-        from allocator.files import read_table
         from allocator.simulation.recorded import Columns, read_truths
 
-        columns = Columns(self.successes, self.trials, self.rate, self.label, self.test)
-        table = read_table(
-            self.file,
-            encoding=self.encoding,
-            decimal=self.decimal,
-            sheet=self.sheet,
-            columns=columns,
+        columns = Columns(
+            self.successes, self.trials, self.rate, self.label, self.test, self.candidate
         )
-        try:
-            return read_truths(table, search, columns, self.min_trials)
-        finally:
-            files.print_notes(table)
+        reading = self.encoding, self.decimal, self.sheet, columns
+        with files.open_table([self.file], *reading) as table:
+            return read_truths(
+                table, search, columns, self.min_trials, self.missing, self.rate_unit
+            )
 
 
 def with_site_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -24,9 +24,18 @@ class Columns(NamedTuple):
     label: str | None
     test: str | None
     """Groups rows into tests, in each of which the first row is the control."""
+    candidate: str | None
+    """Rows that agree in it are summed."""
 
 
-def read_truths(table: Table, search: Search, columns: Columns, min_trials: int) -> list[Truth]:
+def read_truths(
+    table: Table,
+    search: Search,
+    columns: Columns,
+    min_trials: int,
+    missing: str | None,
+    rate_unit: str | None,
+) -> list[Truth]:
     """A candidate for each row that has enough trials and is not a control."""
     if columns.test and search.target.lift is None:
         raise InvalidInput("--test gives each row a control, so it needs a lift target")
@@ -39,6 +48,9 @@ def read_truths(table: Table, search: Search, columns: Columns, min_trials: int)
         min_trials=min_trials,
         label=columns.label or _wordiest_column(table),
         numeric=highest > 1,
+        candidate=columns.candidate,
+        missing=missing,
+        rate_unit=rate_unit,
     )
     if columns.rate:
         bounds = max(lowest, -_LARGEST_MEAN), min(highest, _LARGEST_MEAN)

@@ -178,3 +178,15 @@ def test_the_demo_finds_winners_and_keeps_running_until_it_is_stopped(tmp_path):
             demo.send_signal(signal.SIGTERM)
     assert demo.returncode == 0
     assert not list(tmp_path.iterdir())
+
+
+def test_a_doubtful_rate_is_answered_with_a_command_that_works(cli, tmp_path):
+    program, rates = tmp_path / "p.json", tmp_path / "ads.csv"
+    search = {"prior": {"rate": {"typical": 0.005, "spread": 0.002}}, "target": {"above": 0.007}}
+    program.write_text(json.dumps({"search": search}))
+    rates.write_text("ad,CTR (%)\na,0.3\nb,0.5\nc,0.9\n")
+    command = ("simulate", program, rates, "--rate", "CTR (%)", "--json")
+    asked = cli(*command)
+    assert (asked.returncode, "--rate-unit percent" in asked.stderr) == (2, True)
+    found = json.loads(cli(*command, "--rate-unit", "percent").stdout)
+    assert found["visitors_per_discovery"] > 1000
