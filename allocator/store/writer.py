@@ -34,8 +34,8 @@ T = TypeVar("T")
 # Small enough that the event loop builds one batch's replies while the next is being written.
 _ITEMS_PER_BATCH = 2000
 _ITEMS_WORTH_A_COMMIT = 100
-_BUSY_CALLS = 4
-_FILL_STEPS, _FILL_STEP_SECONDS = 4, 0.002
+# For every few calls in its last batch, a lane may wait one step longer for the next to fill.
+_CALLS_PER_STEP, _MOST_STEPS, _STEP_SECONDS = 4, 7, 0.002
 # Long enough to queue behind other servers' batches.
 _PATIENT_MS = 500
 _BRIEF_MS = 10
@@ -190,7 +190,7 @@ class Writer:
         else:
             if writes:
                 lane.locked_since = None
-            self._fill(lane, -1, _FILL_STEPS if calls + len(lane.calls) >= _BUSY_CALLS else 0)
+            self._fill(lane, -1, min((calls + len(lane.calls)) // _CALLS_PER_STEP, _MOST_STEPS))
         self._start_turns()
 
     def _fill(self, lane: _Lane, calls_before: int, steps_left: int) -> None:
@@ -201,9 +201,7 @@ class Writer:
         """
         growing = len(lane.calls) > calls_before
         if steps_left and growing and self._items.held(lane.program_id) < _ITEMS_WORTH_A_COMMIT:
-            self._loop.call_later(
-                _FILL_STEP_SECONDS, self._fill, lane, len(lane.calls), steps_left - 1
-            )
+            self._loop.call_later(_STEP_SECONDS, self._fill, lane, len(lane.calls), steps_left - 1)
         else:
             self._offer(lane)
 
