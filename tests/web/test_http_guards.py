@@ -53,7 +53,7 @@ ALLOWED = {
     "OPTIONS /v1/programs/p/outcomes": Use(ANYONE, ""),
     "GET /metrics": Use(ROUTER | TEAM, "allocator_calls_total"),
     "GET /readyz": Use(ANYONE, "ready"),
-    "GET /livez": Use(ANYONE, "ready"),
+    "GET /livez": Use(ANYONE, "alive"),
     "GET /static/style.css": Use(ANYONE, "color"),
     "GET /sign-in": Use(ANYONE, 'name="key"'),
     "POST /sign-in": Use(ANYONE, "/programs/p"),
