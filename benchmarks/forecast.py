@@ -28,7 +28,6 @@ from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import from_prior
 
 RUNS = 3
-BATCHES = 100
 
 ORDINARY = {"typical_rate": 0.04, "spread": 0.15, "lift": 0.05, "outcome_window": "1d"}
 LIFT = {"typical_rate": 0.25, "spread": 0.25, "lift": 0.1, "outcome_window": "2d"}
@@ -46,11 +45,11 @@ WEEKLY = {
     "rate-many-ideas": (RATE, 8000, 200, 2),
     "rate-long-window": (RATE | {"outcome_window": "14d"}, 8000, 50, 3),
 }
-# Answers, visitors a week and candidates.
+# Answers, visitors a week, candidates, and the batches to run.
 ONCE = {
-    "ordinary-once": (ORDINARY | FAST, 140_000, 20),
-    "small-site-once": (LIFT | SLOW | {"outcome_window": "7d"}, 1000, 12),
-    "rate-once": (RATE | {"outcome_window": "1d"}, 3000, 10),
+    "ordinary-once": (ORDINARY | FAST, 140_000, 20, 100),
+    "small-site-once": (LIFT | SLOW | {"outcome_window": "7d"}, 1000, 12, 400),
+    "rate-once": (RATE | {"outcome_window": "1d"}, 3000, 10, 400),
 }
 
 
@@ -106,7 +105,7 @@ def run_once(name: str) -> list[BatchRun]:
     traffic = traffic_of(program)
     return [
         run_batch(program, from_prior(program.search, seed), traffic, seed, np.inf)
-        for seed in range(BATCHES)
+        for seed in range(ONCE[name][-1])
     ]
 
 

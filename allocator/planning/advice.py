@@ -38,10 +38,9 @@ def _diagnose(forecaster: Forecaster) -> Iterator[str]:
             f"twice the candidates {ideas} and half the outcome window {waiting}."
         )
     else:
-        late = pace.stranded / (pace.stranded + pace.effort.observed)
         yield (
-            f"Waiting is the limit: {late:.0%} of visitors come too late to count. For "
-            f"discoveries, half the outcome window would add {waiting}, twice the traffic "
+            f"Waiting is the limit: {pace.late_share:.0%} of visitors come too late to count. "
+            f"For discoveries, half the outcome window would add {waiting}, twice the traffic "
             f"{traffic} and twice the candidates {ideas}."
         )
         if not pace.capacity.shared:

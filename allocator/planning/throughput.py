@@ -19,8 +19,10 @@ WEEKS_PER_QUARTER = 13
 
 _MOST_ROUNDS = 5
 # Without a shared control, routing favours promising candidates, so a discovery needs about this
-# share of the time that it would with equal traffic. Fitted to runs of the engine.
+# share of the time that it would with equal traffic. But it can favour them only once their
+# evidence is in, so that share grows with the share of late visitors. Fitted to runs of the engine.
 _FAVOURED = 0.85
+_FAVOURED_LATE = 0.6
 # Below this load the queue is usually empty, and the places are not all taken.
 _IDLE_LOAD = 0.5
 
@@ -37,6 +39,10 @@ class Pace:
     def stranded(self) -> float:
         places = self.layout.sharing or self.layout.places
         return self.capacity.stranded(places, self.effort.observed)
+
+    @property
+    def late_share(self) -> float:
+        return self.stranded / (self.stranded + self.effort.observed)
 
     @property
     def charged(self) -> float:
@@ -89,7 +95,8 @@ class Pace:
         return 7 * (length * weeks + capacity.window_weeks)
 
     def days_to_discovery(self, lengths: Lengths) -> float:
-        haste = 1 if self.capacity.shared or self.taking <= 1 else _FAVOURED
+        routed = not self.capacity.shared and self.taking > 1
+        haste = _FAVOURED + _FAVOURED_LATE * self.late_share if routed else 1
         return self.days(haste * float(lengths.of_discoveries(0.5)))
 
 
