@@ -13,13 +13,8 @@ _TRAFFIC_SHARE = 0
 
 def assign(batch: Batch, visitor_ids: Sequence[str]) -> list[Answer]:
     """An answer for each visitor, in order."""
-    salt = batch.state.salt
-    return assign_keys(batch, [visitor_key(salt, visitor_id) for visitor_id in visitor_ids])
-
-
-def assign_keys(batch: Batch, visitors: Sequence[int | None]) -> list[Answer]:
-    """The same for visitors whose ids have been hashed. None stands for an invalid id."""
     state, now_ms = batch.state, batch.now_ms
+    visitors = [visitor_key(state.salt, visitor_id) for visitor_id in visitor_ids]
     answers: dict[int | None, Answer] = {None: ("", state.default(Reason.INVALID_VISITOR_ID))}
     distinct = dict.fromkeys([visitor for visitor in visitors if visitor is not None])
 

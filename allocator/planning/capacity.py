@@ -13,9 +13,6 @@ from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
 from allocator.planning.delays import Delays
 
-USUAL_RATE = 0.04
-"""The control's rate that is assumed for a lift with no baseline."""
-
 # Routing sends few visitors to a candidate that is about to be rejected, which spares it about
 # this share of a candidate's observed visitors. Fitted to runs of the engine.
 _SPARED = 0.7
@@ -86,7 +83,7 @@ class Capacity:
     @property
     def visitors_per_week(self) -> float:
         counts_visitors = self.search.observer.cost_unit == "visitors"
-        return self.supply.visitors_per_week * (1 if counts_visitors else USUAL_RATE)
+        return self.supply.visitors_per_week * (1 if counts_visitors else pacing.USUAL_RATE)
 
     @cached_property
     def in_flight(self) -> float:

@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 
 from allocator.engine.meter import WEEK_MS
 from allocator.engine.search import pacing, solving
+from allocator.engine.search.pacing import USUAL_RATE
 from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.search.settings import Search
 from allocator.engine.settings import Program
 from allocator.engine.state import State
 from allocator.errors import InvalidInput
 from allocator.planning.advice import advise
-from allocator.planning.capacity import USUAL_RATE, Capacity
+from allocator.planning.capacity import Capacity
 from allocator.planning.delays import Delays
 from allocator.planning.forecast import Forecast, Forecaster, in_words
 from allocator.planning.frontier import Effort, Frontier

@@ -26,7 +26,7 @@ _MOST_BATCH_WEEKS = 13
 # Until the traffic is known, the ideas on hand are taken for a week's, on a site of this size.
 _USUAL_CONVERSIONS_PER_WEEK = 5000
 # Until a baseline is stated or measured, it is taken to be this.
-_USUAL_RATE = 0.04
+USUAL_RATE = 0.04
 # The optimum is flat, so conditions must move by this factor to be worth a solve. Spare traffic is
 # answered sooner: a queue can store spare candidates, but nothing stores visitors.
 _TOLERANCE = 1.5
@@ -50,7 +50,7 @@ def supply_of(program: Program, meter: Meter) -> Supply | None:
 
 def _fair_test(search: Search, meter: Meter) -> float:
     """The visitors who hold twice as much evidence as the prior does."""
-    prior, rate = search.problem.prior, meter.conversion_rate or search.baseline or _USUAL_RATE
+    prior, rate = search.problem.prior, meter.conversion_rate or search.baseline or USUAL_RATE
     scale = search.observer.visitors_seen_per_observation(rate)
     assert scale
     if isinstance(prior, stats.Normal):
@@ -73,7 +73,7 @@ def measure(
     observer = observer or layout.observer(program.search)
     scale = observer.visitors_seen_per_observation(meter.conversion_rate)
     if layout.sharing and scale is None:
-        scale = observer.visitors_seen_per_observation(_USUAL_RATE)
+        scale = observer.visitors_seen_per_observation(USUAL_RATE)
     supply = supply_of(program, meter)
     under_way = meter.rejections >= _MIN_REJECTIONS
     stranded = meter.in_flight / layout.sharing if layout.sharing else meter.stranded_visitors
