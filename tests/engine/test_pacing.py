@@ -105,6 +105,7 @@ def test_with_ample_candidates_one_costs_the_visitors_that_it_strands():
         (Conditions(5, 200), False),
         (Conditions(10, 220), False),
         (Conditions(5, 160), False),
+        (Conditions(5, 140), False),
         (Conditions(5, 260), True),
         (Conditions(5, 100), True),
         (Conditions(5000, 200), True),

@@ -107,8 +107,11 @@ def is_stale(policy: SolvedPolicy, now: Conditions) -> bool:
     if now.available > _SPARE_TRAFFIC_TOLERANCE * max(used, then.available):
         # Thresholds that left traffic unused are as patient as it pays to be.
         return _SPARE_TRAFFIC_TOLERANCE * used > then.available
+    # A week's ideas that come at once lift the measured supply by a third for a moment. Without a
+    # shared control they tend to start at that moment, so answering it would hurry every one.
+    tolerance = _SURPLUS_TOLERANCE if then.sharing else _TOLERANCE
     # However many candidates there are, one never costs less than the visitors it strands.
-    return cost > then.stranded and _SURPLUS_TOLERANCE * now.available < min(used, then.available)
+    return cost > then.stranded and tolerance * now.available < min(used, then.available)
 
 
 def solve(search: Search, conditions: Conditions) -> stats.Solution:
