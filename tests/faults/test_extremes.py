@@ -26,6 +26,10 @@ def test_counts_pass_32_bits(database_url):
         for name in ("assigned", "resolved"):
             run[name] += FAR
         run["assigned_by_arm"] = [count + FAR // 2 for count in run["assigned_by_arm"]]
+        (member,) = run["members"].values()
+        # A packed member starts with its visitors in each arm, and then those resolved.
+        for index, more in enumerate((FAR // 2, FAR // 2, FAR)):
+            member[index] += more
         for name in ("visitors", "outcomes", "decisions", "submitted"):
             state["counts"][name] = state["counts"].get(name, 0) + FAR
 
