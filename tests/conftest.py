@@ -112,7 +112,9 @@ def postgres():
 def postgres_url(postgres):
     name = f"test_{uuid.uuid4().hex}"
     postgres.execute(f"CREATE DATABASE {name}")
-    return postgres.get_uri(name)
+    yield postgres.get_uri(name)
+    # Files that have not reached the disk yet are much quicker to delete.
+    postgres.execute(f"DROP DATABASE {name} WITH (FORCE)")
 
 
 @pytest.fixture

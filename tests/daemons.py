@@ -25,6 +25,7 @@ def program(name):
 
 class _Daemon:
     port = 5432
+    _crash = signal.SIGKILL
 
     def __init__(self):
         self.folder = Path(tempfile.mkdtemp(prefix="allocator-"))
@@ -53,7 +54,7 @@ class _Daemon:
     def stop(self):
         """At once, as in a crash."""
         self.process.send_signal(signal.SIGCONT)
-        self.process.send_signal(signal.SIGQUIT)
+        self.process.send_signal(self._crash)
         self.process.wait(30)
 
     def _run(self, name, *arguments):
@@ -74,6 +75,9 @@ class _Daemon:
 
 class Postgres(_Daemon):
     """No test cuts the power, so it syncs only if `durable`. Given a `primary`, it is a standby."""
+
+    # Unlike SIGKILL, this ends its child processes too.
+    _crash = signal.SIGQUIT
 
     def __init__(self, *, durable=False, primary=None):
         super().__init__()
