@@ -263,6 +263,14 @@ def test_shares_and_arms_are_independent_within_and_between_programs(server, mon
     assert stats.chisquare([joint[cell] for cell in cells], expected).pvalue > 0.01
 
 
+def test_the_traffic_share_of_an_ab_test_holds_both_arms_evenly(server, fixed_salt):
+    server.create(ab_test={"variants": [{"candidate_id": "b"}]}, traffic_share=0.5)
+    shown = server.assign_all(map(str, range(2000)))
+    arms = Counter(each.control for each in shown if each.assignment_id)
+    assert stats.chisquare([arms[True], arms[False]]).pvalue > 0.01
+    assert 900 < arms.total() < 1100
+
+
 def test_more_candidates_start_only_while_outcomes_are_awaited(api):
     api.create(candidates=list("abcde"), search={"max_running": 3})
     api.play("instant", [1, 1])
