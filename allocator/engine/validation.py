@@ -3,8 +3,11 @@
 import difflib
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import timedelta
-from typing import Annotated, Any, Self
+from functools import cache
+from types import NoneType, UnionType
+from typing import Annotated, Any, Self, Union, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
@@ -19,10 +22,8 @@ from pydantic import (
 )
 from pydantic.alias_generators import to_snake
 
-from allocator import limits
+from allocator import limits, units
 from allocator.errors import InvalidInput
-
-_SECONDS_PER_UNIT = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 
 
 def encode_text(text: str, max_bytes: int) -> bytes:
@@ -92,14 +93,11 @@ def _check_payload(payload: Any) -> Any:
 
 
 def parse_duration(value: object) -> timedelta:
-    """Read "3600s" as proto JSON writes it, and "30m", "12h" or "7d" as people do."""
-    if isinstance(value, timedelta):
-        return value
-    text = str(value).strip()
+    """Read "3600s" as proto JSON writes it, and "1 day" or "12h" as people do."""
     try:
-        return timedelta(seconds=float(text[:-1]) * _SECONDS_PER_UNIT[text[-1]])
-    except (ValueError, LookupError, OverflowError):
-        raise ValueError('must be a duration such as "3600s", "30m", "12h" or "7d"') from None
+        return value if isinstance(value, timedelta) else units.read_duration(str(value))
+    except InvalidInput:
+        raise ValueError('must be a duration with its unit, such as "1 day" or "30m"') from None
 
 
 def _format_duration(duration: timedelta) -> str:
@@ -157,8 +155,29 @@ class Settings(BaseModel):
                 raise ValueError(f"has no key {key!r}; {hint}")
             if name in known:
                 raise ValueError(f"has the key {name!r} twice")
-            known[name] = value
+            known[name] = _typed_number(value) if name in _numeric_fields(cls) else value
         return known
+
+
+@cache
+def _numeric_fields(settings: type[Settings]) -> frozenset[str]:
+    def is_numeric(annotation: Any) -> bool:
+        if get_origin(annotation) is Annotated:
+            return is_numeric(get_args(annotation)[0])
+        if get_origin(annotation) in (Union, UnionType):
+            return all(each is NoneType or is_numeric(each) for each in get_args(annotation))
+        return annotation in (int, float)
+
+    fields = settings.model_fields
+    return frozenset(name for name in fields if is_numeric(fields[name].annotation))
+
+
+def _typed_number(value: Any) -> Any:
+    """Read "4%" or "100,000". Any other text is left for the field to read or to refuse."""
+    if isinstance(value, str) and ("%" in value or "," in value):
+        with suppress(InvalidInput):
+            return units.read_number(value)
+    return value
 
 
 def _explain(error: ValidationError) -> InvalidInput:

@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from allocator import units
+
 DECIMAL_MARKS = (".", ",")
 
 _MISSING = frozenset(
@@ -15,22 +17,6 @@ _TRUTHS = {
     **dict.fromkeys(["false", "f", "no", "n", "falsch", "nein", "faux", "non", "falso"], 0.0),
 }
 SHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!|SPILL!|CALC!|ERROR!)")
-_CURRENCY = "[$€£¥₹]"
-
-
-def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    separator = f"[{thousands} '\u2019]"
-    # Groups of two before the last are India's lakh and crore.
-    grouped = rf"[1-9]\d{{0,2}}(?:{separator}\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}"
-    return re.compile(
-        rf"(?P<sign>[-+]?)(?:{_CURRENCY} ?(?P<inner_sign>-?))?(?=[{decimal}]?\d)"
-        rf"(?P<whole>{grouped}|\d*)(?:[{decimal}](?P<fraction>\d*))?"
-        rf"(?:e(?P<exponent>[-+]?\d{{1,4}}))? ?(?:(?P<percent>%)|{_CURRENCY})?",
-        re.ASCII,
-    )
-
-
-_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
 class Typed(str):
@@ -71,27 +57,12 @@ def to_number(cell: str, decimal: str) -> float | None:
     """The cell's value under a decimal mark: NaN if it is missing, None if it is no number."""
     if isinstance(cell, Typed):
         decimal = "."
-    text = unicodedata.normalize("NFKC", cell).strip().lower().replace("\u2212", "-")
+    text = units.plain_text(cell)
     if text in _MISSING:
         return math.nan
     if text in _TRUTHS:
         return _TRUTHS[text]
-    # Accountants put a negative number in brackets, and their software puts its sign last.
-    if text.startswith("(") and text.endswith(")"):
-        text = "-" + text[1:-1]
-    elif text.endswith("-") and not text.endswith((",-", ".-")):  # "20,-" is a round price.
-        text = "-" + text[:-1]
-    match = _NUMBERS[decimal].fullmatch(text.removeprefix("'"))
-    if match is None:
-        return None
-    sign = match["sign"] or match["inner_sign"] or ""
-    whole = re.sub(r"\D", "", match["whole"])
-    if match["exponent"] and whole != match["whole"]:
-        return None  # Exponent notation has no thousands separators: 1.200E+03 is 1,200.
-    # Moving the exponent, unlike dividing by 100, gives 2.7% the very same double as 0.027.
-    exponent = int(match["exponent"] or 0) - (2 if match["percent"] else 0)
-    value = float(f"{sign}{whole}.{match['fraction'] or 0}e{exponent}")
-    return value if math.isfinite(value) else None
+    return units.number_in(text, decimal)
 
 
 def is_number(cell: str) -> bool:
