@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from hashlib import sha256
 from importlib.resources import files
+from pathlib import PurePath
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -20,13 +21,16 @@ from allocator.web.guards import local_path
 _NOTICE = "allocator_notice"
 # Percent-encoded, a character takes up to 12 of a cookie's 4,096 bytes.
 _NOTICE_CHARACTERS = 320
-_ASSET_TYPES = {
-    "style.css": "text/css",
-    "parts.css": "text/css",
-    "live.js": "text/javascript",
-    "icon.svg": "image/svg+xml",
+_ASSET_TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+# The base styles come first, so that the other sheets can override them.
+_ASSETS = {
+    file.name: file.read_bytes()
+    for file in sorted(
+        (files("allocator.web") / "static").iterdir(),
+        key=lambda file: (file.name != "style.css", file.name),
+    )
+    if PurePath(file.name).suffix in _ASSET_TYPES
 }
-_ASSETS = {name: (files("allocator.web") / "static" / name).read_bytes() for name in _ASSET_TYPES}
 _ASSET_VERSION = sha256(b"".join(_ASSETS.values())).hexdigest()[:12]
 
 _templates = Environment(
@@ -40,6 +44,7 @@ _templates = Environment(
 _templates.filters |= wording.FILTERS | {"rounded": rounded, "in_words": in_words}
 _templates.globals |= {
     "asset": lambda name: link(f"/static/{name}", v=_ASSET_VERSION),
+    "assets": lambda suffix: [name for name in _ASSETS if name.endswith(suffix)],
     "program_url": program_url,
     "link": link,
     "charts": charts,
@@ -98,4 +103,4 @@ async def asset(call: Call) -> Response:
     # During an upgrade, an old server may be asked for a new server's version.
     lasting = {"cache-control": "max-age=31536000, immutable"}
     headers = lasting if call.query("v") == _ASSET_VERSION else None
-    return Response(_ASSETS[name], headers=headers, media_type=_ASSET_TYPES[name])
+    return Response(_ASSETS[name], headers=headers, media_type=_ASSET_TYPES[PurePath(name).suffix])

@@ -5,39 +5,10 @@ import re
 import pytest
 from playwright.sync_api import expect
 
+from tests.web.browsing import agree, follow, press, told
 from tests.web.test_ranking import DAY, RATES, start_lift_search
 
 MARKUP = "<img src=x onerror=alert(1)>\"'</textarea>{{ 7*7 }}"
-
-
-@pytest.fixture
-def page(browser, server):
-    """It fails the test on a script error, a breach of the content policy or an outside request."""
-    faults = []
-    with browser.new_context(base_url=server.http_url) as context:
-        page = context.new_page()
-        page.on("pageerror", faults.append)
-        page.on("dialog", lambda alert: (faults.append(alert.message), alert.dismiss()))
-        page.on("console", lambda m: "Content Security" in m.text and faults.append(m.text))
-        page.on("request", lambda r: r.url.startswith(server.http_url) or faults.append(r.url))
-        yield page
-    assert faults == []
-
-
-def press(within, name):
-    within.get_by_role("button", name=name, exact=True).click()
-
-
-def follow(page, name):
-    page.get_by_role("link", name=name, exact=True).first.click()
-
-
-def agree(page, name):
-    press(page.get_by_role("dialog"), name)
-
-
-def told(page, text):
-    expect(page.locator(".notice")).to_contain_text(text)
 
 
 def queue(server):

@@ -1,5 +1,4 @@
 // Live updates and a few courtesies. Every page works without this file.
-"use strict";
 
 const POLL_MS = 2000;
 const TIMEOUT_MS = 30000;
@@ -88,23 +87,44 @@ function keepLive(toggle) {
   setTimeout(poll, POLL_MS);
 }
 
-function ask(form, button) {
+function ask(question, form, button) {
   const dialog = document.getElementById("ask");
-  dialog.querySelector("p").textContent = form.dataset.question;
+  dialog.querySelector("p").textContent = question;
   dialog.querySelector(".primary").textContent = button.textContent;
   dialog.returnValue = "";
-  dialog.onclose = () => dialog.returnValue === "yes" && form.submit();
+  dialog.onclose = () => {
+    agreed = dialog.returnValue === "yes";
+    if (agreed) form.requestSubmit(button);
+    agreed = false;
+  };
   dialog.showModal();
 }
 
+// A form or a button with a question is sent only once the answer is yes.
+let agreed = false;
 document.addEventListener("submit", (event) => {
-  const form = event.target;
-  if (form.dataset.question) {
+  const { target: form, submitter: button } = event;
+  const question = button?.dataset.question ?? form.dataset.question;
+  if (question && !agreed) {
     event.preventDefault();
-    ask(form, form.querySelector("button"));
+    ask(question, form, button ?? form.querySelector("button"));
   } else if (form.method === "post") {
     form.setAttribute("aria-busy", "true");
   }
+});
+
+// Without HTTPS there is no clipboard, so the text is selected for the reader to copy.
+document.addEventListener("click", async (event) => {
+  const button = event.target.closest("[data-copy]");
+  if (!button) return;
+  const source = document.getElementById(button.dataset.copy);
+  if (source.select) source.select();
+  else getSelection().selectAllChildren(source);
+  if (!navigator.clipboard) return;
+  await navigator.clipboard.writeText(source.value ?? source.textContent);
+  button.dataset.name ??= button.textContent;
+  button.textContent = "Copied";
+  setTimeout(() => (button.textContent = button.dataset.name), POLL_MS);
 });
 
 // The back button may bring a page back just as it was left.
