@@ -11,7 +11,7 @@ from urllib.parse import quote, unquote
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
-from allocator import limits
+from allocator import limits, units
 from allocator.errors import NotFound
 from allocator.planning.forecast import in_words, rounded
 from allocator.web import charts, wording
@@ -49,6 +49,7 @@ _templates.globals |= {
     "link": link,
     "charts": charts,
     "limits": limits,
+    "units": units,
 }
 
 
