@@ -1,0 +1,94 @@
+"""Reading a program's assignments in order, with what their runs know of them."""
+
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+from sqlalchemy import Connection, select
+
+from allocator.engine.assignments import Assignment, Content
+from allocator.engine.runs import Progress, Run
+from allocator.engine.search.shared import SharedRun, owner_of
+from allocator.store.formats import reading_stored
+from allocator.store.ledger import Sql, StoredLedger
+from allocator.store.programs import StoredProgram
+from allocator.store.runs import PROGRESS, load_policy, load_runs
+from allocator.store.tables import runs
+
+
+class Arm(NamedTuple):
+    content: Content
+    silence: Sequence[float]
+    """What silence counted as, for each goal."""
+
+
+class Stretch(NamedTuple):
+    """Consecutive assignments of one run."""
+
+    assignments: Sequence[Assignment]
+    window_ms: int
+    progress: Progress
+    arms: dict[int, Arm]
+    """Every arm that these assignments are in, even if it has closed."""
+
+
+def stretches(
+    connection: Connection, program: StoredProgram, after: tuple[int, int], limit: int
+) -> Iterator[Stretch]:
+    """Up to `limit` assignments, from the first one past the run and position in `after`."""
+    sql, known = Sql(connection), _Runs(connection, program)
+    ledger = StoredLedger(sql, program.key, len(program.state.settings.metrics))
+    while limit and (place := _next_place(sql, program.key, after)):
+        assignments = ledger.following(*place, limit)
+        yield known.describe(assignments)
+        after = assignments[-1].run, assignments[-1].position
+        limit -= len(assignments)
+
+
+def _next_place(sql: Sql, key: int, after: tuple[int, int]) -> tuple[int, int] | None:
+    """Pruning leaves gaps between runs, and at the start of one."""
+    rows = sql.run(
+        "SELECT run, position FROM assignments WHERE program = ?"
+        " AND (program, run, position) > (?, ?, ?) ORDER BY program, run, position LIMIT 1",
+        *(key, key, *after),
+    )
+    return rows[0] if rows else None
+
+
+class _Runs:
+    """A program's runs, running or ended. Each is read from the database at most once."""
+
+    def __init__(self, connection: Connection, program: StoredProgram) -> None:
+        self._connection, self._key, self._state = connection, program.key, program.state
+        self._runs = {run.number: run for run in self._state.every_run()}
+        self._policy = cache(partial(load_policy, connection, program.key))
+
+    def describe(self, assignments: Sequence[Assignment]) -> Stretch:
+        number = assignments[0].run
+        self._load({number})
+        run = self._runs[number]
+        origins = {arm: _origin_of(run, arm) for arm in {each.arm for each in assignments}}
+        self._load({owner for owner, _ in origins.values()})
+        arms = {
+            arm: Arm(self._runs[owner].contents[place], self._runs[owner].silence)
+            for arm, (owner, place) in origins.items()
+        }
+        return Stretch(assignments, run.window_ms, run.progress, arms)
+
+    @reading_stored()
+    def _load(self, numbers: set[int]) -> None:
+        if not (numbers := numbers - self._runs.keys()):
+            return
+        connection, key = self._connection, self._key
+        factories = load_runs(connection, key, self._state.settings, numbers, self._policy)
+        ended = select(runs.c.number, runs.c.progress)
+        ended = ended.where(runs.c.program == key, runs.c.number.in_(numbers))
+        for number, progress in connection.execute(ended):
+            self._runs[number] = factories[number](PROGRESS.validate_json(progress))
+
+
+def _origin_of(run: Run, arm: int) -> tuple[int, int]:
+    """The run whose `contents` say what this arm's visitors were shown, and their place there."""
+    if isinstance(run, SharedRun):
+        return owner_of(run.number, arm), int(arm > 0)
+    return run.number, arm
