@@ -19,8 +19,8 @@ from allocator.service.core import Service
 from allocator.service.statuses import INTERNAL, Failure, TooLarge, WrongMethod
 from allocator.store.keys import Role
 from allocator.web import guards, sign_in
-from allocator.web.call import PREFIX, Call
-from allocator.web.routes import PUBLIC, ROUTER_ROUTES, ROUTES, Route, explainer
+from allocator.web.call import PREFIX, PUBLIC, Call, Route
+from allocator.web.routes import ROUTER_ROUTES, ROUTES, explainer
 
 log = structlog.get_logger()
 

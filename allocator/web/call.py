@@ -1,12 +1,14 @@
-"""A request that has passed its checks, as a handler sees it."""
+"""A route, and a request to it that has passed its checks, as a handler sees it."""
 
+from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 from urllib.parse import urlencode
 
 from starlette.requests import Request
+from starlette.responses import Response
 
 from allocator.errors import InvalidInput
 from allocator.service.access import Caller
@@ -51,6 +53,21 @@ class Call:
             return kind(text) if (text := self.query(name)) else None
         except ValueError:
             raise InvalidInput(f"{name} must be one of {', '.join(kind)}", field=name) from None
+
+
+PUBLIC = None
+PROGRAM = "/programs/{program_id}"
+CANDIDATE = f"{PROGRAM}/candidate"
+
+
+class Route(NamedTuple):
+    """A route cannot be listed without naming its action or being marked as `PUBLIC`."""
+
+    method: str
+    path: str
+    action: str | None
+    handler: Callable[[Call], Awaitable[Response]]
+    body_bytes: int = 64 * 1024
 
 
 def program_url(program_id: str, part: str = "", /, **query: object) -> str:

@@ -7,17 +7,18 @@ from urllib.parse import parse_qsl
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import Field, File, FormParser, parse_options_header
 
+from allocator import units
 from allocator.errors import InvalidInput
-from allocator.files.cells import is_number, to_number
 from allocator.web.call import Call
 
-_FIELDS = 32
-_DIGITS = 40
+_FIELDS = 2000
 
 
 @dataclass(slots=True)
 class Form:
     fields: dict[str, str] = field(default_factory=dict)
+    """Each field's text. Of a field that is repeated, the last."""
+    repeats: dict[str, list[str]] = field(default_factory=dict)
     file_name: str = ""
     file: bytes = b""
 
@@ -25,12 +26,16 @@ class Form:
         """Browsers send every line end as CRLF, whatever was typed."""
         return self.fields.get(name, "").replace("\r\n", "\n").strip()
 
+    def add(self, name: str, text: str) -> None:
+        self.fields[name] = text
+        self.repeats.setdefault(name, []).append(text)
+
+    def all(self, name: str) -> list[str]:
+        """Every text that was sent under this name, such as by checkboxes, as it was sent."""
+        return self.repeats.get(name, [])
+
     def number(self, name: str) -> float:
-        typed = self[name]
-        number = to_number(typed, ".") if len(typed) < _DIGITS and is_number(typed) else None
-        if number is None:
-            raise InvalidInput("enter a number such as 0.03, 3% or 100,000", field=name)
-        return number
+        return units.read_number(self[name], name)
 
 
 async def read_form(call: Call) -> Form:
@@ -43,10 +48,15 @@ def _parse(content_type: str, body: bytes) -> Form:
         kind, options = parse_options_header(content_type)
         if kind == b"multipart/form-data":
             return _parse_parts(options.get(b"boundary"), body)
-        return Form(dict(parse_qsl(body.decode(), errors="strict", max_num_fields=_FIELDS)))
+        form = Form()
+        for name, text in parse_qsl(
+            body.decode(), keep_blank_values=True, errors="strict", max_num_fields=_FIELDS
+        ):
+            form.add(name, text)
+        return form
     except (FormParserError, ValueError):
         raise InvalidInput(
-            f"the form is damaged, is not in UTF-8, or has more than {_FIELDS} fields"
+            f"the form is damaged, is not in UTF-8, or has more than {_FIELDS:,} fields"
         ) from None
 
 
@@ -78,5 +88,5 @@ def _parse_parts(boundary: bytes | None, body: bytes) -> Form:
             form.file = part.file_object.read()
             form.file_name = (part.file_name or b"").decode(errors="replace")[:200]
         else:
-            form.fields[(part.field_name or b"").decode()] = (part.value or b"").decode()
+            form.add((part.field_name or b"").decode(), (part.value or b"").decode())
     return form

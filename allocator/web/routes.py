@@ -1,18 +1,12 @@
-"""Every address that the server answers, and the action that a key needs for it.
+"""Every address that the server answers, and the action that a key needs for it."""
 
-A route cannot be listed without naming its action or being marked as public.
-"""
-
-from collections.abc import Awaitable, Callable
-from typing import NamedTuple
+from collections.abc import Callable
 
 from starlette.responses import Response
 
 from allocator import limits
 from allocator.service.statuses import Failure
 from allocator.web import (
-    candidates,
-    decisions,
     ofrep,
     operators,
     pages,
@@ -21,31 +15,19 @@ from allocator.web import (
     router_api,
     sign_in,
     submit,
+    views,
 )
-from allocator.web.call import Call
+from allocator.web.call import PROGRAM, PUBLIC, Call, Route
 
-PUBLIC = None
-
-
-class Route(NamedTuple):
-    method: str
-    path: str
-    action: str | None
-    handler: Callable[[Call], Awaitable[Response]]
-    body_bytes: int = 64 * 1024
-
-
-_PROGRAM = "/programs/{program_id}"
-_CANDIDATE = f"{_PROGRAM}/candidate"
 _FLAGS = "/ofrep/v1/evaluate/flags"
 _JSON_BYTES = 2 * 2**20
 
 ROUTER_ROUTES = (
     Route("POST", _FLAGS + "/{program_id}", "assign", ofrep.evaluate_flag),
-    Route("POST", f"/v1{_PROGRAM}/assignments", "assign", router_api.assign_visitors, _JSON_BYTES),
+    Route("POST", f"/v1{PROGRAM}/assignments", "assign", router_api.assign_visitors, _JSON_BYTES),
     Route(
         "POST",
-        f"/v1{_PROGRAM}/outcomes",
+        f"/v1{PROGRAM}/outcomes",
         "report_outcome",
         router_api.report_outcomes,
         _JSON_BYTES,
@@ -64,25 +46,13 @@ ROUTES = (
     Route("GET", "/sign-in", PUBLIC, sign_in.sign_in_page),
     Route("POST", "/sign-in", PUBLIC, sign_in.sign_in, 16 * 1024),
     Route("POST", "/sign-out", PUBLIC, sign_in.sign_out, 1024),
-    Route("GET", "/", "list_programs", programs.programs_page),
+    *views.ROUTES,
     Route("GET", "/new", "plan_program", planner.planner_page),
     Route("POST", "/new", "plan_program", planner.forecast),
     Route("POST", "/programs", "create_program", planner.create),
-    Route("GET", _PROGRAM, "get_program", programs.program_page),
-    Route("GET", f"{_PROGRAM}/settings", "get_program", programs.settings_page),
-    Route("POST", f"{_PROGRAM}/pause", "pause_program", programs.pause),
-    Route("POST", f"{_PROGRAM}/resume", "resume_program", programs.resume),
-    Route("GET", f"{_PROGRAM}/decisions", "list_decisions", decisions.decisions_page),
-    Route("GET", f"{_PROGRAM}/decisions.csv", "list_decisions", decisions.export_decisions),
-    Route("GET", f"{_PROGRAM}/candidates", "list_candidates", candidates.candidates_page),
-    Route("GET", f"{_PROGRAM}/submit", "submit_candidates", submit.submit_page),
-    Route("POST", f"{_PROGRAM}/submit", "submit_candidates", submit.submit, limits.REQUEST_BYTES),
-    Route("GET", _CANDIDATE, "get_candidate", candidates.candidate_page),
-    Route("POST", f"{_CANDIDATE}/priority", "reprioritise_candidate", candidates.reprioritise),
-    Route("POST", f"{_CANDIDATE}/withdraw", "withdraw_candidate", candidates.withdraw),
-    Route("POST", f"{_CANDIDATE}/confirm", "confirm_candidate", candidates.confirm),
-    Route("POST", f"{_CANDIDATE}/promote", "promote_candidate", candidates.promote),
-    Route("POST", f"{_CANDIDATE}/demote", "demote_candidate", candidates.demote),
+    Route("GET", f"{PROGRAM}/settings", "get_program", programs.settings_page),
+    Route("GET", f"{PROGRAM}/submit", "submit_candidates", submit.submit_page),
+    Route("POST", f"{PROGRAM}/submit", "submit_candidates", submit.submit, limits.REQUEST_BYTES),
 )
 
 _EXPLAINERS = {

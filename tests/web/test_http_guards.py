@@ -229,7 +229,7 @@ def test_damaged_forms_are_refused_whole(server, http):
         ("multipart/form-data", part % b"no boundary"),
         (multipart, part % b"one" + part % b"cut short"),
         (multipart, part % b"\xff" + b"--b--\r\n"),
-        (multipart, part % b"x" * 40 + b"--b--\r\n"),
+        (multipart, part % b"x" * 2001 + b"--b--\r\n"),
         (multipart, b"--b\r\n\r\nno name\r\n--b--\r\n"),
         (multipart, b"nonsense"),
         ("application/x-www-form-urlencoded", b"lines=%ff"),

@@ -1,0 +1,2 @@
+// Courtesies for the forms. Every form works without this file.
+"use strict";
