@@ -2,8 +2,9 @@
 
 from allocator.engine.metrics.base import Metric
 from allocator.engine.metrics.binary import Binary
+from allocator.engine.metrics.count import Count
 from allocator.engine.metrics.numeric import Numeric
 
 __all__ = ["METRICS", "Metric"]
 
-METRICS: dict[str, type[Metric]] = {each.name: each for each in (Binary, Numeric)}
+METRICS: dict[str, type[Metric]] = {each.name: each for each in (Binary, Numeric, Count)}

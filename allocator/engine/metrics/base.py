@@ -7,9 +7,13 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from allocator import stats
+from allocator import limits, stats
 from allocator.engine.metrics.observer import Observer, Question
+from allocator.engine.metrics.outcomes import Caps, Outcomes
 from allocator.stats.priors import Floats
+
+# A value is wild if it is this many times the 99th percentile. Real spend stays within that.
+_WILD = 20
 
 
 class Results(NamedTuple):
@@ -32,6 +36,8 @@ class Metric(ABC):
     """
 
     name: ClassVar[str]
+    aggregation: ClassVar[str]
+    """The value of the setting `aggregation` that selects it."""
     quantity: ClassVar[str]
     """What people call the average outcome, such as "rate"."""
     mean_range: ClassVar[tuple[float, float]]
@@ -48,6 +54,47 @@ class Metric(ABC):
     """The outcome of a visitor for whom none is reported within the window."""
     cap: float | None = None
     """Larger outcomes count as this value."""
+    floor: float | None = None
+    """Smaller outcomes count as this value."""
+    cap_percentile: float | None = None
+    """If set, the cap and the floor that are not stated are learned. See `caps`."""
+    cuts_wild_values: bool = False
+    """Whether outcomes far beyond all earlier ones are cut even without `cap_percentile`."""
+    event: str = ""
+    """The name of the events that it listens for, or an empty string."""
+
+    @property
+    def accumulates(self) -> bool:
+        """Whether an outcome can still change, so that only the window's end resolves it."""
+        return False
+
+    @abstractmethod
+    def add(self, so_far: float | None, value: float) -> float | None:
+        """A visitor's outcome after one more event. None is no outcome yet."""
+
+    @staticmethod
+    def event_fault(value: float) -> str:
+        """Why no event can have this value, or an empty string if it is valid."""
+        if abs(value) <= limits.OUTCOME_MAGNITUDE:
+            return ""
+        return f"value is {value!r}, but must be finite and within {limits.OUTCOME_MAGNITUDE:g}"
+
+    def caps(self, earlier: Outcomes) -> Caps:
+        """The floor and the cap for later visitors: as stated, or else learned from earlier ones.
+
+        A learned floor is minus the learned cap, so refunds count even if none has been seen yet.
+        """
+        size = None
+        if self.cap_percentile is not None:
+            size = earlier.size_at(self.cap_percentile)
+        elif self.cuts_wild_values and (usual := earlier.size_at(99)):
+            size = _WILD * usual
+        floor, cap = self.floor, self.cap
+        if size and floor is None and (cap is None or cap > -size):
+            floor = -size
+        if size and cap is None and (floor is None or floor < size):
+            cap = size
+        return Caps(floor, cap)
 
     @abstractmethod
     def fault(self, value: float) -> str:

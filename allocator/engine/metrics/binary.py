@@ -24,6 +24,7 @@ from allocator.stats.priors import Floats
 @dataclass(frozen=True)
 class Binary(Metric):
     name = "binary"
+    aggregation = "AGGREGATION_ANY"
     quantity = "rate"
     mean_range = (0.0, 1.0)
     ab_rules = frozenset({"msprt", "miller", "girshick", "fixed_horizon"})
@@ -32,13 +33,20 @@ class Binary(Metric):
     difference_unit = "points"
 
     def __post_init__(self) -> None:
-        if self.cap is not None:
-            raise ValueError("is binary, so it takes no cap; set numeric or remove the cap")
+        for name in ("cap", "floor", "cap_percentile"):
+            if getattr(self, name) is not None:
+                raise ValueError(
+                    f"is binary, so it takes no {name}; remove that, or set numeric or an "
+                    "aggregation that counts or sums"
+                )
         if self.silence not in (0, 1):
             raise ValueError(f"is binary, so silence_value must be 0 or 1 (got {self.silence})")
 
     def fault(self, value: float) -> str:
         return "" if value in (0, 1) else f"value is {value!r}, but a binary metric takes 0 or 1"
+
+    def add(self, so_far: float | None, value: float) -> float | None:
+        return so_far if value < 0 else 1.0
 
     def observer(self, question: Question) -> Observer:
         return Rates(question) if question.target.lift is None else Conversions(question)

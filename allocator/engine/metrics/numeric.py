@@ -22,15 +22,22 @@ from allocator.stats.priors import Floats
 @dataclass(frozen=True)
 class Numeric(Metric):
     name = "numeric"
+    aggregation = "AGGREGATION_SUM"
     quantity = "mean"
     mean_range = (-math.inf, math.inf)
     ab_rules = frozenset({"msprt", "fixed_horizon"})
     sd_follows_mean = False
 
+    @property
+    def accumulates(self) -> bool:
+        return bool(self.event)
+
     def fault(self, value: float) -> str:
-        if abs(value) <= limits.OUTCOME_MAGNITUDE:
-            return ""
-        return f"value is {value!r}, but must be finite and within {limits.OUTCOME_MAGNITUDE:g}"
+        return self.event_fault(value)
+
+    def add(self, so_far: float | None, value: float) -> float | None:
+        largest = limits.OUTCOME_MAGNITUDE
+        return min(max((so_far or 0.0) + value, -largest), largest)
 
     def observer(self, question: Question) -> Observer:
         return Means(question) if question.target.lift is None else Pairs(question)

@@ -47,7 +47,7 @@ class Conditions:
             running=self.sharing or 1,
         )
         same = question == search.observer.question
-        return search.observer if same else search.metric.observer(question)
+        return search.observer if same else search.primary_metric.observer(question)
 
 
 @dataclass(frozen=True, slots=True)

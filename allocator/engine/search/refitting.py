@@ -57,7 +57,7 @@ def refit(state: State, results: Sequence[Results]) -> Prior:
         raise FailedPrecondition("not enough data to fit a prior: no candidate has an observation")
     fitted = None
     with suppress(NotEnoughData):
-        fitted = search.metric.fit_prior(results)
+        fitted = search.primary_metric.fit_prior(results)
     if fitted is None:
         prior, neutral = observer.problem.prior, observer.neutral_mean
         fitted = refit_prior(prior, *_columns(results), neutral=neutral)

@@ -122,29 +122,33 @@ class Search(KindSettings):
         return self
 
     @cached_property
-    def metric(self) -> Metric:
+    def primary_metric(self) -> Metric:
         """The form of the prior says which: only a numeric metric has an sd to state."""
         return METRICS["numeric" if self.prior and self.prior.observation_sd else "binary"](
             self.silence_value
         )
 
     @property
+    def metric(self) -> Metric:
+        return self.primary_metric
+
+    @property
     def metrics(self) -> Mapping[str, Metric]:
-        return {"": self.metric}
+        return {"": self.primary_metric}
 
     @cached_property
     def observer(self) -> Observer:
         """How the settings read outcomes. A running candidate's is its policy's `observer`."""
         prior = self.prior or self.learn_prior(())
         asked = Question(prior, self.target, self.alpha, self.baseline, self.lower_is_better)
-        return self.metric.observer(asked)
+        return self.primary_metric.observer(asked)
 
     def learn_prior(self, results: Sequence[Results]) -> Prior:
         """The prior of a search that states none: sceptical at first, and then its results'."""
         lift = self.target.lift or 0
         if self.lower_is_better and lift >= 1:
             raise ValueError(f"needs lifts below 1, since lower is better (got {lift:g})")
-        return Prior.of(self.metric.learn_prior(results, lift, self.lower_is_better))
+        return Prior.of(self.primary_metric.learn_prior(results, lift, self.lower_is_better))
 
     @property
     def problem(self) -> stats.Problem:
@@ -159,12 +163,12 @@ class Search(KindSettings):
         """The target as a phrase, such as "a rate above 27%"."""
         if self.target.lift is not None:
             return self.target.phrase(self.lower_is_better)
-        side, metric = "below" if self.problem.below else "above", self.metric
+        side, metric = "below" if self.problem.below else "above", self.primary_metric
         return f"a {metric.quantity} {side} {metric.show(self.problem.threshold, exact=True)}"
 
     @property
     def winner(self) -> str:
-        lift, quantity = self.target.lift, self.metric.quantity
+        lift, quantity = self.target.lift, self.primary_metric.quantity
         if lift is None:
             return f"A winner is a candidate with {self.goal}."
         good, bad = ("below", "above") if self.lower_is_better else ("above", "below")
