@@ -63,7 +63,7 @@ def estimate(posterior: Posterior, search: Search) -> tuple[str, str]:
         middle, lower, upper = (percent(each, "+") for each in known)
     else:
         means = posterior.mean, posterior.lower, posterior.upper
-        middle, lower, upper = (mean(each, search.metric) for each in means)
+        middle, lower, upper = (mean(each, search.primary_metric) for each in means)
     return middle, f"{lower} to {upper}"
 
 
