@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from allocator.cli.output import note, progress
+from allocator.cli.quantities import question_lifts
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -134,6 +135,7 @@ def load_program(file: Path) -> "Program":
     from allocator.files import read_document
 
     document = read_document(file)
+    question_lifts(document, str(file))
     try:
         return Program.parse(document)
     except InvalidInput as error:

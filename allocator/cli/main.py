@@ -5,6 +5,7 @@ import sys
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from allocator import __version__
 from allocator.cli import (
@@ -27,37 +28,50 @@ from allocator.cli import (
     thresholds,
 )
 from allocator.cli.output import note
+from allocator.cli.waiting import start_clock
 from allocator.errors import AllocatorError, ResourceExhausted, Unavailable
 
-_SECTIONS = {
-    "Run the service": (demo, serve, keys, database),
-    "Plan and analyse, without a server": (
-        plan,
-        thresholds,
-        fit_prior,
-        simulate,
-        replay,
-        compare,
-        design,
-        analyze,
-    ),
-    "Call a server": (programs, candidates, decisions, outcomes, router),
-}
-
-app = typer.Typer(
-    help="Find winning variants with the fewest visitors.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
+_MODULES = (
+    *(demo, serve, keys, database),
+    *(plan, thresholds, fit_prior, simulate, replay, compare, design, analyze),
+    *(programs, candidates, decisions, outcomes, router),
 )
 
-for _title, _modules in _SECTIONS.items():
-    for _module in _modules:
-        _module.register(app)
-    _entries: list[Any] = [*app.registered_commands, *app.registered_groups]
-    for _entry in _entries:
-        if not isinstance(_entry.rich_help_panel, str):
-            _entry.rich_help_panel = _title
+# Commands that do one job share a line, so that all of them fit on a screen of 24 by 80.
+_OVERVIEW = """\
+Usage: allocator [--version] COMMAND [--help]
+
+Find winning variants with the fewest visitors. Start with `allocator demo`.
+
+Run the service
+  demo, serve                   Try it on synthetic traffic, or run it
+  keys                          Create and revoke API keys
+  backup, restore, copy, prune  Look after its database
+  verify                        Recompute every decision
+Plan and analyse, without a server
+  plan, thresholds              Forecast a program, or print its thresholds
+  simulate, replay, compare     Try a program on past results
+  fit-prior, fit-mixing         Learn from past results
+  design, analyze               Size an A/B test, or analyse a recorded one
+Call a server
+  programs                      Create and change programs, and read results
+  candidates                    Queue, preview and promote candidates
+  decisions, audit              Read what was decided, and who changed what
+  outcomes                      Import a file of what visitors did
+  assign, report, health        Make a router's calls by hand
+"""
+
+
+class _Commands(TyperGroup):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        formatter.write(_OVERVIEW)
+
+
+app = typer.Typer(
+    cls=_Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
+for _module in _MODULES:
+    _module.register(app)
 
 
 def _print_version(wanted: bool) -> None:
@@ -77,6 +91,7 @@ def _options(
 
 def main() -> None:
     """Exit 2 on input that the user can mend, and 1 when the server or the system failed."""
+    start_clock()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A payload may hold characters that the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")

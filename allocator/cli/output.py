@@ -1,20 +1,19 @@
 """Results on standard output, as tables or JSON; notes and progress on standard error."""
 
 import json
+import os
 import re
+import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from itertools import groupby
-from typing import Annotated
+from collections.abc import Iterable, Sequence
+from itertools import compress, groupby
+from typing import Annotated, TextIO
 
 import typer
-from rich import box
-from rich.cells import cell_len, set_cell_size
-from rich.console import Console
-from rich.progress import Progress
-from rich.table import Table
-from rich.text import Text
+from rich.cells import cell_len
+
+from allocator.cli import layout
+from allocator.cli.waiting import progress as progress
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
 
@@ -22,19 +21,28 @@ YesFlag = Annotated[bool, typer.Option("--yes", help="Do not ask, even on a term
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _PIPED_WIDTH = 200
-_WRAPPED_ROWS = 500
+_LEAST_WIDTH = 40
 
 
-def _plain(value: object) -> Text:
-    """Users' text stays text: no rich markup, and no escape sequence reaches the terminal."""
-    return Text(_CONTROL_CHARACTERS.sub(lambda match: repr(match[0])[1:-1], str(value)))
+def _plain(value: object) -> str:
+    """Users' text stays text: no escape sequence reaches the terminal."""
+    return _CONTROL_CHARACTERS.sub(lambda match: repr(match[0])[1:-1], str(value))
 
 
-def _console(*, stderr: bool = False) -> Console:
-    console = Console(stderr=stderr, highlight=False)
-    if not console.is_terminal:
-        console.width = _PIPED_WIDTH
-    return console
+def _screen_width(stream: TextIO) -> int | None:
+    """None if the stream goes to a file or a pipe, and COLUMNS does not ask for a width."""
+    if stream.isatty() or os.environ.get("COLUMNS", "").isdecimal():
+        return max(shutil.get_terminal_size().columns, _LEAST_WIDTH)
+    return None
+
+
+def _print_prose(text: str, stream: TextIO) -> None:
+    """An indented line is a command to copy, so it stays in one piece, as does any long word."""
+    width = _screen_width(stream)
+    for line in _plain(text).split("\n"):
+        whole = width is None or line.startswith(" ")
+        parts = [line] if whole else layout.wrap(line, width or 0, cut_words=False)
+        print("\n".join(parts), file=stream, flush=True)
 
 
 def print_json(document: object) -> None:
@@ -42,40 +50,39 @@ def print_json(document: object) -> None:
 
 
 def print_line(text: str = "") -> None:
-    _console().print(_plain(text), soft_wrap=True)
+    _print_prose(text, sys.stdout)
+
+
+def note(text: str) -> None:
+    _print_prose(text, sys.stderr)
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
-    rows = list(rows)
-    if len(rows) > _WRAPPED_ROWS:
-        _print_long_table(headers, rows, title)
-        return
-    table = Table(title=_plain(title) or None, title_justify="left", box=box.SIMPLE_HEAD)
-    for header in headers:
-        table.add_column(_plain(header), overflow="fold")
-    for row in rows:
-        table.add_row(*map(_plain, row))
-    _console().print(table)
-
-
-def _print_long_table(headers: Sequence[str], rows: Sequence[Sequence[object]], title: str) -> None:
-    """A line to a row. Wrapping cells to the terminal takes rich about a millisecond a row."""
-    lines = [[" ".join(_plain(cell).plain.split()) for cell in row] for row in (headers, *rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    """Empty columns are left out. If the rest cannot fit, each row is printed as a list."""
+    cells = [list(map(_plain, row)) for row in rows]
+    filled = [any(column) for column in zip(*cells, strict=True)] or [True] * len(headers)
+    names, *cells = (list(compress(row, filled)) for row in (list(map(_plain, headers)), *cells))
     if title:
         print_line(title)
-    for line in lines:
-        print("   ".join(map(set_cell_size, line, widths)).rstrip())
+    widths = layout.column_widths([names, *cells], _screen_width(sys.stdout) or _PIPED_WIDTH)
+    if widths is None:
+        for row in cells:
+            print()
+            print_fields((name, cell) for name, cell in zip(names, row, strict=True) if cell)
+    else:
+        rule = ["-" * width for width in widths]
+        lines = (line for row in (names, rule, *cells) for line in layout.row_lines(row, widths))
+        print("", *lines, sep="\n")
+    print(flush=True)
 
 
 def print_fields(fields: Iterable[tuple[str, object]]) -> None:
     """One thing's properties, a name and a value to a line."""
-    table = Table.grid(padding=(0, 2))
-    table.add_column(style="bold")
-    table.add_column(overflow="fold")
-    for name, value in fields:
-        table.add_row(_plain(name), _plain(value))
-    _console().print(table)
+    rows = [(_plain(name), _plain(value)) for name, value in fields]
+    width = _screen_width(sys.stdout) or _PIPED_WIDTH
+    left = min(max((cell_len(name) for name, _ in rows), default=0), width // 2)
+    for row in rows:
+        print(*layout.row_lines(row, (left, width - left - len(layout.GAP))), sep="\n", flush=True)
 
 
 def row_ranges(numbers: Sequence[int]) -> str:
@@ -85,20 +92,7 @@ def row_ranges(numbers: Sequence[int]) -> str:
     return f"row{'s' * (len(numbers) > 1)} {listed}"
 
 
-def note(text: str) -> None:
-    _console(stderr=True).print(_plain(text), soft_wrap=True)
-
-
 def ask(question: str, already_agreed: bool) -> None:
     """On a terminal, stop unless the person agrees. A script is not asked."""
     if not already_agreed and sys.stdin.isatty():
         typer.confirm(question, abort=True, err=True)
-
-
-@contextmanager
-def progress(description: str, total: float | None = None) -> Iterator[Callable[[float], None]]:
-    """Show a bar on a terminal, and yield the function that sets how much is done."""
-    console = _console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(description, total=total)
-        yield lambda done: bar.update(task, completed=done)

@@ -2,17 +2,20 @@
 
 import inspect
 import os
+import pkgutil
 import re
 import time
 from collections.abc import Callable, Iterator
-from functools import wraps
+from functools import cache, wraps
+from importlib import import_module
 from itertools import count, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from allocator import limits
+from allocator import limits, v1
+from allocator.cli.output import progress
 from allocator.errors import AllocatorError, InvalidInput, Unavailable
 
 if TYPE_CHECKING:
@@ -79,11 +82,14 @@ class Remote:
 
     def call(self, method: str, **fields: Any) -> Any:
         """The reply. A server that has answered once is given time to restart or to catch up."""
+        with progress("Waiting for the server"):
+            return self._send(*self._prepare(method, fields))
+
+    def _send(self, send: Any, request: Any) -> Any:
         import grpc
 
         from allocator.client.connection import REFUSALS, backoff_seconds
 
-        send, request = self._prepare(method, fields)
         timeout_seconds = self.timeout_seconds or 120
         give_up_at = time.monotonic() + min(timeout_seconds, _PATIENCE_SECONDS)
         failures = count(1)
@@ -168,12 +174,12 @@ class Remote:
         return kind(path, type(request).SerializeToString, reply.FromString), request
 
 
+@cache
 def _find_method(name: str) -> "MethodDescriptor":
-    from allocator.v1 import decision_service_pb2, program_service_pb2, router_service_pb2
-
+    names = (each.name for each in pkgutil.iter_modules(v1.__path__, f"{v1.__name__}."))
     method: MethodDescriptor = next(
         service.methods_by_name[name]
-        for module in (program_service_pb2, router_service_pb2, decision_service_pb2)
+        for module in (import_module(each) for each in names if each.endswith("_pb2"))
         for service in module.DESCRIPTOR.services_by_name.values()
         if name in service.methods_by_name
     )

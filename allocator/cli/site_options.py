@@ -11,7 +11,7 @@ import typer
 
 from allocator.cli import file_options as files
 from allocator.cli.output import JsonFlag
-from allocator.cli.quantities import number_option
+from allocator.cli.quantities import number_option, parse_duration
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -127,17 +127,17 @@ class SiteOptions:
         implied = 2 * in_flight * (week / program.outcome_window)
         visitors = visitors or max(USUAL_VISITORS_PER_WEEK, implied)
         if self.delay is not None:
-            in_flight = round(visitors * (_duration("--delay", self.delay) / week))
+            in_flight = round(visitors * (parse_duration("--delay", self.delay) / week))
         spread = 1.0
         if self.delay_p90 is not None:
-            median = _duration("--delay", self.delay or "0s")
-            if not timedelta(0) < median <= (slow := _duration("--delay-p90", self.delay_p90)):
+            median = parse_duration("--delay", self.delay or "0s")
+            if not timedelta(0) < median <= (slow := parse_duration("--delay-p90", self.delay_p90)):
                 raise InvalidInput("--delay-p90 needs a --delay above 0, and no longer than itself")
             in_flight = max(in_flight, 1)
             spread = max(visitors * (slow / week) / in_flight, 1)
         shared = bool(program.search and program.search.observer.shares_control)
         copies = 1 if shared else min(self.discoveries // _DISCOVERIES_PER_COPY or 1, _MOST_COPIES)
-        period = _duration("--drift-period", self.drift_period) // timedelta(milliseconds=1)
+        period = parse_duration("--drift-period", self.drift_period) // timedelta(milliseconds=1)
         traffic = Traffic(
             visitors,
             candidates,
@@ -178,15 +178,3 @@ def with_site_options(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
     return run
-
-
-def _duration(flag: str, text: str) -> timedelta:
-    from allocator.engine.validation import parse_duration
-
-    try:
-        duration = parse_duration(text)
-    except ValueError as error:
-        raise InvalidInput(f"{flag} {error} (got {text!r})") from None
-    if duration < timedelta(0):
-        raise InvalidInput(f"{flag} cannot be negative (got {text!r})")
-    return duration

@@ -196,5 +196,9 @@ def _explain(error: ValidationError) -> InvalidInput:
     given = first["input"]
     if isinstance(given, int | float | str) and len(repr(given)) <= 60:
         problem += f" (got {given!r})"
+    bounds = first.get("ctx", {})
+    is_fraction = bounds.get("lt", bounds.get("le", 2)) <= 1
+    if is_fraction and isinstance(given, int | float) and 1 <= given <= 100:
+        problem += f"; for {given:g}%, write {given / 100:g}"
     subject = field or f"the {to_snake(error.title).replace('_', ' ')}"
     return InvalidInput(f"{subject} {problem}", field=field)

@@ -22,7 +22,8 @@ _JSON_STRING = r'("(?:[^"\\\n]|\\.)*+"?)'
 _JSON_REMARKS = re.compile(_JSON_STRING + r"|//.*|#.*|/\*[\s\S]*?(?:\*/|\Z)|\u00a0")
 _JSON_LAST_COMMAS = re.compile(_JSON_STRING + r"|,(?=\s*+[}\]])")
 _TOML_PLACE = re.compile(r"(.*) \(at line (\d+), column (\d+)\)")
-_NUMBER_LIKE = re.compile(r"(?<=[=:]) *(-?(?:\d+(?:[.,]\d+)*|\.\d+)(?: ?%|[smhd]\b)?)")
+_UNIT = r" ?%| ?(?:week|day|hour|minute|second)s?\b|[smhd]\b"
+_NUMBER_LIKE = re.compile(rf"(?<=[=:]) *(-?(?:\d+(?:[.,]\d+)*|\.\d+)(?:{_UNIT})?)")
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?")
 
 
@@ -122,6 +123,8 @@ def _misspelt_number(line: str, column: int) -> str | None:
         return None
     if text[-1].isalpha():
         return f'a duration needs quotes; write {text} as "{text}"'
+    if text.endswith("%") and "," not in text:
+        return f'a percentage needs quotes; write {text} as "{text}"'
     values = {to_number(text, mark) for mark in DECIMAL_MARKS}
     readings = sorted(f"{value:.15g}" for value in values if value is not None)
     return f"write {text} as a plain number: {' or '.join(readings)}" if readings else None

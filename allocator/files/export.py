@@ -38,8 +38,13 @@ def csv_line(cells: Iterable[object]) -> str:
     return (",".join(map(_written, cells)) or '""') + "\r\n"
 
 
+def never_a_formula(text: str) -> str:
+    """The text, with an apostrophe wherever a spreadsheet could take it for a formula's start."""
+    return ("'" if _FORMULA.match(text) else "") + _FORMULA_INSIDE.sub("'", text)
+
+
 def _written(cell: object) -> str:
     text = "" if cell is None else str(cell)
     if isinstance(cell, str):
-        text = ("'" if _FORMULA.match(text) else "") + _FORMULA_INSIDE.sub("'", text)
+        text = never_a_formula(text)
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text

@@ -1,9 +1,12 @@
 import subprocess
 import sys
+from itertools import chain
 
 import pytest
+import typer
 
 from allocator import __version__
+from allocator.cli.main import app
 
 
 def test_help_imports_nothing_slow():
@@ -30,3 +33,10 @@ def test_a_path_that_can_hold_no_database_is_bad_input(cli, tmp_path):
 def test_a_missing_argument_is_named(cli, line):
     result = cli(*line.split())
     assert (result.returncode, "Missing" in result.stderr) == (2, True)
+
+
+def test_help_fits_on_a_screen_and_names_every_command(cli):
+    lines = cli("--help").stdout.splitlines()
+    assert (len(lines) < 24, max(map(len, lines)) <= 80) == (True, True)
+    named = [line.split("  ")[1].split(", ") for line in lines if line.startswith("  ")]
+    assert sorted(chain(*named)) == sorted(typer.main.get_command(app).commands)

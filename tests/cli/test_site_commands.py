@@ -84,7 +84,7 @@ def test_too_short_a_run_gives_no_figure(run):
     ("command", "search", "options", "cause"),
     [
         ("simulate", RATE, ["--delay", "2h"], "lengthen the window"),
-        ("simulate", RATE, ["--delay", "soon"], "--delay must be a duration"),
+        ("simulate", RATE, ["--delay", "soon"], "--delay is 'soon': enter a duration"),
         ("simulate", RATE, ["--delay", "1m", "--in-flight", 5], "not both"),
         ("simulate", RATE, ["--drift", 0.5], "--drift"),
         ("simulate", RATE, ["--test", "test"], "needs a lift target"),
