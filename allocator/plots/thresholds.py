@@ -43,7 +43,7 @@ def plot_thresholds(
     panel.fill_between(counts, accept, good, color=GREEN, alpha=0.12, linewidth=0)
     panel.fill_between(counts, reject, bad, color=RED, alpha=0.12, linewidth=0)
 
-    quantity = "lift" if _as_lift(search) else search.metric.quantity
+    quantity = "lift" if _as_lift(search) else search.primary_metric.quantity
     panel.set(
         title=f"Thresholds for {search.goal}",
         xlabel=search.observer.unit,

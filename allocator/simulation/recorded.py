@@ -39,7 +39,7 @@ def read_truths(
     """A candidate for each row that has enough trials and is not a control."""
     if columns.test and search.target.lift is None:
         raise InvalidInput("--test gives each row a control, so it needs a lift target")
-    lowest, highest = search.metric.mean_range
+    lowest, highest = search.primary_metric.mean_range
     results = read_results(
         table,
         successes=columns.successes,
