@@ -14,6 +14,7 @@ from allocator.client.assigner import Assignment
 from allocator.client.clients import AsyncClient, Client
 from allocator.client.connection import Tls
 from allocator.client.fake import FakeAsyncClient, FakeClient
+from allocator.client.ids import visitor_hash
 from allocator.client.outcomes import Drop, Outcome
 
 __all__ = [
@@ -25,4 +26,5 @@ __all__ = [
     "FakeClient",
     "Outcome",
     "Tls",
+    "visitor_hash",
 ]

@@ -15,20 +15,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic
 from typing import Any, Self
-from uuid import UUID, uuid4
+from uuid import uuid4
 
 from allocator.client.addresses import split_addresses
 from allocator.client.assigner import Assigner, Assignment, Call
 from allocator.client.connection import Tls
 from allocator.client.failover import Connection
+from allocator.client.ids import Id, id_text
 from allocator.client.log import Tally
 from allocator.client.outcomes import Drop, Outcome
 from allocator.client.reporter import Reporter, inside_on_drop
 from allocator.client.spool import Spool, prepare_folder
 
 FLUSH_SECONDS = 5.0
-
-Id = str | int | UUID
 
 
 @dataclass(frozen=True, repr=False)
@@ -224,18 +223,6 @@ class BaseClient:
 def new_call(program_id: str, visitor_id: Id, default: Any, future: Any) -> Call:
     program_id, visitor_id = id_text(program_id, "program_id"), id_text(visitor_id, "visitor_id")
     return Call(monotonic(), program_id, visitor_id, default, future)
-
-
-def id_text(identifier: Id, name: str) -> str:
-    """The id as text. `str()` would make one visitor of every None, and tell 7.0 from 7."""
-    if isinstance(identifier, str):
-        return identifier
-    if isinstance(identifier, UUID):
-        return str(identifier)
-    if isinstance(identifier, bool) or not hasattr(identifier, "__index__"):
-        kind = type(identifier).__name__
-        raise TypeError(f"{name} must be text or an integer or a UUID, not {kind}")
-    return str(operator.index(identifier))
 
 
 # Strong references, so that a client which its caller has let go of is still flushed at exit.

@@ -10,7 +10,8 @@ from time import monotonic
 from typing import Any, Self
 
 from allocator.client.assigner import Assigner, Assignment, Call
-from allocator.client.base import FLUSH_SECONDS, BaseClient, Id, new_call
+from allocator.client.base import FLUSH_SECONDS, BaseClient, new_call
+from allocator.client.ids import Id
 
 
 class Client(BaseClient):

@@ -3,6 +3,7 @@
 import { Assigner } from "./assigner.js";
 import { listenForExit } from "./exits.js";
 import { Connection } from "./failover.js";
+import { idText } from "./ids.js";
 import { nextTurn } from "./lanes.js";
 import { Reporter } from "./reporter.js";
 import type { Assignment, ClientOptions, Id, Json } from "./types.js";
@@ -119,12 +120,4 @@ export class Client {
     this.#reporter.stop();
     this.#connection.close();
   }
-}
-
-/** `String()` would make one visitor of every undefined, and of ids too large to be told apart. */
-function idText(id: Id, name: string): string {
-  if (typeof id === "string") return id;
-  if (typeof id === "bigint" || Number.isSafeInteger(id)) return String(id);
-  const kind = typeof id === "number" || id === null ? id : typeof id;
-  throw new TypeError(`${name} must be text or a safe integer, not ${kind}`);
 }
