@@ -36,12 +36,19 @@ _STATUS_HEADERS = {
 
 
 def create_app(
-    service: Service, *, loopback: bool, origins: Collection[str] = (), prefix: str = ""
+    service: Service,
+    *,
+    loopback: bool,
+    origins: Collection[str] = (),
+    prefix: str = "",
+    grpc_port: int = 50051,
+    tls: bool = False,
 ) -> ASGIApp:
     """`loopback` says that the server listens on a loopback address alone.
 
     Pages of the `origins` may call the routers' routes. Links start with `prefix`, and requests
-    may come with or without it, since some proxies take it off.
+    may come with or without it, since some proxies take it off. `grpc_port` and `tls` say how
+    routers reach this server over gRPC, for the snippets that the dashboard offers.
     """
     calls = _Calls(service, loopback, frozenset(origins))
     listed = [*ROUTES, *(Route("OPTIONS", each.path, PUBLIC, preflight) for each in ROUTER_ROUTES)]
@@ -54,6 +61,7 @@ def create_app(
         ],
         exception_handlers={HTTPException: calls.refuse},
     )
+    app.state.grpc_port, app.state.tls = grpc_port, tls
     # Its redirects would repeat the Host header, before that has been checked.
     app.router.redirect_slashes = False
     if not prefix:
