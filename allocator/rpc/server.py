@@ -1,4 +1,4 @@
-"""The gRPC server: the three services, with health and reflection."""
+"""The gRPC server: every service, with health and reflection."""
 
 import asyncio
 
@@ -8,12 +8,12 @@ from grpc_reflection.v1alpha import reflection
 
 from allocator import limits
 from allocator.errors import Unavailable
-from allocator.rpc import decision_service, program_service, router_service
+from allocator.rpc import assignment_service, decision_service, program_service, router_service
 from allocator.rpc.calls import Calls
 from allocator.rpc.reads import Reads
 from allocator.service.core import Service
 
-_MODULES = (router_service, program_service, decision_service)
+_MODULES = (router_service, program_service, decision_service, assignment_service)
 _NAMES = [module.DESCRIPTOR.full_name for module in _MODULES]
 _WATCH_SECONDS = 0.1
 # A client that vanishes without a word gives up its places within the sum of these: 90 seconds.

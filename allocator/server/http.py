@@ -25,6 +25,7 @@ class HttpServer(uvicorn.Server):
         address: Address | None,
         tls: Tls | None,
         stop_seconds: int,
+        grpc_port: int,
     ) -> None:
         try:
             self._socket = _listen(address or DEFAULT_ADDRESS)
@@ -41,6 +42,8 @@ class HttpServer(uvicorn.Server):
                 loopback=bound.is_loopback,
                 origins=settings.allow_origin,
                 prefix=settings.http_prefix,
+                grpc_port=grpc_port,
+                tls=bool(tls),
             ),
             lifespan="off",
             ws="none",

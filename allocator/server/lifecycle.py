@@ -137,7 +137,7 @@ async def _running(
         stack.push_async_callback(rpc.stop, _STOP_SECONDS)
         http_url = None
         if settings.http_listen != "off":
-            http = HttpServer(service, settings, http_address, tls, _STOP_SECONDS)
+            http = HttpServer(service, settings, http_address, tls, _STOP_SECONDS, rpc.port)
             await http.start()
             stack.push_async_callback(http.stop)
             http_url = http.url
