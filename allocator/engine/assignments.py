@@ -1,6 +1,7 @@
 """The record that a visitor was shown something, and the answers that routers get."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
 from hashlib import blake2b
@@ -28,6 +29,8 @@ class Assignment:
     deadline_ms: int
     values: list[float | None]
     """The reported outcome for each goal."""
+    covariates: Sequence[float | None] = ()
+    """The visitor's number for each of the kind's `covariates`, or None where they had none."""
 
     @property
     def assignment_id(self) -> str:
@@ -46,6 +49,11 @@ class Reason(StrEnum):
     PAUSED = auto()
     ARCHIVED = auto()
     INVALID_VISITOR_ID = auto()
+    NOT_IN_AUDIENCE = auto()
+    EXCLUDED_BY_GROUP = auto()
+    INVALID_ATTRIBUTES = auto()
+    PREVIEW = auto()
+    INVALID_PREVIEW = auto()
 
 
 class Content(NamedTuple):
@@ -69,6 +77,13 @@ class Outcome(NamedTuple):
     goal_id: str = ""
 
 
+class Event(NamedTuple):
+    visitor_id: str
+    name: str
+    value: float = 0.0
+    event_id: str = ""
+
+
 class Result(StrEnum):
     RECORDED = auto()
     DUPLICATE = auto()
@@ -76,10 +91,11 @@ class Result(StrEnum):
     LATE = auto()
     UNKNOWN_ASSIGNMENT = auto()
     INVALID_VALUE = auto()
+    NO_LISTENER = auto()
 
 
 Receipt = tuple[Result, str]
-"""What became of an outcome and, if it was invalid, why."""
+"""What became of an outcome or an event and, if it was invalid, why."""
 
 
 def locate(assignment_id: str) -> tuple[int, int] | None:

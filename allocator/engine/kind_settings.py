@@ -1,7 +1,7 @@
 """What the settings of every kind of program have in common."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import ClassVar
 
 from allocator.engine.metrics import Metric
@@ -22,6 +22,11 @@ class KindSettings(Settings):
     @abstractmethod
     def metrics(self) -> Mapping[str, Metric]:
         """What is measured on each visitor, by goal id, with the primary goal first."""
+
+    @property
+    def covariates(self) -> Sequence[str]:
+        """The attributes whose numbers are stored with each assignment. It may never change."""
+        return ()
 
     @property
     def headline(self) -> str:

@@ -6,14 +6,16 @@ from datetime import timedelta
 from functools import cached_property
 from typing import Annotated, Any, Self, get_args
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 from pydantic.alias_generators import to_snake
 
 from allocator import limits
 from allocator.engine.ab.settings import AbTest
+from allocator.engine.audience import Audience
 from allocator.engine.kind_settings import KindSettings
 from allocator.engine.metrics import Metric
 from allocator.engine.payloads import require_schema, shape_warnings
+from allocator.engine.previews import check_page
 from allocator.engine.search.settings import Search
 from allocator.engine.validation import Duration, Flag, Id, Payload, Settings, Text, payload_text
 
@@ -21,6 +23,7 @@ from allocator.engine.validation import Duration, Flag, Id, Payload, Settings, T
 PROGRAM_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 
 _OUTPUT_ONLY = ("state", "create_time", "status")
+_IF_SET = Field(exclude_if=lambda text: not text)
 _MILLISECOND = timedelta(milliseconds=1)
 
 Priority = Annotated[int, Field(ge=-(2**31), lt=2**31)]
@@ -44,6 +47,9 @@ class Program(Settings):
     payload_schema: Payload = None
     traffic_share: Annotated[float, Field(gt=0, le=1)] = 1.0
     new_visitors_only: Flag = False
+    audience: Audience | None = None
+    exclusion_group: Annotated[str, _IF_SET] = ""
+    preview_url: Annotated[Text, AfterValidator(check_page), _IF_SET] = ""
     search: Search | None = None
     ab_test: AbTest | None = None
 
@@ -55,16 +61,16 @@ class Program(Settings):
             return data
         return {key: value for key, value in data.items() if to_snake(key) not in _OUTPUT_ONLY}
 
-    @field_validator("program_id")
+    @field_validator("program_id", "exclusion_group")
     @classmethod
-    def _check_id(cls, program_id: str) -> str:
-        """It may be empty: planning and simulating need no id."""
-        if program_id and not PROGRAM_ID.fullmatch(program_id):
+    def _check_name(cls, name: str) -> str:
+        """Even the id may be empty: planning and simulating need none."""
+        if name and not PROGRAM_ID.fullmatch(name):
             raise ValueError(
                 'must be up to 64 letters, digits, "-", "_" and ".", starting with a letter '
                 "or digit"
             )
-        return program_id
+        return name
 
     @field_validator("outcome_window")
     @classmethod

@@ -34,7 +34,7 @@ def judge_spell_if_due(batch: Batch) -> None:
         return
     if spell.lost_outcomes:
         detail = f"{_void(state, spell.stops):,} visitors, because outcomes stopped for a while"
-        batch.changes.events.append(("void_visitors", detail))
+        batch.changes.audited.append(("void_visitors", detail))
     else:
         # These routers can be quiet for this long and still report in the end.
         state.tracking.count_quiet(spell.end_ms or 0)

@@ -142,5 +142,5 @@ class Changes:
     ended: list[Run] = field(default_factory=list)
     decisions: list[Decision] = field(default_factory=list)
     checkpoints: list[Checkpoint] = field(default_factory=list)
-    events: list[tuple[str, str]] = field(default_factory=list)
+    audited: list[tuple[str, str]] = field(default_factory=list)
     """What the engine did unasked, for the audit trail: each an action and its detail."""

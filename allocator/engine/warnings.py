@@ -22,6 +22,8 @@ class WarningKind(StrEnum):
     PROMOTION_UNPROVEN = auto()
     PROMOTION_UNSEEN = auto()
     PAYLOAD_MISMATCH = auto()
+    UNUSABLE_ATTRIBUTE = auto()
+    GOAL_WITHOUT_OUTCOMES = auto()
 
 
 @dataclass(frozen=True, slots=True)

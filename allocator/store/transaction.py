@@ -51,7 +51,7 @@ class Transaction:
         """Most batches have none of these, so they can afford to go through SQLAlchemy."""
         connection, key = self.connection, self.key
         changes, now_ms = self.batch.changes, self.batch.now_ms
-        for action, detail in changes.events:
+        for action, detail in changes.audited:
             self.audit("service", action, detail)
         for policy, solution in changes.policies:
             insert_policy(connection, key, policy, solution)

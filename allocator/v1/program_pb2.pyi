@@ -4,6 +4,7 @@ isort:skip_file
 """
 
 import allocator.v1.ab_test_pb2
+import allocator.v1.audience_pb2
 import allocator.v1.search_pb2
 import builtins
 import collections.abc
@@ -78,6 +79,10 @@ class _WarningKindEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._En
     """Experiments take every new visitor, so nobody is shown the promoted candidate."""
     WARNING_KIND_PAYLOAD_MISMATCH: _WarningKind.ValueType  # 9
     """A variant's payload does not have the shape of the default."""
+    WARNING_KIND_UNUSABLE_ATTRIBUTE: _WarningKind.ValueType  # 10
+    """An attribute that the audience tests is often missing, or of the wrong type."""
+    WARNING_KIND_GOAL_WITHOUT_OUTCOMES: _WarningKind.ValueType  # 11
+    """One goal has had no outcome, while others have."""
 
 class WarningKind(_WarningKind, metaclass=_WarningKindEnumTypeWrapper):
     """The kinds of warning."""
@@ -102,6 +107,10 @@ WARNING_KIND_PROMOTION_UNSEEN: WarningKind.ValueType  # 8
 """Experiments take every new visitor, so nobody is shown the promoted candidate."""
 WARNING_KIND_PAYLOAD_MISMATCH: WarningKind.ValueType  # 9
 """A variant's payload does not have the shape of the default."""
+WARNING_KIND_UNUSABLE_ATTRIBUTE: WarningKind.ValueType  # 10
+"""An attribute that the audience tests is often missing, or of the wrong type."""
+WARNING_KIND_GOAL_WITHOUT_OUTCOMES: WarningKind.ValueType  # 11
+"""One goal has had no outcome, while others have."""
 global___WarningKind = WarningKind
 
 @typing.final
@@ -122,6 +131,9 @@ class Program(google.protobuf.message.Message):
     STATUS_FIELD_NUMBER: builtins.int
     NEW_VISITORS_ONLY_FIELD_NUMBER: builtins.int
     PAYLOAD_SCHEMA_FIELD_NUMBER: builtins.int
+    AUDIENCE_FIELD_NUMBER: builtins.int
+    EXCLUSION_GROUP_FIELD_NUMBER: builtins.int
+    PREVIEW_URL_FIELD_NUMBER: builtins.int
     program_id: builtins.str
     """Letters, digits, "-", "_" and ".", up to 64, starting with a letter or digit. Immutable."""
     description: builtins.str
@@ -134,6 +146,12 @@ class Program(google.protobuf.message.Message):
     """Enrols each visitor at most once in the program's life. Set it under an absolute target if
     visitors who return convert differently from newcomers. Its assignments are then never pruned.
     """
+    exclusion_group: builtins.str
+    """Programs with the same name here never share a visitor: they divide new visitors evenly. Up to
+    20 programs, in one database. A program leaves its group when it is archived or its test ends.
+    """
+    preview_url: builtins.str
+    """The page of the site that previews open: an http or https address."""
     @property
     def outcome_window(self) -> google.protobuf.duration_pb2.Duration:
         """How long a visitor has to produce an outcome before silence counts. Default one hour.
@@ -166,6 +184,10 @@ class Program(google.protobuf.message.Message):
         may point only within it. Without one, a payload unlike the default only earns a warning.
         """
 
+    @property
+    def audience(self) -> allocator.v1.audience_pb2.Audience:
+        """Who may be enrolled. Default: everybody."""
+
     def __init__(
         self,
         *,
@@ -181,9 +203,12 @@ class Program(google.protobuf.message.Message):
         status: global___ProgramStatus | None = ...,
         new_visitors_only: builtins.bool = ...,
         payload_schema: google.protobuf.struct_pb2.Value | None = ...,
+        audience: allocator.v1.audience_pb2.Audience | None = ...,
+        exclusion_group: builtins.str = ...,
+        preview_url: builtins.str = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "create_time", b"create_time", "default_payload", b"default_payload", "kind", b"kind", "outcome_window", b"outcome_window", "payload_schema", b"payload_schema", "search", b"search", "status", b"status", "traffic_share", b"traffic_share"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "create_time", b"create_time", "default_payload", b"default_payload", "description", b"description", "kind", b"kind", "new_visitors_only", b"new_visitors_only", "outcome_window", b"outcome_window", "payload_schema", b"payload_schema", "program_id", b"program_id", "search", b"search", "state", b"state", "status", b"status", "traffic_share", b"traffic_share"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "audience", b"audience", "create_time", b"create_time", "default_payload", b"default_payload", "kind", b"kind", "outcome_window", b"outcome_window", "payload_schema", b"payload_schema", "search", b"search", "status", b"status", "traffic_share", b"traffic_share"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "audience", b"audience", "create_time", b"create_time", "default_payload", b"default_payload", "description", b"description", "exclusion_group", b"exclusion_group", "kind", b"kind", "new_visitors_only", b"new_visitors_only", "outcome_window", b"outcome_window", "payload_schema", b"payload_schema", "preview_url", b"preview_url", "program_id", b"program_id", "search", b"search", "state", b"state", "status", b"status", "traffic_share", b"traffic_share"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_traffic_share", b"_traffic_share"]) -> typing.Literal["traffic_share"] | None: ...
     @typing.overload

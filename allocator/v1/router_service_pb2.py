@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import struct_pb2 as google_dot_protobuf_dot_struct__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!allocator/v1/router_service.proto\x12\x0c\x61llocator.v1\x1a\x1cgoogle/protobuf/struct.proto\"\xba\x01\n\nAssignment\x12\x15\n\rassignment_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\x12\x0f\n\x07\x63ontrol\x18\x03 \x01(\x08\x12\'\n\x07payload\x18\x04 \x01(\x0b\x32\x16.google.protobuf.Value\x12.\n\x06reason\x18\x05 \x01(\x0e\x32\x1e.allocator.v1.AssignmentReason\x12\x15\n\rpayload_index\x18\x06 \x01(\x05\"T\n\x07Outcome\x12\x12\n\nvisitor_id\x18\x01 \x01(\t\x12\x15\n\rassignment_id\x18\x02 \x01(\t\x12\r\n\x05value\x18\x03 \x01(\x01\x12\x0f\n\x07goal_id\x18\x04 \x01(\t\"7\n\rAssignRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x12\n\nvisitor_id\x18\x02 \x01(\t\">\n\x0e\x41ssignResponse\x12,\n\nassignment\x18\x01 \x01(\x0b\x32\x18.allocator.v1.Assignment\"T\n\x12\x42\x61tchAssignRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x13\n\x0bvisitor_ids\x18\x02 \x03(\t\x12\x15\n\rpayloads_once\x18\x03 \x01(\x08\"n\n\x13\x42\x61tchAssignResponse\x12-\n\x0b\x61ssignments\x18\x01 \x03(\x0b\x32\x18.allocator.v1.Assignment\x12(\n\x08payloads\x18\x02 \x03(\x0b\x32\x16.google.protobuf.Value\"R\n\x14ReportOutcomeRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12&\n\x07outcome\x18\x02 \x01(\x0b\x32\x15.allocator.v1.Outcome\"U\n\x15ReportOutcomeResponse\x12+\n\x06result\x18\x01 \x01(\x0e\x32\x1b.allocator.v1.OutcomeResult\x12\x0f\n\x07problem\x18\x02 \x01(\t\"p\n\x1a\x42\x61tchReportOutcomesRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\'\n\x08outcomes\x18\x02 \x03(\x0b\x32\x15.allocator.v1.Outcome\x12\x15\n\rvalidate_only\x18\x03 \x01(\x08\"\xc7\x01\n\x1b\x42\x61tchReportOutcomesResponse\x12,\n\x07results\x18\x01 \x03(\x0e\x32\x1b.allocator.v1.OutcomeResult\x12I\n\x08problems\x18\x02 \x03(\x0b\x32\x37.allocator.v1.BatchReportOutcomesResponse.ProblemsEntry\x1a/\n\rProblemsEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01*\x99\x03\n\x10\x41ssignmentReason\x12!\n\x1d\x41SSIGNMENT_REASON_UNSPECIFIED\x10\x00\x12\x1f\n\x1b\x41SSIGNMENT_REASON_CANDIDATE\x10\x01\x12\x1d\n\x19\x41SSIGNMENT_REASON_CONTROL\x10\x02\x12!\n\x1d\x41SSIGNMENT_REASON_QUEUE_EMPTY\x10\x03\x12!\n\x1d\x41SSIGNMENT_REASON_AT_CAPACITY\x10\x04\x12+\n\'ASSIGNMENT_REASON_OUTSIDE_TRAFFIC_SHARE\x10\x05\x12%\n!ASSIGNMENT_REASON_CANDIDATE_ENDED\x10\x06\x12 \n\x1c\x41SSIGNMENT_REASON_TEST_ENDED\x10\x07\x12\x1c\n\x18\x41SSIGNMENT_REASON_PAUSED\x10\x08\x12\x1e\n\x1a\x41SSIGNMENT_REASON_ARCHIVED\x10\t\x12(\n$ASSIGNMENT_REASON_INVALID_VISITOR_ID\x10\n*\xe9\x01\n\rOutcomeResult\x12\x1e\n\x1aOUTCOME_RESULT_UNSPECIFIED\x10\x00\x12\x1b\n\x17OUTCOME_RESULT_RECORDED\x10\x01\x12\x1c\n\x18OUTCOME_RESULT_DUPLICATE\x10\x02\x12\x1b\n\x17OUTCOME_RESULT_CONFLICT\x10\x03\x12\x17\n\x13OUTCOME_RESULT_LATE\x10\x04\x12%\n!OUTCOME_RESULT_UNKNOWN_ASSIGNMENT\x10\x05\x12 \n\x1cOUTCOME_RESULT_INVALID_VALUE\x10\x06\x32\xee\x02\n\rRouterService\x12\x43\n\x06\x41ssign\x12\x1b.allocator.v1.AssignRequest\x1a\x1c.allocator.v1.AssignResponse\x12R\n\x0b\x42\x61tchAssign\x12 .allocator.v1.BatchAssignRequest\x1a!.allocator.v1.BatchAssignResponse\x12X\n\rReportOutcome\x12\".allocator.v1.ReportOutcomeRequest\x1a#.allocator.v1.ReportOutcomeResponse\x12j\n\x13\x42\x61tchReportOutcomes\x12(.allocator.v1.BatchReportOutcomesRequest\x1a).allocator.v1.BatchReportOutcomesResponseB>\n\x0c\x61llocator.v1B\x12RouterServiceProtoP\x01Z\x18\x61llocator/v1;allocatorv1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!allocator/v1/router_service.proto\x12\x0c\x61llocator.v1\x1a\x1cgoogle/protobuf/struct.proto\"\xba\x01\n\nAssignment\x12\x15\n\rassignment_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\x12\x0f\n\x07\x63ontrol\x18\x03 \x01(\x08\x12\'\n\x07payload\x18\x04 \x01(\x0b\x32\x16.google.protobuf.Value\x12.\n\x06reason\x18\x05 \x01(\x0e\x32\x1e.allocator.v1.AssignmentReason\x12\x15\n\rpayload_index\x18\x06 \x01(\x05\"T\n\x07Outcome\x12\x12\n\nvisitor_id\x18\x01 \x01(\t\x12\x15\n\rassignment_id\x18\x02 \x01(\t\x12\r\n\x05value\x18\x03 \x01(\x01\x12\x0f\n\x07goal_id\x18\x04 \x01(\t\"J\n\x05\x45vent\x12\x10\n\x08\x65vent_id\x18\x01 \x01(\t\x12\x12\n\nvisitor_id\x18\x02 \x01(\t\x12\x0c\n\x04name\x18\x03 \x01(\t\x12\r\n\x05value\x18\x04 \x01(\x01\"{\n\rAssignRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x12\n\nvisitor_id\x18\x02 \x01(\t\x12+\n\nattributes\x18\x03 \x01(\x0b\x32\x17.google.protobuf.Struct\x12\x15\n\rpreview_token\x18\x04 \x01(\t\">\n\x0e\x41ssignResponse\x12,\n\nassignment\x18\x01 \x01(\x0b\x32\x18.allocator.v1.Assignment\"\x84\x02\n\x12\x42\x61tchAssignRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x13\n\x0bvisitor_ids\x18\x02 \x03(\t\x12\x15\n\rpayloads_once\x18\x03 \x01(\x08\x12+\n\nattributes\x18\x04 \x03(\x0b\x32\x17.google.protobuf.Struct\x12K\n\x0epreview_tokens\x18\x05 \x03(\x0b\x32\x33.allocator.v1.BatchAssignRequest.PreviewTokensEntry\x1a\x34\n\x12PreviewTokensEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"\xe2\x01\n\x13\x42\x61tchAssignResponse\x12-\n\x0b\x61ssignments\x18\x01 \x03(\x0b\x32\x18.allocator.v1.Assignment\x12(\n\x08payloads\x18\x02 \x03(\x0b\x32\x16.google.protobuf.Value\x12\x41\n\x08problems\x18\x03 \x03(\x0b\x32/.allocator.v1.BatchAssignResponse.ProblemsEntry\x1a/\n\rProblemsEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"R\n\x14ReportOutcomeRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12&\n\x07outcome\x18\x02 \x01(\x0b\x32\x15.allocator.v1.Outcome\"U\n\x15ReportOutcomeResponse\x12+\n\x06result\x18\x01 \x01(\x0e\x32\x1b.allocator.v1.OutcomeResult\x12\x0f\n\x07problem\x18\x02 \x01(\t\"p\n\x1a\x42\x61tchReportOutcomesRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\'\n\x08outcomes\x18\x02 \x03(\x0b\x32\x15.allocator.v1.Outcome\x12\x15\n\rvalidate_only\x18\x03 \x01(\x08\"\xc7\x01\n\x1b\x42\x61tchReportOutcomesResponse\x12,\n\x07results\x18\x01 \x03(\x0e\x32\x1b.allocator.v1.OutcomeResult\x12I\n\x08problems\x18\x02 \x03(\x0b\x32\x37.allocator.v1.BatchReportOutcomesResponse.ProblemsEntry\x1a/\n\rProblemsEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"J\n\x0cTrackRequest\x12#\n\x06\x65vents\x18\x01 \x03(\x0b\x32\x13.allocator.v1.Event\x12\x15\n\rvalidate_only\x18\x02 \x01(\x08\"\xab\x01\n\rTrackResponse\x12,\n\x07results\x18\x01 \x03(\x0e\x32\x1b.allocator.v1.OutcomeResult\x12;\n\x08problems\x18\x02 \x03(\x0b\x32).allocator.v1.TrackResponse.ProblemsEntry\x1a/\n\rProblemsEntry\x12\x0b\n\x03key\x18\x01 \x01(\x05\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01*\xd9\x04\n\x10\x41ssignmentReason\x12!\n\x1d\x41SSIGNMENT_REASON_UNSPECIFIED\x10\x00\x12\x1f\n\x1b\x41SSIGNMENT_REASON_CANDIDATE\x10\x01\x12\x1d\n\x19\x41SSIGNMENT_REASON_CONTROL\x10\x02\x12!\n\x1d\x41SSIGNMENT_REASON_QUEUE_EMPTY\x10\x03\x12!\n\x1d\x41SSIGNMENT_REASON_AT_CAPACITY\x10\x04\x12+\n\'ASSIGNMENT_REASON_OUTSIDE_TRAFFIC_SHARE\x10\x05\x12%\n!ASSIGNMENT_REASON_CANDIDATE_ENDED\x10\x06\x12 \n\x1c\x41SSIGNMENT_REASON_TEST_ENDED\x10\x07\x12\x1c\n\x18\x41SSIGNMENT_REASON_PAUSED\x10\x08\x12\x1e\n\x1a\x41SSIGNMENT_REASON_ARCHIVED\x10\t\x12(\n$ASSIGNMENT_REASON_INVALID_VISITOR_ID\x10\n\x12%\n!ASSIGNMENT_REASON_NOT_IN_AUDIENCE\x10\x0b\x12\'\n#ASSIGNMENT_REASON_EXCLUDED_BY_GROUP\x10\x0c\x12(\n$ASSIGNMENT_REASON_INVALID_ATTRIBUTES\x10\r\x12\x1d\n\x19\x41SSIGNMENT_REASON_PREVIEW\x10\x0e\x12%\n!ASSIGNMENT_REASON_INVALID_PREVIEW\x10\x0f*\x89\x02\n\rOutcomeResult\x12\x1e\n\x1aOUTCOME_RESULT_UNSPECIFIED\x10\x00\x12\x1b\n\x17OUTCOME_RESULT_RECORDED\x10\x01\x12\x1c\n\x18OUTCOME_RESULT_DUPLICATE\x10\x02\x12\x1b\n\x17OUTCOME_RESULT_CONFLICT\x10\x03\x12\x17\n\x13OUTCOME_RESULT_LATE\x10\x04\x12%\n!OUTCOME_RESULT_UNKNOWN_ASSIGNMENT\x10\x05\x12 \n\x1cOUTCOME_RESULT_INVALID_VALUE\x10\x06\x12\x1e\n\x1aOUTCOME_RESULT_NO_LISTENER\x10\x07\x32\xee\x02\n\rRouterService\x12\x43\n\x06\x41ssign\x12\x1b.allocator.v1.AssignRequest\x1a\x1c.allocator.v1.AssignResponse\x12R\n\x0b\x42\x61tchAssign\x12 .allocator.v1.BatchAssignRequest\x1a!.allocator.v1.BatchAssignResponse\x12X\n\rReportOutcome\x12\".allocator.v1.ReportOutcomeRequest\x1a#.allocator.v1.ReportOutcomeResponse\x12j\n\x13\x42\x61tchReportOutcomes\x12(.allocator.v1.BatchReportOutcomesRequest\x1a).allocator.v1.BatchReportOutcomesResponseB>\n\x0c\x61llocator.v1B\x12RouterServiceProtoP\x01Z\x18\x61llocator/v1;allocatorv1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,34 +33,52 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'allocator.v1.router_service
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\014allocator.v1B\022RouterServiceProtoP\001Z\030allocator/v1;allocatorv1'
+  _globals['_BATCHASSIGNREQUEST_PREVIEWTOKENSENTRY']._loaded_options = None
+  _globals['_BATCHASSIGNREQUEST_PREVIEWTOKENSENTRY']._serialized_options = b'8\001'
+  _globals['_BATCHASSIGNRESPONSE_PROBLEMSENTRY']._loaded_options = None
+  _globals['_BATCHASSIGNRESPONSE_PROBLEMSENTRY']._serialized_options = b'8\001'
   _globals['_BATCHREPORTOUTCOMESRESPONSE_PROBLEMSENTRY']._loaded_options = None
   _globals['_BATCHREPORTOUTCOMESRESPONSE_PROBLEMSENTRY']._serialized_options = b'8\001'
-  _globals['_ASSIGNMENTREASON']._serialized_start=1163
-  _globals['_ASSIGNMENTREASON']._serialized_end=1572
-  _globals['_OUTCOMERESULT']._serialized_start=1575
-  _globals['_OUTCOMERESULT']._serialized_end=1808
+  _globals['_TRACKRESPONSE_PROBLEMSENTRY']._loaded_options = None
+  _globals['_TRACKRESPONSE_PROBLEMSENTRY']._serialized_options = b'8\001'
+  _globals['_ASSIGNMENTREASON']._serialized_start=1851
+  _globals['_ASSIGNMENTREASON']._serialized_end=2452
+  _globals['_OUTCOMERESULT']._serialized_start=2455
+  _globals['_OUTCOMERESULT']._serialized_end=2720
   _globals['_ASSIGNMENT']._serialized_start=82
   _globals['_ASSIGNMENT']._serialized_end=268
   _globals['_OUTCOME']._serialized_start=270
   _globals['_OUTCOME']._serialized_end=354
-  _globals['_ASSIGNREQUEST']._serialized_start=356
-  _globals['_ASSIGNREQUEST']._serialized_end=411
-  _globals['_ASSIGNRESPONSE']._serialized_start=413
-  _globals['_ASSIGNRESPONSE']._serialized_end=475
-  _globals['_BATCHASSIGNREQUEST']._serialized_start=477
-  _globals['_BATCHASSIGNREQUEST']._serialized_end=561
-  _globals['_BATCHASSIGNRESPONSE']._serialized_start=563
-  _globals['_BATCHASSIGNRESPONSE']._serialized_end=673
-  _globals['_REPORTOUTCOMEREQUEST']._serialized_start=675
-  _globals['_REPORTOUTCOMEREQUEST']._serialized_end=757
-  _globals['_REPORTOUTCOMERESPONSE']._serialized_start=759
-  _globals['_REPORTOUTCOMERESPONSE']._serialized_end=844
-  _globals['_BATCHREPORTOUTCOMESREQUEST']._serialized_start=846
-  _globals['_BATCHREPORTOUTCOMESREQUEST']._serialized_end=958
-  _globals['_BATCHREPORTOUTCOMESRESPONSE']._serialized_start=961
-  _globals['_BATCHREPORTOUTCOMESRESPONSE']._serialized_end=1160
-  _globals['_BATCHREPORTOUTCOMESRESPONSE_PROBLEMSENTRY']._serialized_start=1113
-  _globals['_BATCHREPORTOUTCOMESRESPONSE_PROBLEMSENTRY']._serialized_end=1160
-  _globals['_ROUTERSERVICE']._serialized_start=1811
-  _globals['_ROUTERSERVICE']._serialized_end=2177
+  _globals['_EVENT']._serialized_start=356
+  _globals['_EVENT']._serialized_end=430
+  _globals['_ASSIGNREQUEST']._serialized_start=432
+  _globals['_ASSIGNREQUEST']._serialized_end=555
+  _globals['_ASSIGNRESPONSE']._serialized_start=557
+  _globals['_ASSIGNRESPONSE']._serialized_end=619
+  _globals['_BATCHASSIGNREQUEST']._serialized_start=622
+  _globals['_BATCHASSIGNREQUEST']._serialized_end=882
+  _globals['_BATCHASSIGNREQUEST_PREVIEWTOKENSENTRY']._serialized_start=830
+  _globals['_BATCHASSIGNREQUEST_PREVIEWTOKENSENTRY']._serialized_end=882
+  _globals['_BATCHASSIGNRESPONSE']._serialized_start=885
+  _globals['_BATCHASSIGNRESPONSE']._serialized_end=1111
+  _globals['_BATCHASSIGNRESPONSE_PROBLEMSENTRY']._serialized_start=1064
+  _globals['_BATCHASSIGNRESPONSE_PROBLEMSENTRY']._serialized_end=1111
+  _globals['_REPORTOUTCOMEREQUEST']._serialized_start=1113
+  _globals['_REPORTOUTCOMEREQUEST']._serialized_end=1195
+  _globals['_REPORTOUTCOMERESPONSE']._serialized_start=1197
+  _globals['_REPORTOUTCOMERESPONSE']._serialized_end=1282
+  _globals['_BATCHREPORTOUTCOMESREQUEST']._serialized_start=1284
+  _globals['_BATCHREPORTOUTCOMESREQUEST']._serialized_end=1396
+  _globals['_BATCHREPORTOUTCOMESRESPONSE']._serialized_start=1399
+  _globals['_BATCHREPORTOUTCOMESRESPONSE']._serialized_end=1598
+  _globals['_BATCHREPORTOUTCOMESRESPONSE_PROBLEMSENTRY']._serialized_start=1064
+  _globals['_BATCHREPORTOUTCOMESRESPONSE_PROBLEMSENTRY']._serialized_end=1111
+  _globals['_TRACKREQUEST']._serialized_start=1600
+  _globals['_TRACKREQUEST']._serialized_end=1674
+  _globals['_TRACKRESPONSE']._serialized_start=1677
+  _globals['_TRACKRESPONSE']._serialized_end=1848
+  _globals['_TRACKRESPONSE_PROBLEMSENTRY']._serialized_start=1064
+  _globals['_TRACKRESPONSE_PROBLEMSENTRY']._serialized_end=1111
+  _globals['_ROUTERSERVICE']._serialized_start=2723
+  _globals['_ROUTERSERVICE']._serialized_end=3089
 # @@protoc_insertion_point(module_scope)

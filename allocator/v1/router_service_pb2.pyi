@@ -48,9 +48,21 @@ class _AssignmentReasonEnumTypeWrapper(google.protobuf.internal.enum_type_wrappe
     """The program is archived."""
     ASSIGNMENT_REASON_INVALID_VISITOR_ID: _AssignmentReason.ValueType  # 10
     """In a batch: the visitor id is empty, over 256 bytes long, or holds a NUL."""
+    ASSIGNMENT_REASON_NOT_IN_AUDIENCE: _AssignmentReason.ValueType  # 11
+    """No rule of the program's audience admits the visitor, or it lists them as excluded."""
+    ASSIGNMENT_REASON_EXCLUDED_BY_GROUP: _AssignmentReason.ValueType  # 12
+    """The visitor belongs to another program of the exclusion group."""
+    ASSIGNMENT_REASON_INVALID_ATTRIBUTES: _AssignmentReason.ValueType  # 13
+    """In a batch: the visitor's attributes pass a limit. The reply's `problems` says which."""
+    ASSIGNMENT_REASON_PREVIEW: _AssignmentReason.ValueType  # 14
+    """The payload is the one that the preview token names. Nothing was counted."""
+    ASSIGNMENT_REASON_INVALID_PREVIEW: _AssignmentReason.ValueType  # 15
+    """The preview token has expired, or is not one that the service made. Nothing was counted."""
 
 class AssignmentReason(_AssignmentReason, metaclass=_AssignmentReasonEnumTypeWrapper):
-    """Why a visitor gets a payload. All but the first two mean no experiment, and the default payload."""
+    """Why a visitor gets a payload. All but the first two mean no experiment, and all of those but a
+    preview mean the default payload.
+    """
 
 ASSIGNMENT_REASON_UNSPECIFIED: AssignmentReason.ValueType  # 0
 """Not used."""
@@ -74,6 +86,16 @@ ASSIGNMENT_REASON_ARCHIVED: AssignmentReason.ValueType  # 9
 """The program is archived."""
 ASSIGNMENT_REASON_INVALID_VISITOR_ID: AssignmentReason.ValueType  # 10
 """In a batch: the visitor id is empty, over 256 bytes long, or holds a NUL."""
+ASSIGNMENT_REASON_NOT_IN_AUDIENCE: AssignmentReason.ValueType  # 11
+"""No rule of the program's audience admits the visitor, or it lists them as excluded."""
+ASSIGNMENT_REASON_EXCLUDED_BY_GROUP: AssignmentReason.ValueType  # 12
+"""The visitor belongs to another program of the exclusion group."""
+ASSIGNMENT_REASON_INVALID_ATTRIBUTES: AssignmentReason.ValueType  # 13
+"""In a batch: the visitor's attributes pass a limit. The reply's `problems` says which."""
+ASSIGNMENT_REASON_PREVIEW: AssignmentReason.ValueType  # 14
+"""The payload is the one that the preview token names. Nothing was counted."""
+ASSIGNMENT_REASON_INVALID_PREVIEW: AssignmentReason.ValueType  # 15
+"""The preview token has expired, or is not one that the service made. Nothing was counted."""
 global___AssignmentReason = AssignmentReason
 
 class _OutcomeResult:
@@ -87,7 +109,7 @@ class _OutcomeResultEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._
     OUTCOME_RESULT_RECORDED: _OutcomeResult.ValueType  # 1
     """Stored. It becomes evidence in assignment order, unless its candidate has ended by then."""
     OUTCOME_RESULT_DUPLICATE: _OutcomeResult.ValueType  # 2
-    """The same value was stored before."""
+    """The same value, or the same event, was stored before."""
     OUTCOME_RESULT_CONFLICT: _OutcomeResult.ValueType  # 3
     """Another value was stored before, and it stands."""
     OUTCOME_RESULT_LATE: _OutcomeResult.ValueType  # 4
@@ -95,17 +117,19 @@ class _OutcomeResultEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._
     OUTCOME_RESULT_UNKNOWN_ASSIGNMENT: _OutcomeResult.ValueType  # 5
     """The program has no such assignment."""
     OUTCOME_RESULT_INVALID_VALUE: _OutcomeResult.ValueType  # 6
-    """The value does not suit the metric, or the program has no such goal."""
+    """The value does not suit the metric, the program has no such goal, or the event is malformed."""
+    OUTCOME_RESULT_NO_LISTENER: _OutcomeResult.ValueType  # 7
+    """No program that the key covers listens for an event of this name."""
 
 class OutcomeResult(_OutcomeResult, metaclass=_OutcomeResultEnumTypeWrapper):
-    """What became of a reported outcome."""
+    """What became of a reported outcome, or of an event."""
 
 OUTCOME_RESULT_UNSPECIFIED: OutcomeResult.ValueType  # 0
 """Not used."""
 OUTCOME_RESULT_RECORDED: OutcomeResult.ValueType  # 1
 """Stored. It becomes evidence in assignment order, unless its candidate has ended by then."""
 OUTCOME_RESULT_DUPLICATE: OutcomeResult.ValueType  # 2
-"""The same value was stored before."""
+"""The same value, or the same event, was stored before."""
 OUTCOME_RESULT_CONFLICT: OutcomeResult.ValueType  # 3
 """Another value was stored before, and it stands."""
 OUTCOME_RESULT_LATE: OutcomeResult.ValueType  # 4
@@ -113,7 +137,9 @@ OUTCOME_RESULT_LATE: OutcomeResult.ValueType  # 4
 OUTCOME_RESULT_UNKNOWN_ASSIGNMENT: OutcomeResult.ValueType  # 5
 """The program has no such assignment."""
 OUTCOME_RESULT_INVALID_VALUE: OutcomeResult.ValueType  # 6
-"""The value does not suit the metric, or the program has no such goal."""
+"""The value does not suit the metric, the program has no such goal, or the event is malformed."""
+OUTCOME_RESULT_NO_LISTENER: OutcomeResult.ValueType  # 7
+"""No program that the key covers listens for an event of this name."""
 global___OutcomeResult = OutcomeResult
 
 @typing.final
@@ -131,7 +157,9 @@ class Assignment(google.protobuf.message.Message):
     assignment_id: builtins.str
     """Names the durable record. Empty for a visitor in no experiment."""
     candidate_id: builtins.str
-    """Empty for a visitor in no experiment, and "control" in the control group of an A/B program."""
+    """Empty for a visitor in no experiment, and "control" in the control group of an A/B program.
+    In a preview, the candidate that is shown.
+    """
     control: builtins.bool
     """Whether the visitor is in the control group, and so gets the default payload."""
     reason: global___AssignmentReason.ValueType
@@ -188,6 +216,38 @@ class Outcome(google.protobuf.message.Message):
 global___Outcome = Outcome
 
 @typing.final
+class Event(google.protobuf.message.Message):
+    """Something that a visitor did, for whichever programs listen for it."""
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    EVENT_ID_FIELD_NUMBER: builtins.int
+    VISITOR_ID_FIELD_NUMBER: builtins.int
+    NAME_FIELD_NUMBER: builtins.int
+    VALUE_FIELD_NUMBER: builtins.int
+    event_id: builtins.str
+    """Any text up to 256 bytes, such as an order's number. Events with the same id, visitor and name
+    count once. Without an id, each delivery counts.
+    """
+    visitor_id: builtins.str
+    """The visitor, meaning their latest assignment in each program."""
+    name: builtins.str
+    """What happened, such as "purchase". Up to 256 bytes."""
+    value: builtins.float
+    """What a sum adds up. A refund is negative."""
+    def __init__(
+        self,
+        *,
+        event_id: builtins.str = ...,
+        visitor_id: builtins.str = ...,
+        name: builtins.str = ...,
+        value: builtins.float = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["event_id", b"event_id", "name", b"name", "value", b"value", "visitor_id", b"visitor_id"]) -> None: ...
+
+global___Event = Event
+
+@typing.final
 class AssignRequest(google.protobuf.message.Message):
     """The request of Assign."""
 
@@ -195,17 +255,30 @@ class AssignRequest(google.protobuf.message.Message):
 
     PROGRAM_ID_FIELD_NUMBER: builtins.int
     VISITOR_ID_FIELD_NUMBER: builtins.int
+    ATTRIBUTES_FIELD_NUMBER: builtins.int
+    PREVIEW_TOKEN_FIELD_NUMBER: builtins.int
     program_id: builtins.str
     """The program."""
     visitor_id: builtins.str
     """Any text up to 256 bytes. Only a salted hash of it is stored."""
+    preview_token: builtins.str
+    """A token from CreatePreview. One that was made for another program is ignored."""
+    @property
+    def attributes(self) -> google.protobuf.struct_pb2.Struct:
+        """What the program's audience may test: up to 100 texts, numbers and booleans, with names of up
+        to 256 bytes and texts of up to 2,048. None is stored, but for an A/B test's covariates.
+        """
+
     def __init__(
         self,
         *,
         program_id: builtins.str = ...,
         visitor_id: builtins.str = ...,
+        attributes: google.protobuf.struct_pb2.Struct | None = ...,
+        preview_token: builtins.str = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["program_id", b"program_id", "visitor_id", b"visitor_id"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["attributes", b"attributes"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["attributes", b"attributes", "preview_token", b"preview_token", "program_id", b"program_id", "visitor_id", b"visitor_id"]) -> None: ...
 
 global___AssignRequest = AssignRequest
 
@@ -236,9 +309,27 @@ class BatchAssignRequest(google.protobuf.message.Message):
 
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
+    @typing.final
+    class PreviewTokensEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.int
+        value: builtins.str
+        def __init__(
+            self,
+            *,
+            key: builtins.int = ...,
+            value: builtins.str = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
     PROGRAM_ID_FIELD_NUMBER: builtins.int
     VISITOR_IDS_FIELD_NUMBER: builtins.int
     PAYLOADS_ONCE_FIELD_NUMBER: builtins.int
+    ATTRIBUTES_FIELD_NUMBER: builtins.int
+    PREVIEW_TOKENS_FIELD_NUMBER: builtins.int
     program_id: builtins.str
     """The program."""
     payloads_once: builtins.bool
@@ -249,14 +340,24 @@ class BatchAssignRequest(google.protobuf.message.Message):
     def visitor_ids(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[builtins.str]:
         """The visitors."""
 
+    @property
+    def attributes(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[google.protobuf.struct_pb2.Struct]:
+        """Each visitor's attributes, in the order of `visitor_ids`, or else none at all."""
+
+    @property
+    def preview_tokens(self) -> google.protobuf.internal.containers.ScalarMap[builtins.int, builtins.str]:
+        """The preview tokens of those visitors who have one, by their indexes. Up to 100 different ones."""
+
     def __init__(
         self,
         *,
         program_id: builtins.str = ...,
         visitor_ids: collections.abc.Iterable[builtins.str] | None = ...,
         payloads_once: builtins.bool = ...,
+        attributes: collections.abc.Iterable[google.protobuf.struct_pb2.Struct] | None = ...,
+        preview_tokens: collections.abc.Mapping[builtins.int, builtins.str] | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["payloads_once", b"payloads_once", "program_id", b"program_id", "visitor_ids", b"visitor_ids"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["attributes", b"attributes", "payloads_once", b"payloads_once", "preview_tokens", b"preview_tokens", "program_id", b"program_id", "visitor_ids", b"visitor_ids"]) -> None: ...
 
 global___BatchAssignRequest = BatchAssignRequest
 
@@ -266,8 +367,25 @@ class BatchAssignResponse(google.protobuf.message.Message):
 
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
+    @typing.final
+    class ProblemsEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.int
+        value: builtins.str
+        def __init__(
+            self,
+            *,
+            key: builtins.int = ...,
+            value: builtins.str = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
     ASSIGNMENTS_FIELD_NUMBER: builtins.int
     PAYLOADS_FIELD_NUMBER: builtins.int
+    PROBLEMS_FIELD_NUMBER: builtins.int
     @property
     def assignments(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Assignment]:
         """One for each visitor, in order."""
@@ -276,13 +394,18 @@ class BatchAssignResponse(google.protobuf.message.Message):
     def payloads(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[google.protobuf.struct_pb2.Value]:
         """With `payloads_once`: the distinct payloads, to which each `payload_index` points."""
 
+    @property
+    def problems(self) -> google.protobuf.internal.containers.ScalarMap[builtins.int, builtins.str]:
+        """For each visitor whose attributes were refused, by their index: the limit that they pass."""
+
     def __init__(
         self,
         *,
         assignments: collections.abc.Iterable[global___Assignment] | None = ...,
         payloads: collections.abc.Iterable[google.protobuf.struct_pb2.Value] | None = ...,
+        problems: collections.abc.Mapping[builtins.int, builtins.str] | None = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["assignments", b"assignments", "payloads", b"payloads"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["assignments", b"assignments", "payloads", b"payloads", "problems", b"problems"]) -> None: ...
 
 global___BatchAssignResponse = BatchAssignResponse
 
@@ -402,3 +525,71 @@ class BatchReportOutcomesResponse(google.protobuf.message.Message):
     def ClearField(self, field_name: typing.Literal["problems", b"problems", "results", b"results"]) -> None: ...
 
 global___BatchReportOutcomesResponse = BatchReportOutcomesResponse
+
+@typing.final
+class TrackRequest(google.protobuf.message.Message):
+    """The request of Track."""
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    EVENTS_FIELD_NUMBER: builtins.int
+    VALIDATE_ONLY_FIELD_NUMBER: builtins.int
+    validate_only: builtins.bool
+    """Store nothing, and say what each event's result would be."""
+    @property
+    def events(self) -> google.protobuf.internal.containers.RepeatedCompositeFieldContainer[global___Event]:
+        """The events."""
+
+    def __init__(
+        self,
+        *,
+        events: collections.abc.Iterable[global___Event] | None = ...,
+        validate_only: builtins.bool = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["events", b"events", "validate_only", b"validate_only"]) -> None: ...
+
+global___TrackRequest = TrackRequest
+
+@typing.final
+class TrackResponse(google.protobuf.message.Message):
+    """The reply of Track."""
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    @typing.final
+    class ProblemsEntry(google.protobuf.message.Message):
+        DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: builtins.int
+        VALUE_FIELD_NUMBER: builtins.int
+        key: builtins.int
+        value: builtins.str
+        def __init__(
+            self,
+            *,
+            key: builtins.int = ...,
+            value: builtins.str = ...,
+        ) -> None: ...
+        def ClearField(self, field_name: typing.Literal["key", b"key", "value", b"value"]) -> None: ...
+
+    RESULTS_FIELD_NUMBER: builtins.int
+    PROBLEMS_FIELD_NUMBER: builtins.int
+    @property
+    def results(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[global___OutcomeResult.ValueType]:
+        """One for each event, in order. Where programs differ, it is the first of RECORDED, DUPLICATE,
+        CONFLICT, INVALID_VALUE, LATE and UNKNOWN_ASSIGNMENT that any of them gave.
+        """
+
+    @property
+    def problems(self) -> google.protobuf.internal.containers.ScalarMap[builtins.int, builtins.str]:
+        """For each event that is invalid, or that a program found so, by its index: what is wrong."""
+
+    def __init__(
+        self,
+        *,
+        results: collections.abc.Iterable[global___OutcomeResult.ValueType] | None = ...,
+        problems: collections.abc.Mapping[builtins.int, builtins.str] | None = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["problems", b"problems", "results", b"results"]) -> None: ...
+
+global___TrackResponse = TrackResponse

@@ -1,0 +1,80 @@
+"""What a router says of a visitor, and how each type of attribute is read.
+
+Each reader gives None for a value of the wrong type.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import cache, lru_cache
+from typing import Any
+
+from packaging.version import InvalidVersion, Version
+
+from allocator import limits
+
+Attributes = Mapping[str, object]
+
+NO_ATTRIBUTES: Attributes = {}
+
+# A character takes at most four bytes, so texts this short need not be encoded to be measured.
+_SHORT_NAME, _SHORT_TEXT = limits.ID_BYTES // 4, limits.ATTRIBUTE_BYTES // 4
+_REMEMBERED = 4096
+
+
+def limit_passed(attributes: Attributes) -> str:
+    """The limit that these attributes pass, in a sentence, or an empty string."""
+    if len(attributes) > limits.ATTRIBUTES:
+        return f"attributes has {len(attributes):,} items; the limit is {limits.ATTRIBUTES:,}"
+    for name, value in attributes.items():
+        if len(name) > _SHORT_NAME and (size := len(utf8(name))) > limits.ID_BYTES:
+            return (
+                f"the name of the attribute {name[:32]!r}... is {size:,} bytes long; "
+                f"the limit is {limits.ID_BYTES:,}"
+            )
+        is_long = type(value) is str and len(value) > _SHORT_TEXT
+        if is_long and (size := len(utf8(str(value)))) > limits.ATTRIBUTE_BYTES:
+            return (
+                f"the attribute {name!r} is {size:,} bytes long; "
+                f"the limit is {limits.ATTRIBUTE_BYTES:,}"
+            )
+    return ""
+
+
+def utf8(text: str) -> bytes:
+    """JSON can carry half of a surrogate pair, which is no reason to fail a page view."""
+    return text.encode(errors="replace")
+
+
+def as_number(value: object) -> float | None:
+    """A boolean is no number, and neither is NaN or infinity."""
+    if type(value) is float or type(value) is int:
+        try:
+            return float(value) if math.isfinite(value) else None
+        except OverflowError:
+            pass
+    return None
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def as_version(text: str) -> Version | None:
+    """Any number of parts, as in "17" or "v120.0.6099.71". "2.0-beta.1" comes before "2.0"."""
+    try:
+        return Version(text)
+    except InvalidVersion:
+        return None
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def is_crawler(user_agent: str) -> bool:
+    return _crawlers().search(utf8(user_agent)) is not None
+
+
+@cache
+def _crawlers() -> Any:
+    """The list's 1,500 patterns as one automaton, whose time is linear in the text's length."""
+    import crawleruseragents  # type: ignore[import-not-found, import-untyped, unused-ignore]
+    import re2  # type: ignore[import-not-found, import-untyped, unused-ignore]
+
+    return re2.compile(
+        "|".join(each["pattern"] for each in crawleruseragents.CRAWLER_USER_AGENTS_DATA).encode()
+    )
