@@ -119,6 +119,10 @@ class Metric(ABC):
     def show(self, mean: float, *, exact: bool = False) -> str:
         """An average outcome as people read it: an estimate, or else a value that they stated."""
 
+    @abstractmethod
+    def show_total(self, total: float) -> str:
+        """A sum of outcomes as people read it, such as "1,290 conversions"."""
+
     def learn_prior(
         self, results: Sequence[Results], lift: float, lower_is_better: bool
     ) -> stats.Prior:

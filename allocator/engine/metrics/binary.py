@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from allocator import stats
+from allocator import stats, units
 from allocator.engine.assignments import CANDIDATE_ARM
 from allocator.engine.metrics.base import Metric, Results
 from allocator.engine.metrics.observer import LiftObserver, Observer, Question, Tally
@@ -73,7 +73,10 @@ class Binary(Metric):
         return (rng.random(len(means)) < means).astype(np.float64)
 
     def show(self, mean: float, *, exact: bool = False) -> str:
-        return f"{100 * mean:{'g' if exact or not mean else '#.3g'}}".rstrip(".") + "%"
+        return units.rate(mean, exact=exact)
+
+    def show_total(self, total: float) -> str:
+        return units.estimate(total, "conversion")
 
 
 class Rates(Observer):

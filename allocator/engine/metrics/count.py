@@ -7,6 +7,7 @@ a count is judged like any other number, by the spread that the program's own vi
 import math
 from dataclasses import dataclass
 
+from allocator import units
 from allocator.engine.metrics.numeric import Numeric
 
 
@@ -23,3 +24,6 @@ class Count(Numeric):
 
     def add(self, so_far: float | None, value: float) -> float | None:
         return so_far if value < 0 else (so_far or 0.0) + 1
+
+    def show_total(self, total: float) -> str:
+        return units.estimate(total, f"{self.event} event".strip())

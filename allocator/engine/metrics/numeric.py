@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from allocator import limits, stats
+from allocator import limits, stats, units
 from allocator.engine.assignments import CANDIDATE_ARM
 from allocator.engine.metrics.base import Metric, Results
 from allocator.engine.metrics.observer import LiftObserver, Observer, Question, Tally
@@ -55,8 +55,10 @@ class Numeric(Metric):
         return super().as_goal() | {"numeric": True}
 
     def show(self, mean: float, *, exact: bool = False) -> str:
-        whole = 1000 <= abs(mean) < limits.OUTCOME_MAGNITUDE
-        return format(mean, "g" if exact else ",.0f" if whole else ".4g")
+        return units.estimate(mean, exact=exact)
+
+    def show_total(self, total: float) -> str:
+        return f"{units.estimate(total)} in {self.event or 'outcome'} value"
 
 
 class Means(Observer):
