@@ -1,15 +1,15 @@
 """`allocator compare`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from allocator import limits
+from allocator import limits, units
 from allocator.cli import file_options as options
 from allocator.cli.output import JsonFlag, note, print_json, print_line, print_table, progress
-from allocator.cli.quantities import number_option, parse_number
+from allocator.cli.quantities import fraction_option, number_option, parse_number
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ def compare(
     below: Annotated[
         list[str] | None, typer.Option(metavar="NUMBER", help="A target, where less is better.")
     ] = None,
-    alpha: Annotated[float, number_option("The bound on false discoveries.")] = 0.05,
+    alpha: Annotated[float, fraction_option("The bound on false discoveries.")] = 0.05,
     horizon: Annotated[
         int | None,
         typer.Option(min=1, max=limits.HORIZON, help="Unset: the paper's, scaled to the prior."),
@@ -93,7 +93,8 @@ def compare(
             rate_unit=rate_unit,
         )
         warn_of_repeats(table, results)
-    truths, prior = results.rates, comparison.fit_prior(results, mixture, observation_sd)
+    with progress("Fitting"):
+        truths, prior = results.rates, comparison.fit_prior(results, mixture, observation_sd)
     horizon = horizon or comparison.default_horizon(prior)
     policies = comparison.contestants(horizon, size)
     targets = targets or comparison.default_thresholds(truths)
@@ -109,14 +110,16 @@ def compare(
         raise InvalidInput(entries[0].failure)
 
     if plot:
-        from allocator.plots.comparison import plot_comparison
-        from allocator.plots.figure import save
+        with progress("Drawing"):
+            from allocator.plots.comparison import plot_comparison
+            from allocator.plots.figure import save
 
-        quantity = "rate" if observation_sd is None else "mean"
-        save(plot_comparison(entries, prior, truths, alpha, quantity), plot)
+            quantity = "rate" if observation_sd is None else "mean"
+            save(plot_comparison(entries, prior, truths, alpha, quantity), plot)
+    show = units.rate if observation_sd is None else units.estimate
     for entry in entries:
         if entry.failure:
-            note(f"note: {entry.policy} at {entry.threshold:g}: {entry.failure}")
+            note(f"note: {entry.policy} at {show(entry.threshold, exact=True)}: {entry.failure}")
     side, size = "below" if below else "above", policies["fixed_sample"][1]
     if as_json:
         settings = {"candidates": len(truths), "prior": priors.Prior.of(prior).to_dict()}
@@ -124,10 +127,10 @@ def compare(
         print_json(settings | used | {"results": [_document(entry, side) for entry in entries]})
         return
     print_line(
-        f"{len(truths):,} candidates; prior mean {prior.mean:.4g}, sd {prior.sd:.3g}; "
-        f"alpha {alpha:g}; horizon {horizon:,}; fixed tests of {size:,}"
+        f"{len(truths):,} candidates; prior mean {show(prior.mean)}, sd {show(prior.sd)}; "
+        f"alpha {units.share(alpha, exact=True)}; horizon {horizon:,}; fixed tests of {size:,}"
     )
-    _tabulate(entries, side)
+    _tabulate(entries, side, show)
 
 
 def _document(entry: "Entry", side: str) -> dict[str, Any]:
@@ -142,19 +145,19 @@ def _document(entry: "Entry", side: str) -> dict[str, Any]:
     }
 
 
-def _tabulate(entries: Sequence["Entry"], side: str) -> None:
+def _tabulate(entries: Sequence["Entry"], side: str, show: Callable[..., str]) -> None:
     def cells(entry: "Entry") -> list[str]:
         if (found := entry.performance) is None:
-            return ["-"] * 4
+            return [units.UNKNOWN] * 4
         return [
-            f"{found.observations_per_discovery:,.0f}",
-            f"{found.candidates_per_discovery:,.1f}",
-            f"{found.false_discovery_proportion:.1%}",
-            "-" if found.power is None else f"{found.power:.1%}",
+            units.estimate(found.observations_per_discovery),
+            units.estimate(found.candidates_per_discovery),
+            units.share(found.false_discovery_proportion),
+            units.share(found.power),
         ]
 
     print_table(
         [side, "policy", "visitors", "candidates", "false", "power"],
-        [[f"{entry.threshold:g}", entry.policy, *cells(entry)] for entry in entries],
+        [[show(entry.threshold, exact=True), entry.policy, *cells(entry)] for entry in entries],
         title="Per discovery",
     )

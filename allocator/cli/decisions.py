@@ -6,12 +6,13 @@ import time
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from enum import StrEnum
-from functools import reduce
+from functools import cache, reduce
 from itertools import islice
 from typing import Annotated, Any
 
 import typer
 
+from allocator import units
 from allocator.cli.messages import (
     enum_text,
     estimate_text,
@@ -19,8 +20,9 @@ from allocator.cli.messages import (
     proto_json,
     split_text,
     time_text,
+    total_text,
 )
-from allocator.cli.output import JsonFlag, note, print_line
+from allocator.cli.output import JsonFlag, note, print_line, progress
 from allocator.cli.remote import Limit, ProgramId, Remote, with_server
 from allocator.errors import InvalidInput, Unavailable
 
@@ -77,11 +79,16 @@ def list_decisions(
         newest_first=newest_first,
     )
     if as_csv:
-        _print_csv(decisions)
+        # Nothing is written until the last page has come, so a failure leaves no truncated export.
+        with progress("Fetching decisions"):
+            text = _as_csv(decisions)
+        _print_csv(text)
         return
 
+    metric = cache(lambda: server.metric(program_id))
+
     def row(decision: Any) -> list[object]:
-        lift = decision.comparison.HasField("lift") and f"{decision.comparison.lift:+.1%}"
+        lift = decision.comparison.HasField("lift") and units.lift(decision.comparison.lift)
         verdict_text = enum_text(decision, "verdict")
         if decision.confirms_sequence:
             stance = "confirms" if verdict_text == "discovered" else "does not confirm"
@@ -93,9 +100,9 @@ def list_decisions(
             verdict_text,
             enum_text(decision, "cause"),
             f"{decision.observations:,}",
-            f"{decision.total:,.10g}",
+            total_text(decision.total),
             split_text(decision.policy),
-            lift or estimate_text(decision),
+            lift or estimate_text(decision, metric()),
         ]
 
     evidence = ("Observations", "Total", "Split", "Estimate")
@@ -168,25 +175,22 @@ def _follow(server: Remote, program_id: str, after: int, verdict: Verdict | None
 
 def _timestamp(text: str | None, flag: str) -> str | None:
     """A time without a zone is in UTC, as are those that are printed."""
-    from allocator.engine.validation import parse_duration
-
     if text is None:
         return None
     try:
-        if text.endswith(("s", "m", "h", "d", " ago")):
-            moment = datetime.now(UTC) - parse_duration(text.removesuffix(" ago"))
+        if text[-1:].islower():
+            moment = datetime.now(UTC) - units.read_duration(text.removesuffix(" ago"))
         else:
             moment = datetime.fromisoformat(text)
         return moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(UTC).isoformat()
     except (ValueError, OverflowError):
-        forms = "2026-03-01, 2026-03-01T09:30+01:00 or, counting back from now, 12h or 7d"
+        forms = "2026-03-01, 2026-03-01T09:30+01:00 or, counting back from now, 12h or 7 days"
         raise InvalidInput(f"{flag} is {text!r}, but must be a time such as {forms}") from None
 
 
-def _print_csv(decisions: Iterable[Any]) -> None:
+def _as_csv(decisions: Iterable[Any]) -> str:
     from allocator.files.export import DECISION_COLUMNS, csv_line
 
-    # Nothing is written until the last page has come, so a failure leaves no truncated export.
     lines = [csv_line(map("_".join, DECISION_COLUMNS))]
     for decision in decisions:
         converted = {
@@ -197,10 +201,14 @@ def _print_csv(decisions: Iterable[Any]) -> None:
         }
         cells = (converted.get(p[0], reduce(_present, p, decision)) for p in DECISION_COLUMNS)
         lines.append(csv_line(cells))
+    return "".join(lines)
+
+
+def _print_csv(text: str) -> None:
     if sys.stdout.isatty():
-        print_line("".join(lines).replace("\r\n", "\n").rstrip())
+        print_line(text.replace("\r\n", "\n").rstrip())
     else:
-        sys.stdout.buffer.write("".join(lines).encode())
+        sys.stdout.buffer.write(text.encode())
 
 
 def _present(message: Any, field: str) -> Any:

@@ -1,7 +1,6 @@
 """`allocator demo`."""
 
 import sys
-import textwrap
 from collections.abc import Callable
 from dataclasses import replace
 from threading import Event
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from allocator import units
 from allocator.cli.output import JsonFlag, note, print_json, print_line, print_table, progress
 from allocator.cli.site_report import describe, interruptible, print_discoveries
 from allocator.cli.site_server import Host, ServerBackend, temporary_server
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 _LISTED = 6
 _WAVES_PER_STEP = 5
-_LINE_CHARACTERS = 96
 
 
 def register(app: typer.Typer) -> None:
@@ -137,7 +136,7 @@ def _print_site(site: "Site", yields: list["Yield"]) -> None:
     program, history = site.program, site.history
     print_line(f"{program.program_id}. {program.description}")
     if yields:
-        print_line(textwrap.fill(SETTING, _LINE_CHARACTERS))
+        print_line(SETTING)
     found = history.discoveries
     print_line(
         f"Visitors: {history.arrived:,}. Candidates decided: {history.decided:,}. "
@@ -159,11 +158,9 @@ def _print_yields(yields: list["Yield"], ideas: int) -> None:
     rows = [
         [
             each.method,
-            f"{each.visitors:,}",
-            f"{each.visitors / DAILY_VISITORS:,.0f}",
-            f"{each.true_winners:,.0f}",
-            f"{each.false_winners:,.0f}",
-            f"{each.visitors_per_winner:,.0f}" if each.visitors_per_winner else "-",
+            *map(units.estimate, (each.visitors, each.visitors / DAILY_VISITORS)),
+            *map(units.count, (each.true_winners, each.false_winners)),
+            units.estimate(each.visitors_per_winner),
         ]
         for each in yields
     ]
@@ -172,11 +169,11 @@ def _print_yields(yields: list["Yield"], ideas: int) -> None:
     own, textbook = (each.visitors_per_winner for each in yields[:2])
     if own and textbook:
         verdict = (
-            f"The search needed {own:,.0f} visitors for each true winner, where A/B tests sized "
-            f"for the same target need {textbook:,.0f}. It does so by dropping most ideas early, "
+            f"The search needed {units.estimate(own)} visitors for each true winner, where A/B tests sized "
+            f"for the same target need {units.estimate(textbook)}. It does so by dropping most ideas early, "
             "good ones too. The tests' rows are expected values, one-sided at 5% with 80% power."
         )
-        print_line(textwrap.fill(verdict, _LINE_CHARACTERS))
+        print_line(verdict)
 
 
 def _summary(site: "Site", yields: list["Yield"]) -> dict[str, Any]:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from allocator import limits
+from allocator import limits, units
 from allocator.cli import file_options as options
 from allocator.cli.file_options import column_option
-from allocator.cli.output import JsonFlag, note, print_fields, print_json, print_table
+from allocator.cli.output import JsonFlag, note, print_fields, print_json, print_table, progress
 
 if TYPE_CHECKING:
     from allocator.analysis.priors import Fit
@@ -72,16 +72,17 @@ def fit_prior(
         check_destination(plot)
     wanted = (successes, trials, rate, sd, candidate, value, test)
     request = priors.Request(*wanted, min_trials, family, components, missing, rate_unit)
-    with options.open_table([file], encoding, decimal, sheet, wanted) as table:
+    with options.open_table([file], encoding, decimal, sheet, wanted) as table, progress("Fitting"):
         fit = priors.fit_prior(table, request)
 
     if len(fit.observed) < _ROUGH_BELOW:
         note(f"note: {len(fit.observed)} candidates give only a rough prior, likely too narrow")
     if plot:
-        from allocator.plots.figure import save
-        from allocator.plots.prior import plot_prior
+        with progress("Drawing"):
+            from allocator.plots.figure import save
+            from allocator.plots.prior import plot_prior
 
-        save(plot_prior(fit.prior, fit.observed, fit.trials, fit.quantity), plot)
+            save(plot_prior(fit.prior, fit.observed, fit.trials, fit.quantity), plot)
     if as_json:
         print_json(Prior.of(fit.prior).to_dict())
     else:
@@ -94,29 +95,26 @@ def _describe(fit: "Fit") -> None:
     from allocator.stats import BetaMixture, Normal
 
     prior = fit.prior
-    low, median, high = quantiles = [prior.quantile(p) for p in (0.05, 0.5, 0.95)]
+    show = units.estimate if isinstance(prior, Normal) else units.rate
+    quantiles = [prior.quantile(p) for p in (0.05, 0.5, 0.95)]
     fields = [
-        ("candidates", f"{len(fit.observed):,}"),
-        (fit.quantity, f"{prior.mean:.6g} on average, sd {prior.sd:.4g}"),
-        ("9 in 10 lie in", f"{low:.6g} to {high:.6g}"),
+        ("candidates", units.count(len(fit.observed))),
+        (fit.quantity, f"{show(prior.mean)} on average, sd {show(prior.sd)}"),
+        ("9 in 10 lie in", f"{show(quantiles[0])} to {show(quantiles[-1])}"),
     ]
     if fit.quantity == SHARE:
-        low, median, high = (share / max(1 - share, 1e-15) - 1 for share in quantiles)
-        fields.append(("as a lift", f"{median:+.1%} typically, 9 in 10 {low:+.1%} to {high:+.1%}"))
+        low, median, high = (units.lift(share / max(1 - share, 1e-15) - 1) for share in quantiles)
+        fields.append(("as a lift", f"{median} typically, 9 in 10 {low} to {high}"))
     if isinstance(prior, Normal):
-        print_fields([*fields, ("observation sd", f"{prior.observation_sd:.4g} for one visitor")])
+        print_fields([*fields, ("observation sd", f"{show(prior.observation_sd)} for one visitor")])
         return
     print_fields(fields)
-    print_table(
-        ["weight", "a", "b", "mean", "sd"],
+    rows = (
         [
-            [
-                f"{weight:.3f}",
-                f"{beta.a:.6g}",
-                f"{beta.b:.6g}",
-                f"{beta.mean:.4g}",
-                f"{beta.sd:.4g}",
-            ]
-            for weight, beta in BetaMixture.of(prior).parts
-        ],
+            units.share(weight),
+            *map(units.estimate, (beta.a, beta.b)),
+            *map(show, (beta.mean, beta.sd)),
+        ]
+        for weight, beta in BetaMixture.of(prior).parts
     )
+    print_table(["weight", "a", "b", "mean", "sd"], rows)

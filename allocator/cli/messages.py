@@ -2,9 +2,14 @@
 
 import json
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from allocator.cli.output import print_fields, print_json, print_line, print_table
+from allocator import units
+from allocator.cli.output import print_fields, print_json, print_line, print_table, progress
+
+if TYPE_CHECKING:
+    from allocator.engine.metrics import Metric
+    from allocator.engine.settings import Program
 
 Fields = Iterable[tuple[str, object]]
 
@@ -45,9 +50,11 @@ def print_listing(
     row: Callable[[Any], Sequence[object]],
     as_json: bool,
 ) -> None:
+    with progress(f"Fetching {name}"):
+        rows: list[Any] = [proto_json(each) if as_json else row(each) for each in messages]
     if as_json:
-        print_json({name: list(map(proto_json, messages))})
-    elif rows := list(map(row, messages)):
+        print_json({name: rows})
+    elif rows:
         print_table(headers, rows)
     else:
         print_line(f"No {name}.")
@@ -62,9 +69,16 @@ def enum_text(message: Any, field: str) -> str:
     return values.values_by_number[number].name.removeprefix(prefix).lower() if number else ""
 
 
-def number_text(message: Any, field: str, form: str = ".4g") -> str:
-    """An optional number, or a dash for "not enough data"."""
-    return format(getattr(message, field), form) if message.HasField(field) else "-"
+def optional(message: Any, field: str) -> Any:
+    """An optional field's value, or None for "not enough data"."""
+    return getattr(message, field) if message.HasField(field) else None
+
+
+def settings_of(program: Any) -> "Program":
+    """A program's message as the engine reads it, which knows how its metrics are shown."""
+    from allocator.engine.settings import Program
+
+    return Program.parse(proto_json(program))
 
 
 def time_text(timestamp: Any) -> str:
@@ -78,15 +92,19 @@ def payload_json(payload: Any, *, brief: bool = False) -> str:
     return text[: _BRIEF_CHARACTERS - 3] + "..." if brief and text[_BRIEF_CHARACTERS:] else text
 
 
-def policy_text(policy: Any) -> str:
+def policy_text(policy: Any, metric: "Metric") -> str:
     kind = policy.target.WhichOneof("kind")
     if kind is None:
         return ""
-    name = "fall" if policy.lower_is_better and kind == "lift" else kind
+    stated = getattr(policy.target, kind)
+    if kind != "lift":
+        target = f"{kind} {metric.show(stated, exact=True)}"
+    else:
+        target = f"lift {units.lift(-stated if policy.lower_is_better else stated, exact=True)}"
     return (
-        f"{policy.name} (number {policy.number}), target {name} {getattr(policy.target, kind):g}, "
-        f"alpha {policy.alpha:g}, horizon {policy.horizon:,}, "
-        f"candidate cost {policy.candidate_cost:,.6g}"
+        f"{policy.name} (number {policy.number}), target {target}, "
+        f"alpha {units.share(policy.alpha, exact=True)}, horizon {units.count(policy.horizon)}, "
+        f"candidate cost {units.estimate(policy.candidate_cost)}"
         + (f", split {split}" if (split := split_text(policy)) else "")
     )
 
@@ -96,12 +114,27 @@ def split_text(policy: Any) -> str:
     return f"1:{policy.control_ratio}" if policy.control_ratio > 1 else ""
 
 
-def estimate_text(holder: Any) -> str:
+def lift_text(message: Any, low: str = "lift_low", high: str = "lift_high") -> str:
+    """A message's `lift`, with the interval that these fields hold."""
+    middle, lower, upper = (optional(message, field) for field in ("lift", low, high))
+    if lower is None and upper is None:
+        return units.lift(middle)
+    if upper is None:
+        return f"{units.lift(middle)} (at least {units.lift(lower)})"
+    return f"{units.lift(middle)} ({units.lift(lower)} to {units.lift(upper)})"
+
+
+def estimate_text(holder: Any, metric: "Metric") -> str:
     """The posterior of a decision, of evidence or of its provisional part, with its interval."""
     if not holder.HasField("posterior"):
         return ""
-    p = holder.posterior
-    if p.HasField("lift"):
-        low, high = (number_text(p, end, "+.1%") for end in ("lift_lower", "lift_upper"))
-        return f"{p.lift:+.1%} ({low} to {high})"
-    return f"{p.mean:.4g} ({p.lower:.4g} to {p.upper:.4g})"
+    posterior = holder.posterior
+    if posterior.HasField("lift"):
+        return lift_text(posterior, "lift_lower", "lift_upper")
+    middle, lower, upper = map(metric.show, (posterior.mean, posterior.lower, posterior.upper))
+    return f"{middle} ({lower} to {upper})"
+
+
+def total_text(total: float) -> str:
+    """A count of conversions is exact, and a sum of amounts is rounded like an estimate."""
+    return units.count(total) if total.is_integer() else units.estimate(total)

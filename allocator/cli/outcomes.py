@@ -77,7 +77,7 @@ def import_outcomes(
     from allocator.files import read_outcomes
 
     wanted = (visitor_id or "visitor_id", "assignment_id", value or "value")
-    with open_table([file], encoding, decimal, sheet, wanted) as table:
+    with open_table([file], encoding, decimal, sheet, wanted) as table, progress("Reading"):
         outcomes = read_outcomes(table, visitor_id=visitor_id, value=value, missing=missing)
     if not table.has(value or "value"):
         _require_binary(server, program_id, outcomes)

@@ -9,7 +9,7 @@ import typer
 from allocator.cli.file_options import load_program
 from allocator.cli.output import JsonFlag, note, print_json, progress
 from allocator.cli.plan_report import plan_document, print_plan
-from allocator.cli.quantities import number_option
+from allocator.cli.quantities import fraction_option, number_option, question
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -48,13 +48,13 @@ def plan(
     ] = None,
     above: Annotated[float | None, number_option("The target: a rate to beat.", _METRIC)] = None,
     below: Annotated[float | None, number_option("Or a rate to get under.", _METRIC)] = None,
-    lift: Annotated[float | None, number_option("Or a lift over a control.", _METRIC)] = None,
+    lift: Annotated[float | None, fraction_option("Or a lift over a control.", _METRIC)] = None,
     lower_is_better: Annotated[
         bool | None,
         typer.Option("--lower-is-better", help="Lifts are falls.", rich_help_panel=_METRIC),
     ] = None,
     typical_lift: Annotated[
-        float | None, number_option("The average candidate's lift. Unset: 0.", _METRIC)
+        float | None, fraction_option("The average candidate's lift. Unset: 0.", _METRIC)
     ] = None,
     observation_sd: Annotated[
         float | None, number_option("For a numeric metric: the sd of one outcome.", _METRIC)
@@ -65,7 +65,7 @@ def plan(
         int | None, _site("Or its ideas, if no more will follow.", "COUNT")
     ] = None,
     outcome_window: Annotated[
-        str | None, _site("How long a visitor has to convert. Unset: 1h.", "DURATION")
+        str | None, _site("How long a visitor has to convert. Unset: 1 hour.", "DURATION")
     ] = None,
     delay: Annotated[
         str | None, _site("The median time that a visitor takes to convert.", "DURATION")
@@ -92,6 +92,8 @@ def plan(
     from allocator.planning.questions import Questions
 
     answers = {name: given[name] for name in Questions.model_fields if given[name] is not None}
+    if lift is not None:
+        question("--spread", spread)
     program = _from_file(file, answers) if file else _from_questions(answers)
     if write:
         _check_new(write)
@@ -108,10 +110,11 @@ def plan(
     if plot:
         if found.forecast is None:
             raise InvalidInput(f"--plot draws the forecast, which needs {_A_SUPPLY}")
-        from allocator.plots.figure import save
-        from allocator.plots.plan import plot_plan
+        with progress("Drawing"):
+            from allocator.plots.figure import save
+            from allocator.plots.plan import plot_plan
 
-        save(plot_plan(found), plot)
+            save(plot_plan(found), plot)
     if write:
         _write(program, write)
     if found.forecast is None:

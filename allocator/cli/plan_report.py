@@ -4,6 +4,7 @@ import re
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from allocator import units
 from allocator.cli.output import print_fields, print_line
 
 if TYPE_CHECKING:
@@ -24,38 +25,39 @@ def plan_document(found: "Plan") -> dict[str, Any]:
 
 
 def print_plan(found: "Plan", program: "Program") -> None:
-    from allocator.planning.forecast import chance_in_words, in_words, rounded
-
     search, forecast, unit = program.search, found.forecast, found.unit
     assert search
-    winners = f"{rounded(100 * search.problem.probability(0, 0))}% of candidates"
+    winners = f"{units.share(search.problem.probability(0, 0))} of candidates"
     fields = [("Target", f"{search.target.phrase(search.lower_is_better)}, which {winners} meet")]
     if forecast and (batch := forecast.batch):
         fields += [
-            ("Chance of holding a winner", chance_in_words(batch.winner_chance)),
-            ("Chance of a discovery", chance_in_words(batch.discovery_chance)),
-            ("Discoveries", f"{rounded(batch.discoveries)} on average"),
-            ("The first comes after", f"{in_words(batch.days_to_first_discovery)} (median)"),
+            ("Chance of holding a winner", units.chance(batch.winner_chance)),
+            ("Chance of a discovery", units.chance(batch.discovery_chance)),
+            ("Discoveries", f"{units.estimate(batch.discoveries)} on average"),
+            ("The first comes after", f"{units.days(batch.days_to_first_discovery)} (median)"),
         ]
     elif forecast:
         fields += [
-            ("Discoveries", f"{rounded(forecast.discoveries_per_quarter)} a quarter"),
-            ("A discovery runs", f"{in_words(forecast.days_to_discovery)} (median)"),
+            ("Discoveries", f"{units.estimate(forecast.discoveries_per_quarter)} a quarter"),
+            ("A discovery runs", f"{units.days(forecast.days_to_discovery)} (median)"),
         ]
     if forecast:
-        fields.append(("A candidate runs", f"{in_words(forecast.days_per_candidate)} on average"))
-    control = f", with {found.control_share:.0%} of visitors on the control"
-    candidates = f"{rounded(found.candidates_per_discovery)} candidates"
+        fields.append(("A candidate runs", f"{units.days(forecast.days_per_candidate)} on average"))
+    control = f", with {units.share(found.control_share)} of visitors on the control"
+    candidates = f"{units.estimate(found.candidates_per_discovery)} candidates"
     fields += [
         ("Running at once", f"up to {found.running:,}{control * search.has_control}"),
-        ("A discovery takes", f"{rounded(found.visitors_per_discovery)} {unit} and {candidates}"),
+        (
+            "A discovery takes",
+            f"{units.estimate(found.visitors_per_discovery)} {unit} and {candidates}",
+        ),
         (
             "A candidate takes",
-            f"{rounded(found.visitors_per_candidate)} {unit} on average{_most(found, program)}",
+            f"{units.estimate(found.visitors_per_candidate)} {unit} on average{_most(found, program)}",
         ),
-        ("Candidate cost", f"{rounded(found.candidate_cost)} {unit}"),
-        ("False discoveries", f"{found.false_discovery_proportion:.1%}"),
-        ("Winners found", f"{found.power:.1%}"),
+        ("Candidate cost", f"{units.estimate(found.candidate_cost)} {unit}"),
+        ("False discoveries", units.share(found.false_discovery_proportion)),
+        ("Winners found", units.share(found.power)),
     ]
     print_fields(fields)
     for paragraph in filter(None, (forecast.advice if forecast else "", found.assumptions)):
@@ -70,4 +72,4 @@ def _most(found: "Plan", program: "Program") -> str:
     observer = program.search.observer
     if observer.shares_control:
         return ""
-    return f", and at most {found.horizon * observer.visitors_per_observation:,.0f}"
+    return f", and at most {units.count(found.horizon * observer.visitors_per_observation)}"

@@ -6,7 +6,8 @@ from typing import Any
 
 import typer
 
-from allocator.cli.quantities import parse_number
+from allocator import units
+from allocator.cli.quantities import parse_number, question_lifts
 from allocator.errors import InvalidInput
 
 _NOT_SETTINGS = ("program_id", "state", "create_time", "status")
@@ -28,13 +29,14 @@ def parse_edits(changes: Sequence[str], resets: Sequence[str]) -> tuple[dict[str
         for parent in parents:
             holder = holder.setdefault(parent, {})
         holder[name] = value
+    question_lifts(settings, "--set")
     return settings, paths
 
 
 def _parse_change(change: str) -> tuple[str, Any]:
     path, equals, text = change.partition("=")
     if not (path and equals):
-        raise InvalidInput(f"--set takes FIELD=VALUE, such as traffic_share=0.5, not {change!r}")
+        raise InvalidInput(f"--set takes FIELD=VALUE, such as traffic_share=50%, not {change!r}")
     field = _find_field(path)
     try:
         return path, _parse_value(field, text)
@@ -62,7 +64,7 @@ def _find_field(path: str) -> Any:
 
 
 def _parse_value(field: Any, text: str) -> Any:
-    from allocator.engine.validation import Payload, Settings, parse_duration
+    from allocator.engine.validation import Payload, Settings
     from allocator.files.json_text import json_fault, parse_json
 
     class Change(Settings):
@@ -72,8 +74,10 @@ def _parse_value(field: Any, text: str) -> Any:
         return text
     if field.type in (field.TYPE_DOUBLE, field.TYPE_INT32, field.TYPE_INT64):
         return parse_number(text)
-    if field.name == "outcome_window":
-        return f"{parse_duration(text).total_seconds():.3f}s"
+    if field.type == field.TYPE_ENUM:
+        return text
+    if field.message_type and field.message_type.name == "Duration":
+        return f"{units.read_duration(text).total_seconds():.3f}s"
     try:
         value = parse_json(text)
     except ValueError as fault:

@@ -1,6 +1,5 @@
 """`allocator programs`."""
 
-import json
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,17 +7,15 @@ from typing import Annotated, Any
 import typer
 
 from allocator import limits
+from allocator.cli.ab_results import print_results
 from allocator.cli.file_options import ProgramFile, load_program
 from allocator.cli.messages import (
-    Fields,
     enum_text,
-    number_text,
-    payload_json,
     policy_text,
     print_listing,
     print_message,
     proto_json,
-    time_text,
+    settings_of,
 )
 from allocator.cli.output import (
     JsonFlag,
@@ -26,11 +23,10 @@ from allocator.cli.output import (
     ask,
     note,
     print_json,
-    print_line,
-    print_table,
     progress,
 )
 from allocator.cli.program_edits import parse_edits
+from allocator.cli.program_report import kind_text, print_program, prior_text
 from allocator.cli.remote import ProgramId, Remote, with_server
 from allocator.cli.submit import Yes, confirm_shapes
 from allocator.errors import InvalidInput
@@ -78,7 +74,7 @@ def list_programs(
     def row(program: Any) -> list[str]:
         return [
             program.program_id,
-            _kind(program),
+            kind_text(program),
             enum_text(program, "state"),
             *(f"{getattr(program.status, name.lower()):,}" for name in counts),
             ", ".join(enum_text(warning, "kind") for warning in program.status.warnings),
@@ -184,7 +180,7 @@ def thresholds(
         return
     for index, each in enumerate(pages):
         if index == 0:
-            note(f"policy: {policy_text(each.policy)}")
+            note(f"policy: {policy_text(each.policy, server.metric(program_id))}")
             print("n,accept_at,reject_below")
         rows = enumerate(zip(each.accept_at, each.reject_below, strict=True), each.first_count)
         sys.stdout.writelines(f"{n},{accept:.17g},{reject:.17g}\n" for n, (accept, reject) in rows)
@@ -205,28 +201,7 @@ def results(
     if as_json:
         print_json(proto_json(test))
         return
-    standings = {arm.candidate_id: _standing(arm) for arm in test.arms}
-    headers = ("Variant", "Goal", "Observations", "Control", "Mean", "Lift", "Difference", "q")
-    rows = (
-        [
-            row.candidate_id,
-            row.goal_id,
-            f"{row.observations:,}",
-            number_text(row, "control_mean"),
-            number_text(row, "mean"),
-            number_text(row, "lift", "+.2%"),
-            f"{row.difference_low:+.3g} to {row.difference_high:+.3g}"
-            if row.HasField("difference_low")
-            else "-",
-            number_text(row, "q_value", ".2g"),
-            "yes" if row.significant else "no",
-            standings.pop(row.candidate_id, ""),
-        ]
-        for row in test.comparisons
-    )
-    print_table((*headers, "Significant", "Variant is"), rows)
-    state = "over" if test.finished else "running"
-    print_line(f"The test is {state}. A dash means not enough data, or none under its rule.")
+    print_results(test, settings_of(server.call("GetProgram", program_id=program_id)))
 
 
 @commands.command("fit-prior")
@@ -243,72 +218,9 @@ def fit_prior(
     prior = proto_json(fit.prior)
     if apply:
         _update(server, program_id, {"search": {"prior": prior}}, ["search.prior"])
-    fields = [("candidates", f"{fit.candidates:,}"), ("prior", json.dumps(prior))]
+    fields = [("candidates", f"{fit.candidates:,}"), ("prior", prior_text(fit.prior))]
     print_message(fit, lambda _: fields, as_json)
     note("later candidates will use this prior" if apply else "nothing changed; --apply uses it")
-
-
-def print_program(program: Any, as_json: bool) -> None:
-    print_message(program, _describe, as_json)
-
-
-def _describe(program: Any) -> Fields:
-    status, settings = program.status, proto_json(program)
-    yield "program", program.program_id
-    yield "description", program.description
-    yield "kind", _kind(program)
-    yield "state", enum_text(program, "state")
-    yield "created", time_text(program.create_time)
-    yield "outcome window", settings.get("outcome_window", "")
-    yield "traffic share", number_text(program, "traffic_share")
-    yield "default payload", payload_json(program.default_payload)
-    yield "promoted", status.promoted_candidate_id
-    if status.promoted_candidate_id or status.default_share:
-        share = f"{status.default_share:.0%} of new visitors"
-        yield "default shown to", f"{share}, any control groups included"
-    yield "goal", status.winner
-    if program.HasField("search"):
-        yield from _describe_search(program)
-    else:
-        yield "variants", ", ".join(variant.candidate_id for variant in program.ab_test.variants)
-        yield "goals", ", ".join(goal.goal_id for goal in program.ab_test.goals)
-        yield "rule", program.ab_test.WhichOneof("rule") or "msprt"
-    yield "visitors", f"{status.visitors:,}, of whom {status.unresolved_visitors:,} unresolved"
-    yield "voided", f"{status.voided_visitors:,} visitors" if status.voided_visitors else ""
-    yield "outcomes", f"{status.outcomes:,}"
-    states = ("queued", "running", "discovered", "rejected", "withdrawn")
-    yield "candidates", ", ".join(f"{getattr(status, state):,} {state}" for state in states)
-    yield "resting", f"{status.resting:,} of those running" if status.resting else ""
-    if status.HasField("queue_days"):
-        yield "queue lasts", f"{status.queue_days:,.1f} days"
-    for warning in status.warnings:
-        yield "warning", warning.message
-
-
-def _describe_search(program: Any) -> Fields:
-    search, status = program.search, program.status
-    stated = search.HasField("prior")
-    yield "prior", json.dumps(proto_json(search.prior)) if stated else "learned from its results"
-    if status.HasField("baseline"):
-        source = "as stated" if search.HasField("baseline") else "measured"
-        yield "baseline", f"{status.baseline:.4g}, {source}"
-    if status.max_running:
-        source = "as stated" if search.max_running else "chosen to suit the traffic"
-        yield "places", f"{status.max_running:,}, {source}"
-    yield "policy", policy_text(status.policy)
-
-
-def _kind(program: Any) -> str:
-    return "search" if program.HasField("search") else "A/B test"
-
-
-def _standing(arm: Any) -> str:
-    parts = [enum_text(arm, "cause") or "running"]
-    if arm.HasField("lead"):
-        parts.append(f"lead {arm.lead:+,}")
-    if arm.HasField("progress") and not arm.cause:
-        parts.append(f"{arm.progress:.0%} done")
-    return ", ".join(parts)
 
 
 def _as_message(program: Any) -> dict[str, Any]:

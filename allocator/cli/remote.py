@@ -15,12 +15,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from allocator import limits, v1
+from allocator.cli.messages import settings_of
 from allocator.cli.output import progress
 from allocator.errors import AllocatorError, InvalidInput, Unavailable
 
 if TYPE_CHECKING:
     import grpc
     from google.protobuf.descriptor import MethodDescriptor
+
+    from allocator.engine.metrics import Metric
 
 ProgramId = Annotated[str, typer.Argument(metavar="PROGRAM_ID")]
 CandidateId = Annotated[str, typer.Argument(metavar="CANDIDATE_ID")]
@@ -104,6 +107,10 @@ class Remote:
             else:
                 self._has_answered = True
                 return reply
+
+    def metric(self, program_id: str) -> "Metric":
+        """The program's primary metric, by which its means are shown."""
+        return settings_of(self.call("GetProgram", program_id=program_id)).metrics[0]
 
     def stream(self, method: str, **fields: Any) -> Iterator[Any]:
         import grpc

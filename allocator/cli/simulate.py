@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from allocator import limits
+from allocator import limits, units
 from allocator.cli.file_options import load_program
 from allocator.cli.output import note, print_fields, print_json, progress
 from allocator.cli.site_options import SiteOptions, with_site_options
@@ -54,9 +54,12 @@ def simulate(
         candidates_once = search.supply.candidates_once if search and search.supply else None
     program, rows, traffic = options.load(candidates_once)
     if options.ideal and not candidates_once:
-        print_exact(evaluate_exactly(program, rows), options)
+        with progress("Solving"):
+            exact = evaluate_exactly(program, rows)
+        print_exact(exact, options)
         return
-    program, seed = traffic.adapt(program), options.seed
+    with progress("Solving"):
+        program, seed = traffic.adapt(program), options.seed
     if candidates_once:
         runs = _run_batches(program, rows, traffic, options, batches)
         _print_batches(estimate_batches(runs), traffic, options)
@@ -105,12 +108,15 @@ def _print_batches(found: "BatchEstimate", traffic: "Traffic", options: SiteOpti
             ("site", f"{site}, and {traffic.candidates_once:,} candidates once"),
             (
                 "chance of holding a winner",
-                f"{found.winner_chance:.0%} ± {found.winner_chance_se:.0%}",
+                f"{units.chance(found.winner_chance)} ± {units.share(found.winner_chance_se)}",
             ),
             (
                 "chance of a discovery",
-                f"{found.discovery_chance:.0%} ± {found.discovery_chance_se:.0%}",
+                f"{units.chance(found.discovery_chance)} ± {units.share(found.discovery_chance_se)}",
             ),
-            ("days to the first", "none was found" if days is None else f"{days:,.1f} (median)"),
+            (
+                "the first comes after",
+                "none was found" if days is None else f"{units.days(days)} (median)",
+            ),
         ]
     )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from allocator.cli import file_options as files
-from allocator.cli.output import JsonFlag
+from allocator.cli.output import JsonFlag, progress
 from allocator.cli.quantities import number_option, parse_duration
 from allocator.errors import InvalidInput
 
@@ -47,7 +47,7 @@ class SiteOptions:
         str | None, files.column_option("--test", "For a lift: groups rows, control first.")
     ] = None
     delay: Annotated[
-        str | None, _site("How long an outcome takes, such as 20m.", metavar="DURATION")
+        str | None, _site("How long an outcome takes, such as 20 minutes.", metavar="DURATION")
     ] = None
     delay_p90: Annotated[
         str | None,
@@ -69,7 +69,7 @@ class SiteOptions:
         float | None, number_option("Unset: the program's supply, or no limit.", _SITE)
     ] = None
     drift: Annotated[float, number_option("The highest baseline over the lowest.", _SITE)] = 1
-    drift_period: Annotated[str, _site("The length of one swing.", metavar="DURATION")] = "7d"
+    drift_period: Annotated[str, _site("The length of one swing.", metavar="DURATION")] = "7 days"
     copies: Annotated[
         int | None,
         _site("With instant outcomes: copies of the site run side by side.", min=1, max=1024),
@@ -160,7 +160,7 @@ class SiteOptions:
             self.successes, self.trials, self.rate, self.label, self.test, self.candidate
         )
         reading = self.encoding, self.decimal, self.sheet, columns
-        with files.open_table([self.file], *reading) as table:
+        with files.open_table([self.file], *reading) as table, progress("Reading"):
             return read_truths(
                 table, search, columns, self.min_trials, self.missing, self.rate_unit
             )

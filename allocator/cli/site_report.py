@@ -2,11 +2,13 @@
 
 import signal
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
+from allocator import units
 from allocator.cli.output import note, print_fields, print_json, print_table, progress
 from allocator.cli.site_options import SiteOptions
 
@@ -102,8 +104,8 @@ def print_run(site: "Site", method: str, options: SiteOptions) -> None:
     ]
     if traffic.candidates_per_week:
         fields += [
-            ("discoveries a year", f"{52 * len(history.discoveries) / weeks:,.1f}"),
-            (f"queue after {weeks:.1f} weeks", f"{site.queued:,}"),
+            ("discoveries a year", units.estimate(52 * len(history.discoveries) / weeks)),
+            (f"queue after {units.days(7 * weeks)}", f"{site.queued:,}"),
         ]
     if not traffic.instant:
         fields.append(("sets of thresholds", f"{history.policy_number:,}"))
@@ -124,32 +126,32 @@ def describe(site: "Site", discovery: "Discovery") -> dict[str, Any]:
 
 
 def print_discoveries(site: "Site", discoveries: Sequence["Discovery"], title: str) -> None:
-    rows = []
+    rows, metric = [], site.program.metrics[0]
     for each in (describe(site, discovery) for discovery in discoveries):
         lift = each["true_lift"]
-        truth = f"{each['true_mean']:.4g}" + ("" if lift is None else f" ({lift:+.0%})")
+        truth = metric.show(each["true_mean"]) + ("" if lift is None else f" ({units.lift(lift)})")
         verdict = "yes" if each["meets_target"] else "no"
         rows.append([each["label"], f"{each['visitors']:,}", truth, verdict])
-    print_table(["candidate", "visitors", "true mean", "true winner"], rows, title)
+    print_table(["candidate", "visitors", f"true {metric.quantity}", "true winner"], rows, title)
 
 
 def _figures(found: "Estimate") -> list[tuple[str, str]]:
     days = found.days_to_discovery
 
-    def shown(name: str, form: str) -> str:
+    def shown(name: str, show: Callable[[float], str]) -> str:
         value, error = getattr(found, name), getattr(found, f"{name}_se", 0)
         if value is None:
             return "not enough data"
         if error is None:
-            return f"{value:{form}}, from too few discoveries to state an error"
-        return f"{value:{form}} ± {error:{form}}" if error else f"{value:{form}}"
+            return f"{show(value)}, from too few discoveries to state an error"
+        return f"{show(value)} ± {show(error)}" if error else show(value)
 
     return [
-        ("visitors per discovery", shown("visitors_per_discovery", ",.1f")),
-        ("candidates per discovery", shown("candidates_per_discovery", ",.1f")),
-        ("false discoveries", shown("false_discovery_proportion", ".1%")),
-        ("true winners discovered", shown("power", ".1%")),
-        *([("days to a discovery", f"{days:,.1f} (median)")] if days else []),
+        ("visitors per discovery", shown("visitors_per_discovery", units.estimate)),
+        ("candidates per discovery", shown("candidates_per_discovery", units.estimate)),
+        ("false discoveries", shown("false_discovery_proportion", units.share)),
+        ("true winners discovered", shown("power", units.share)),
+        *([("a discovery runs", f"{units.days(days)} (median)")] if days else []),
     ]
 
 
@@ -162,7 +164,7 @@ def _site_in_words(site: "Site") -> str:
         parts = [(f"outcomes reported every {batch:,} visitors" if batch > 1 else pace) + copies]
     else:
         weekly = traffic.candidates_per_week
-        candidates = f"{weekly:,g}" if weekly else "unlimited"
+        candidates = units.estimate(weekly, exact=True) if weekly else "unlimited"
         parts = [f"{traffic.visitors_per_week:,.0f} visitors and {candidates} candidates a week"]
     if traffic.in_flight:
         parts.append(
@@ -178,8 +180,9 @@ def _site_in_words(site: "Site") -> str:
 
 
 def _delays(traffic: "Traffic") -> str:
-    from allocator.planning.forecast import in_words
-
-    days = traffic.in_flight * 7 / traffic.visitors_per_week
-    median, slow = in_words(days), in_words(days * traffic.delay_spread)
+    minutes = traffic.in_flight * 7 * 1440 / traffic.visitors_per_week
+    median, slow = (
+        units.duration(timedelta(minutes=round(each) or round(each, 2)))
+        for each in (minutes, minutes * traffic.delay_spread)
+    )
     return f"half of the outcomes within {median}, 90% within {slow}"

@@ -12,7 +12,7 @@ from allocator.cli.file_options import Decimal, Encoding, Sheet, offering_comman
 from allocator.cli.messages import (
     print_message,
 )
-from allocator.cli.output import JsonFlag, note, print_table
+from allocator.cli.output import JsonFlag, note, print_table, progress
 from allocator.cli.remote import ProgramId, Remote, with_server
 from allocator.errors import InvalidInput
 
@@ -95,7 +95,7 @@ def _read_file(file: Path, default: Any, **options: str | None) -> list[dict[str
 
     notes: list[str] = []
     try:
-        with offering_commands():
+        with offering_commands(), progress("Reading"):
             data = read_bytes(file, TABLE_BYTES)
             candidates = read_submission(data, str(file), default, notes, **options)
     finally:

@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from allocator.planning.forecast import rounded
+from allocator import units
 from allocator.planning.plans import Plan
 from allocator.plots.figure import BLUE, RED, count_axis, new_figure
 
@@ -37,7 +37,7 @@ def plot_plan(plan: Plan) -> Figure:
         yields.plot(plan.candidate_cost, quarterly, "o", color=RED, markersize=8)
     yields.axhline(quarterly, color=RED, linewidth=1, linestyle="--")
     yields.set(
-        title=f"{rounded(quarterly)} discoveries a quarter, limited by {forecast.bottleneck}",
+        title=f"{units.estimate(quarterly)} discoveries a quarter, limited by {forecast.bottleneck}",
         xlabel=f"candidate cost, in {plan.unit}",
         ylabel="discoveries a quarter",
         xscale="log",

@@ -1,0 +1,116 @@
+"""A server's candidates, as `allocator candidates` prints them."""
+
+from collections.abc import Iterable
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+from allocator import units
+from allocator.cli.messages import (
+    Fields,
+    enum_text,
+    estimate_text,
+    payload_json,
+    policy_text,
+    print_listing,
+    print_message,
+    time_text,
+    total_text,
+)
+from allocator.cli.remote import Remote
+
+if TYPE_CHECKING:
+    from allocator.engine.metrics import Metric
+
+
+def print_candidate(server: Remote, program_id: str, candidate: Any, as_json: bool) -> None:
+    print_message(candidate, lambda each: _describe(each, server.metric(program_id)), as_json)
+
+
+def print_candidates(server: Remote, program_id: str, listed: Iterable[Any], as_json: bool) -> None:
+    metric = cache(lambda: server.metric(program_id))
+
+    def row(candidate: Any) -> list[object]:
+        evidence, chance = candidate.evidence, chance_of(candidate)
+        estimate, arms = estimate_text(_freshest(evidence), metric()), ""
+        if evidence.HasField("provisional"):
+            estimate = estimate and f"{estimate}, provisional"
+            arms = " vs ".join(_rates(evidence.provisional))
+        return [
+            candidate.candidate_id,
+            _standing(candidate),
+            candidate.priority or "",
+            units.count(evidence.visitors) if candidate.HasField("evidence") else "",
+            estimate,
+            units.chance(chance) if chance >= 0 else "",
+            arms,
+            candidate.owner,
+            payload_json(candidate.payload, brief=True),
+        ]
+
+    evidence = ("Visitors", "Estimate", "Chance of meeting the target", "Rate vs control")
+    headers = ("Candidate", "State", "Priority", *evidence, "Owner", "Payload")
+    print_listing("candidates", listed, headers, row, as_json)
+
+
+def chance_of(candidate: Any) -> float:
+    """The chance that it meets the target, or -1 without evidence."""
+    holder = _freshest(candidate.evidence)
+    return float(holder.posterior.probability) if holder.HasField("posterior") else -1
+
+
+def _freshest(evidence: Any) -> Any:
+    """The part of the evidence whose posterior takes in the most conversions."""
+    return evidence.provisional if evidence.HasField("provisional") else evidence
+
+
+def _rates(early: Any) -> list[str]:
+    """The candidate's rate so far, and then the control's."""
+    both = (early.conversions, early.visitors), (early.control_conversions, early.control_visitors)
+    return [units.rate(converted / visitors if visitors else None) for converted, visitors in both]
+
+
+def _standing(candidate: Any) -> str:
+    state = enum_text(candidate, "state")
+    if candidate.queue_position:
+        return f"{state}, place {candidate.queue_position:,}"
+    if candidate.evidence.resting:
+        return f"{state}, resting"
+    if candidate.against_earlier_default:
+        state += " against an earlier default"
+    confirmation = enum_text(candidate, "confirmation").replace("running", "being confirmed")
+    return f"{state}, {confirmation.replace('_', ' ')}" if confirmation else state
+
+
+def _describe(candidate: Any, metric: "Metric") -> Fields:
+    yield "candidate", candidate.candidate_id
+    yield "state", _standing(candidate)
+    yield "payload", payload_json(candidate.payload)
+    yield "owner", candidate.owner
+    yield "description", candidate.description
+    yield "priority", candidate.priority
+    yield "submitted", time_text(candidate.submit_time)
+    if not candidate.HasField("evidence"):
+        return
+    evidence = candidate.evidence
+    yield "visitors", f"{evidence.visitors:,}, of whom {evidence.unresolved_visitors:,} unresolved"
+    yield "observations", f"{evidence.observations:,}, with a total of {total_text(evidence.total)}"
+    for threshold in filter(evidence.HasField, ("accept_at", "reject_past")):
+        yield threshold.replace("_", " "), total_text(getattr(evidence, threshold))
+    yield "estimate", _estimate_and_chance(evidence, metric)
+    if evidence.HasField("provisional"):
+        early = evidence.provisional
+        own, control = _rates(early)
+        yield "its rate", f"{own}, from {units.count(early.conversions, 'conversion')} so far"
+        conversions = units.count(early.control_conversions, "conversion")
+        yield "control's rate", f"{control}, from {conversions} so far"
+        yield "provisional estimate", _estimate_and_chance(early, metric)
+    if evidence.resting:
+        yield "resting", "it takes no new visitors, as the conversions that arrived would end it"
+    yield "policy", policy_text(evidence.policy, metric)
+
+
+def _estimate_and_chance(holder: Any, metric: "Metric") -> str:
+    if not holder.HasField("posterior"):
+        return ""
+    chance = units.chance(holder.posterior.probability)
+    return f"{estimate_text(holder, metric)}; its chance of meeting the target is {chance}"
