@@ -34,7 +34,9 @@ def register(app: typer.Typer) -> None:
 def list_candidates(
     server: Remote,
     program_id: ProgramId,
-    state: Annotated[State | None, typer.Option(help="Queued ones come in queue order.")] = None,
+    state: Annotated[
+        State | None, typer.Option(metavar="|".join(State), help="Queued ones come in queue order.")
+    ] = None,
     limit: Limit = None,
     as_json: JsonFlag = False,
 ) -> None:

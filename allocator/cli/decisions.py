@@ -35,7 +35,9 @@ class Verdict(StrEnum):
     WITHDRAWN = "withdrawn"
 
 
-VerdictFilter = Annotated[Verdict | None, typer.Option(help="Only this verdict.")]
+VerdictFilter = Annotated[
+    Verdict | None, typer.Option(metavar="|".join(Verdict), help="Only this verdict.")
+]
 
 
 def _time_option(description: str) -> Any:

@@ -168,12 +168,12 @@ def _print_yields(yields: list["Yield"], ideas: int) -> None:
     print_table(headers, rows)
     own, textbook = (each.visitors_per_winner for each in yields[:2])
     if own and textbook:
-        verdict = (
-            f"The search needed {units.estimate(own)} visitors for each true winner, where A/B tests sized "
-            f"for the same target need {units.estimate(textbook)}. It does so by dropping most ideas early, "
-            "good ones too. The tests' rows are expected values, one-sided at 5% with 80% power."
+        print_line(
+            f"The search needed {units.estimate(own)} visitors for each true winner, where A/B "
+            f"tests sized for the same target need {units.estimate(textbook)}."
         )
-        print_line(verdict)
+        print_line("It does so by dropping most ideas early, good ones too.")
+        print_line("The tests' rows are expected values, one-sided at 5% with 80% power.")
 
 
 def _summary(site: "Site", yields: list["Yield"]) -> dict[str, Any]:

@@ -46,7 +46,10 @@ def fit_prior(
         ),
     ] = None,
     family: Annotated[
-        Family | None, typer.Option(help="Unset: beta for 0-or-1 outcomes, else normal.")
+        Family | None,
+        typer.Option(
+            metavar="|".join(Family), help="Unset: beta for 0-or-1 outcomes, else normal."
+        ),
     ] = None,
     components: Annotated[
         int | None,

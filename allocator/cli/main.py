@@ -10,6 +10,7 @@ from typer.core import TyperGroup
 from allocator import __version__
 from allocator.cli import (
     analyze,
+    assignments,
     candidates,
     compare,
     database,
@@ -34,7 +35,7 @@ from allocator.errors import AllocatorError, ResourceExhausted, Unavailable
 _MODULES = (
     *(demo, serve, keys, database),
     *(plan, thresholds, fit_prior, simulate, replay, compare, design, analyze),
-    *(programs, candidates, decisions, outcomes, router),
+    *(programs, candidates, decisions, outcomes, assignments, router),
 )
 
 # Commands that do one job share a line, so that all of them fit on a screen of 24 by 80.
@@ -58,6 +59,7 @@ Call a server
   candidates                    Queue, preview and promote candidates
   decisions, audit              Read what was decided, and who changed what
   outcomes                      Import a file of what visitors did
+  assignments                   Export assignments, or erase a visitor
   assign, report, health        Make a router's calls by hand
 """
 

@@ -44,17 +44,15 @@ def print_plan(found: "Plan", program: "Program") -> None:
     if forecast:
         fields.append(("A candidate runs", f"{units.days(forecast.days_per_candidate)} on average"))
     control = f", with {units.share(found.control_share)} of visitors on the control"
-    candidates = f"{units.estimate(found.candidates_per_discovery)} candidates"
+    candidates = units.estimate(found.candidates_per_discovery, "candidate")
+    discovery, candidate = (
+        f"{units.estimate(each)} {unit}"
+        for each in (found.visitors_per_discovery, found.visitors_per_candidate)
+    )
     fields += [
         ("Running at once", f"up to {found.running:,}{control * search.has_control}"),
-        (
-            "A discovery takes",
-            f"{units.estimate(found.visitors_per_discovery)} {unit} and {candidates}",
-        ),
-        (
-            "A candidate takes",
-            f"{units.estimate(found.visitors_per_candidate)} {unit} on average{_most(found, program)}",
-        ),
+        ("A discovery takes", f"{discovery} and {candidates}"),
+        ("A candidate takes", f"{candidate} on average{_most(found, program)}"),
         ("Candidate cost", f"{units.estimate(found.candidate_cost)} {unit}"),
         ("False discoveries", units.share(found.false_discovery_proportion)),
         ("Winners found", units.share(found.power)),

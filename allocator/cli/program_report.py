@@ -87,5 +87,5 @@ def prior_text(prior: Any) -> str:
     if form == "normal":
         return f"means of {units.estimate(stated.mean)} ± {units.estimate(stated.sd)}"
     if form == "beta":
-        return f"Beta({units.estimate(stated.a)}; {units.estimate(stated.b)})"
+        return f"a Beta with a = {units.estimate(stated.a)} and b = {units.estimate(stated.b)}"
     return f"a mixture of {units.count(len(stated.components), 'Beta')}"

@@ -66,6 +66,13 @@ def serve(
             help="Let this site's pages assign and report, as in https://shop.example. Repeatable.",
         ),
     ] = None,
+    allow_webhook_network: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="CIDR",
+            help="Let webhooks reach this private network, as in 10.1.0.0/16. Repeatable.",
+        ),
+    ] = None,
 ) -> None:
     """Run the service until SIGTERM.
 
@@ -87,5 +94,6 @@ def serve(
         tls_client_ca=tls_client_ca,
         allow_anonymous=allow_anonymous or None,
         allow_origin=allow_origin or None,
+        allow_webhook_network=allow_webhook_network or None,
     )
     server.serve(settings)

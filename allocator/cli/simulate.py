@@ -101,22 +101,16 @@ def _print_batches(found: "BatchEstimate", traffic: "Traffic", options: SiteOpti
         print_json({"method": "engine"} | asdict(found) | {"site": asdict(traffic)})
         return
     days = found.days_to_first_discovery
+    first = "none was found" if days is None else f"{units.days(days)} (median)"
+    holding = units.chance(found.winner_chance), units.share(found.winner_chance_se)
+    finding = units.chance(found.discovery_chance), units.share(found.discovery_chance_se)
     site = f"{traffic.visitors_per_week:,.0f} visitors a week"
     print_fields(
         [
             ("method", f"{found.batches:,} batches through the engine; ± is one standard error"),
             ("site", f"{site}, and {traffic.candidates_once:,} candidates once"),
-            (
-                "chance of holding a winner",
-                f"{units.chance(found.winner_chance)} ± {units.share(found.winner_chance_se)}",
-            ),
-            (
-                "chance of a discovery",
-                f"{units.chance(found.discovery_chance)} ± {units.share(found.discovery_chance_se)}",
-            ),
-            (
-                "the first comes after",
-                "none was found" if days is None else f"{units.days(days)} (median)",
-            ),
+            ("chance of holding a winner", " ± ".join(holding)),
+            ("chance of a discovery", " ± ".join(finding)),
+            ("the first comes after", first),
         ]
     )

@@ -37,7 +37,7 @@ def plot_plan(plan: Plan) -> Figure:
         yields.plot(plan.candidate_cost, quarterly, "o", color=RED, markersize=8)
     yields.axhline(quarterly, color=RED, linewidth=1, linestyle="--")
     yields.set(
-        title=f"{units.estimate(quarterly)} discoveries a quarter, limited by {forecast.bottleneck}",
+        title=f"{units.estimate(quarterly)} a quarter, limited by {forecast.bottleneck}",
         xlabel=f"candidate cost, in {plan.unit}",
         ylabel="discoveries a quarter",
         xscale="log",

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from allocator.cli import waiting
@@ -7,3 +9,41 @@ from allocator.cli import waiting
 def _no_progress_lines(monkeypatch):
     """What a command writes to standard error must not depend on how busy the machine is."""
     monkeypatch.setattr(waiting, "_FIRST_LINE_SECONDS", 3600)
+
+
+@pytest.fixture
+def service(server, monkeypatch):
+    monkeypatch.setenv("ALLOCATOR_SERVER", server.address)
+    monkeypatch.delenv("ALLOCATOR_API_KEY", raising=False)
+    return server
+
+
+@pytest.fixture
+def ok(cli, service):
+    """A command's output, parsed if it was asked for as JSON."""
+
+    def run(*arguments):
+        done = cli(*arguments)
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout) if "--json" in arguments else " ".join(done.stdout.split())
+
+    return run
+
+
+@pytest.fixture
+def refused(cli, service):
+    def run(*arguments, status=2):
+        done = cli(*arguments)
+        assert done.returncode == status, done.stdout + done.stderr
+        return done.stderr
+
+    return run
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(name, text, encoding="utf-8"):
+        (tmp_path / name).write_text(text, encoding)
+        return tmp_path / name
+
+    return write

@@ -6,7 +6,9 @@ import pytest
 import typer
 
 from allocator import __version__
+from allocator.cli import reference
 from allocator.cli.main import app
+from tests.compatibility import surface
 
 
 def test_help_imports_nothing_slow():
@@ -40,3 +42,11 @@ def test_help_fits_on_a_screen_and_names_every_command(cli):
     assert (len(lines) < 24, max(map(len, lines)) <= 80) == (True, True)
     named = [line.split("  ")[1].split(", ") for line in lines if line.startswith("  ")]
     assert sorted(chain(*named)) == sorted(typer.main.get_command(app).commands)
+
+
+def test_the_reference_has_every_command_and_option():
+    page = reference.markdown()
+    for path, command in surface.commands().items():
+        assert f"## {path}" in page
+        flags = [each for each in command["offered"] if each.startswith("--")]
+        assert [flag for flag in flags if flag not in page and flag != "--version"] == []

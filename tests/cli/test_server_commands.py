@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import random
-import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -12,13 +11,11 @@ from pathlib import Path
 
 import grpc
 import pytest
-import typer.main
 from grpc_health.v1.health import HealthServicer
 from grpc_health.v1.health_pb2 import HealthCheckResponse
 from grpc_health.v1.health_pb2_grpc import add_HealthServicer_to_server
 
 from allocator import limits
-from allocator.cli.main import app
 from allocator.cli.remote import Remote
 from allocator.errors import Unavailable
 from tests.certificates import write_certificates
@@ -36,44 +33,6 @@ horizon = 200
 candidate_cost = 20
 max_running = 1
 """
-
-
-@pytest.fixture
-def service(server, monkeypatch):
-    monkeypatch.setenv("ALLOCATOR_SERVER", server.address)
-    monkeypatch.delenv("ALLOCATOR_API_KEY", raising=False)
-    return server
-
-
-@pytest.fixture
-def ok(cli, service):
-    """A command's output, parsed if it was asked for as JSON."""
-
-    def run(*arguments):
-        done = cli(*arguments)
-        assert done.returncode == 0, done.stderr
-        return json.loads(done.stdout) if "--json" in arguments else " ".join(done.stdout.split())
-
-    return run
-
-
-@pytest.fixture
-def refused(cli, service):
-    def run(*arguments, status=2):
-        done = cli(*arguments)
-        assert done.returncode == status, done.stdout + done.stderr
-        return done.stderr
-
-    return run
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(name, text, encoding="utf-8"):
-        (tmp_path / name).write_text(text, encoding)
-        return tmp_path / name
-
-    return write
 
 
 @pytest.fixture
@@ -99,7 +58,7 @@ def visit(service, program_id, visitors, value_of):
 
 def test_a_programs_life(search, ok, refused):
     assert "titles search active" in ok("programs", "list")
-    assert "target above 0.3, alpha 0.05, horizon 200" in ok("programs", "get", "titles")
+    assert "target above 30%, alpha 5%, horizon 200" in ok("programs", "get", "titles")
     assert "state paused" in ok("programs", "pause", "titles")
     assert "reason paused" in ok("assign", "titles", "ada")
     assert "state active" in ok("programs", "resume", "titles")
@@ -181,14 +140,6 @@ def test_payloads_are_printed_as_submitted_whatever_the_encoding(search, cli, ok
         assert rb'"t": "\u65b0"' in terminal.buffer.getvalue()
 
 
-def test_the_reference_lists_every_command():
-    page = (ROOT / "docs" / "command-line.md").read_text()
-    names = []
-    for name, command in typer.main.get_command(app).commands.items():
-        names += [f"{name} {each}" for each in getattr(command, "commands", ())] or [name]
-    assert [name for name in names if not re.search(f"`{name}[ `]", page)] == []
-
-
 def test_listings_run_over_pages(search, ok, write):
     count = limits.PAGE_SIZE + 5
     file = write("many.csv", "id,title\n" + "".join(f"c{n},T{n}\n" for n in range(count)))
@@ -197,7 +148,7 @@ def test_listings_run_over_pages(search, ok, write):
     assert [each["candidate_id"] for each in listed] == [f"c{n}" for n in range(count)]
     table = ok("candidates", "list", "titles")
     assert table.startswith("Candidate State")
-    assert table.endswith('c1004 queued, place 1,005 0 {"title": "T1004"}')
+    assert table.endswith('c1004 queued, place 1,005 {"title": "T1004"}')
     assert len(ok("candidates", "list", "titles", "--limit", 3, "--json")["candidates"]) == 3
 
 
