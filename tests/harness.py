@@ -1,11 +1,13 @@
 """Real servers for tests, on a thread or in a process, and a terse way to call them."""
 
 import json
+import pkgutil
 import signal
 import subprocess
 import sys
 import time
 from contextlib import ExitStack, closing, contextmanager
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -15,24 +17,24 @@ import pytest
 from google.protobuf import json_format, message_factory
 from prometheus_client.parser import text_string_to_metric_families
 
+import allocator.v1
 from allocator.server import ServerSettings, background_server
 from allocator.store import keys
 from allocator.store.schema import open_database
 from allocator.v1 import (
-    decision_service_pb2,
     decision_service_pb2_grpc,
-    program_service_pb2,
     program_service_pb2_grpc,
     router_service_pb2,
     router_service_pb2_grpc,
 )
 
-METHODS = {
-    method.name: method
-    for module in (program_service_pb2, router_service_pb2, decision_service_pb2)
-    for service in module.DESCRIPTOR.services_by_name.values()
-    for method in service.methods
+SERVICES = {
+    service: getattr(import_module(f"allocator.v1.{name}_grpc"), f"{service.name}Stub")
+    for _, name, _ in pkgutil.iter_modules(allocator.v1.__path__)
+    if name.endswith("_service_pb2")
+    for service in import_module(f"allocator.v1.{name}").DESCRIPTOR.services_by_name.values()
 }
+METHODS = {method.name: method for service in SERVICES for method in service.methods}
 
 # A candidate is rejected by a first 0, and discovered by four 1s in a row.
 SEARCH = {
@@ -59,13 +61,14 @@ class Api:
         self.programs = program_service_pb2_grpc.ProgramServiceStub(self.channel)
         self.router = router_service_pb2_grpc.RouterServiceStub(self.channel)
         self.log = decision_service_pb2_grpc.DecisionServiceStub(self.channel)
+        self._stubs = {service: stub(self.channel) for service, stub in SERVICES.items()}
 
     def close(self):
         self.channel.close()
 
     def send(self, name, **fields):
         """The reply as a message, or a stream of them."""
-        stub = next(s for s in (self.programs, self.router, self.log) if hasattr(s, name))
+        stub = self._stubs[METHODS[name].containing_service]
         request = message_factory.GetMessageClass(METHODS[name].input_type)()
         json_format.ParseDict(fields, request)
         return getattr(stub, name)(request, metadata=self.metadata, timeout=60)
@@ -78,9 +81,9 @@ class Api:
         )
 
     def create(self, program_id="p", candidates=(), search=None, **program):
-        """A search with `SEARCH`'s settings unless told otherwise, or an `ab_test`."""
+        """A search with `SEARCH`'s settings unless told otherwise, or another kind of program."""
         program = {"program_id": program_id, "default_payload": "default"} | program
-        if "ab_test" not in program:
+        if not program.keys() & {"ab_test", "autopilot"}:
             program["search"] = SEARCH | (search or {})
         created = self.call("CreateProgram", program=program)
         if candidates:
