@@ -12,7 +12,10 @@ class Cause(StrEnum):
     WORSE = auto()
     GUARDRAIL = auto()
     INCONCLUSIVE = auto()
-    # In either.
+    # In an autopilot, beside BETTER and GUARDRAIL.
+    OUTCLASSED = auto()
+    FADED = auto()
+    # In any kind of program.
     WITHDRAWN = auto()
     NEW_CONTROL = auto()
     """The default changed, so the candidate starts again. This is not its last decision."""

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 from enum import StrEnum, auto
 
 from allocator.engine.ab.results import Comparison
+from allocator.engine.autopilot.results import Proof
 from allocator.engine.causes import Cause as Cause
 from allocator.engine.search.policy import PolicySummary, Posterior
 
@@ -46,6 +47,7 @@ class Decision:
     threshold: float | None = None
     policy: PolicySummary | None = None
     comparison: Comparison | None = None
+    proof: Proof | None = None
     confirms_sequence: int = 0
     sequence: int = 0
     time_ms: int = 0

@@ -80,6 +80,15 @@ class RunRecord(NamedTuple):
     """Otherwise, whatever its kind needs to make the run again, as JSON."""
 
 
+class NewDefault(NamedTuple):
+    """A change of the default that a run's evidence has brought about."""
+
+    payload: str
+    promoted: tuple[str, int] | None = None
+    """The candidate who is promoted, and its place in the stack of promotions."""
+    demoted: Sequence[str] = ()
+
+
 class Run:
     """It is not an `ABC`, whose slow `isinstance` would be paid for every run in every batch."""
 
@@ -96,6 +105,8 @@ class Run:
     """The runs whose assignments it holds, and that have not ended, by their numbers."""
     takes_visitors_once: ClassVar[bool] = True
     """Whether a visitor whose arm has closed stays out of every experiment until the run ends."""
+    keeps_visitors: ClassVar[bool] = True
+    """Whether a visitor keeps an open arm for good, and not just until their window ends."""
 
     def __init__(self, number: int, window_ms: int, arms: int, progress: Progress | None) -> None:
         self.number = number
@@ -136,6 +147,17 @@ class Run:
         """Let go of the members that have ended, and return them."""
         return ()
 
+    def release_defaults(self) -> Sequence[NewDefault]:
+        """The changes of the default since the last call, in order."""
+        return ()
+
+    def close(self) -> None:
+        """Take note that the program has been archived."""
+
+    def origin_of(self, arm: int) -> tuple[int, int]:
+        """The run whose `contents` say what this arm's visitors saw, and their place there."""
+        return self.number, arm
+
     def content_of(self, arm: int) -> Content | None:
         """What the visitors of this arm are shown, or None if it has closed."""
         return self.contents[arm] if arm in self.open_arms else None
@@ -155,6 +177,9 @@ class Run:
     def count_assigned(self, arm: int) -> None:
         self.progress.assigned += 1
         self.progress.assigned_by_arm[arm] += 1
+
+    def count_arrival(self, assignment: Assignment, goal: int, previous: float | None) -> None:
+        """Take note that an unresolved assignment's value for this goal has just changed."""
 
     def count_report(self, assignment: Assignment) -> None:
         """Take note of an outcome just recorded for an unresolved assignment."""

@@ -10,6 +10,7 @@ from pydantic import TypeAdapter
 from sqlalchemy import Connection, Row, bindparam, func, select
 
 from allocator.engine.ab.results import Comparison
+from allocator.engine.autopilot.results import Proof
 from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.metrics.base import Results
 from allocator.engine.runs import Checkpoint, Run
@@ -24,6 +25,7 @@ class _Evidence:
     posterior: Posterior | None
     policy: PolicySummary | None
     comparison: Comparison | None
+    proof: Proof | None = None
 
 
 FINAL = (decisions.c.confirms_sequence == 0) & (decisions.c.cause != Cause.NEW_CONTROL.value)
@@ -44,7 +46,7 @@ class DecisionFilter:
 
 
 def to_row(key: int, decision: Decision) -> dict[str, Any]:
-    evidence = _Evidence(decision.posterior, decision.policy, decision.comparison)
+    evidence = _Evidence(decision.posterior, decision.policy, decision.comparison, decision.proof)
     return {name: getattr(decision, name) for name in _PLAIN} | {
         "program": key,
         "verdict": decision.verdict.value,
@@ -63,6 +65,7 @@ def _from_row(row: Row[Any]) -> Decision:
         posterior=evidence.posterior,
         policy=evidence.policy,
         comparison=evidence.comparison,
+        proof=evidence.proof,
     )
 
 

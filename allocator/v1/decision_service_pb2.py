@@ -23,11 +23,12 @@ _sym_db = _symbol_database.Default()
 
 
 from allocator.v1 import ab_test_pb2 as allocator_dot_v1_dot_ab__test__pb2
+from allocator.v1 import autopilot_pb2 as allocator_dot_v1_dot_autopilot__pb2
 from allocator.v1 import search_pb2 as allocator_dot_v1_dot_search__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#allocator/v1/decision_service.proto\x12\x0c\x61llocator.v1\x1a\x1a\x61llocator/v1/ab_test.proto\x1a\x19\x61llocator/v1/search.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xc7\x03\n\x08\x44\x65\x63ision\x12\x10\n\x08sequence\x18\x01 \x01(\x03\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\x12&\n\x07verdict\x18\x03 \x01(\x0e\x32\x15.allocator.v1.Verdict\x12\x14\n\x0cobservations\x18\x04 \x01(\x03\x12\r\n\x05total\x18\x05 \x01(\x01\x12*\n\x05\x63\x61use\x18\x06 \x01(\x0e\x32\x1b.allocator.v1.DecisionCause\x12/\n\x0b\x64\x65\x63ide_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x10\n\x08visitors\x18\x08 \x01(\x03\x12*\n\tposterior\x18\t \x01(\x0b\x32\x17.allocator.v1.Posterior\x12\x16\n\tthreshold\x18\n \x01(\x01H\x00\x88\x01\x01\x12+\n\x06policy\x18\x0b \x01(\x0b\x32\x1b.allocator.v1.PolicySummary\x12,\n\ncomparison\x18\x0c \x01(\x0b\x32\x18.allocator.v1.Comparison\x12\x19\n\x11\x63onfirms_sequence\x18\r \x01(\x03\x12\x0f\n\x07summary\x18\x0e \x01(\tB\x0c\n\n_threshold\"\x83\x02\n\x14ListDecisionsRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\x12&\n\x07verdict\x18\x04 \x01(\x0e\x32\x15.allocator.v1.Verdict\x12\x14\n\x0c\x63\x61ndidate_id\x18\x05 \x01(\t\x12.\n\nstart_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x14\n\x0cnewest_first\x18\x08 \x01(\x08\"[\n\x15ListDecisionsResponse\x12)\n\tdecisions\x18\x01 \x03(\x0b\x32\x16.allocator.v1.Decision\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"k\n\x15WatchDecisionsRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x16\n\x0e\x61\x66ter_sequence\x18\x02 \x01(\x03\x12&\n\x07verdict\x18\x03 \x01(\x0e\x32\x15.allocator.v1.Verdict\"\x7f\n\nAuditEvent\x12.\n\nevent_time\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\r\n\x05\x61\x63tor\x18\x02 \x01(\t\x12\x0e\n\x06\x61\x63tion\x18\x03 \x01(\t\x12\x12\n\nprogram_id\x18\x04 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x05 \x01(\t\"S\n\x16ListAuditEventsRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\"\\\n\x17ListAuditEventsResponse\x12(\n\x06\x65vents\x18\x01 \x03(\x0b\x32\x18.allocator.v1.AuditEvent\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t*g\n\x07Verdict\x12\x17\n\x13VERDICT_UNSPECIFIED\x10\x00\x12\x16\n\x12VERDICT_DISCOVERED\x10\x01\x12\x14\n\x10VERDICT_REJECTED\x10\x02\x12\x15\n\x11VERDICT_WITHDRAWN\x10\x03*\x9b\x02\n\rDecisionCause\x12\x1e\n\x1a\x44\x45\x43ISION_CAUSE_UNSPECIFIED\x10\x00\x12\x1c\n\x18\x44\x45\x43ISION_CAUSE_THRESHOLD\x10\x01\x12\x1a\n\x16\x44\x45\x43ISION_CAUSE_HORIZON\x10\x02\x12\x19\n\x15\x44\x45\x43ISION_CAUSE_BETTER\x10\x03\x12\x18\n\x14\x44\x45\x43ISION_CAUSE_WORSE\x10\x04\x12\x1c\n\x18\x44\x45\x43ISION_CAUSE_GUARDRAIL\x10\x05\x12\x1f\n\x1b\x44\x45\x43ISION_CAUSE_INCONCLUSIVE\x10\x06\x12\x1c\n\x18\x44\x45\x43ISION_CAUSE_WITHDRAWN\x10\x07\x12\x1e\n\x1a\x44\x45\x43ISION_CAUSE_NEW_CONTROL\x10\x08\x32\x9c\x02\n\x0f\x44\x65\x63isionService\x12X\n\rListDecisions\x12\".allocator.v1.ListDecisionsRequest\x1a#.allocator.v1.ListDecisionsResponse\x12O\n\x0eWatchDecisions\x12#.allocator.v1.WatchDecisionsRequest\x1a\x16.allocator.v1.Decision0\x01\x12^\n\x0fListAuditEvents\x12$.allocator.v1.ListAuditEventsRequest\x1a%.allocator.v1.ListAuditEventsResponseB@\n\x0c\x61llocator.v1B\x14\x44\x65\x63isionServiceProtoP\x01Z\x18\x61llocator/v1;allocatorv1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#allocator/v1/decision_service.proto\x12\x0c\x61llocator.v1\x1a\x1a\x61llocator/v1/ab_test.proto\x1a\x1c\x61llocator/v1/autopilot.proto\x1a\x19\x61llocator/v1/search.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xeb\x03\n\x08\x44\x65\x63ision\x12\x10\n\x08sequence\x18\x01 \x01(\x03\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\x12&\n\x07verdict\x18\x03 \x01(\x0e\x32\x15.allocator.v1.Verdict\x12\x14\n\x0cobservations\x18\x04 \x01(\x03\x12\r\n\x05total\x18\x05 \x01(\x01\x12*\n\x05\x63\x61use\x18\x06 \x01(\x0e\x32\x1b.allocator.v1.DecisionCause\x12/\n\x0b\x64\x65\x63ide_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x10\n\x08visitors\x18\x08 \x01(\x03\x12*\n\tposterior\x18\t \x01(\x0b\x32\x17.allocator.v1.Posterior\x12\x16\n\tthreshold\x18\n \x01(\x01H\x00\x88\x01\x01\x12+\n\x06policy\x18\x0b \x01(\x0b\x32\x1b.allocator.v1.PolicySummary\x12,\n\ncomparison\x18\x0c \x01(\x0b\x32\x18.allocator.v1.Comparison\x12\x19\n\x11\x63onfirms_sequence\x18\r \x01(\x03\x12\x0f\n\x07summary\x18\x0e \x01(\t\x12\"\n\x05proof\x18\x0f \x01(\x0b\x32\x13.allocator.v1.ProofB\x0c\n\n_threshold\"\x83\x02\n\x14ListDecisionsRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\x12&\n\x07verdict\x18\x04 \x01(\x0e\x32\x15.allocator.v1.Verdict\x12\x14\n\x0c\x63\x61ndidate_id\x18\x05 \x01(\t\x12.\n\nstart_time\x18\x06 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x07 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x14\n\x0cnewest_first\x18\x08 \x01(\x08\"[\n\x15ListDecisionsResponse\x12)\n\tdecisions\x18\x01 \x03(\x0b\x32\x16.allocator.v1.Decision\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"k\n\x15WatchDecisionsRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x16\n\x0e\x61\x66ter_sequence\x18\x02 \x01(\x03\x12&\n\x07verdict\x18\x03 \x01(\x0e\x32\x15.allocator.v1.Verdict\"\x7f\n\nAuditEvent\x12.\n\nevent_time\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\r\n\x05\x61\x63tor\x18\x02 \x01(\t\x12\x0e\n\x06\x61\x63tion\x18\x03 \x01(\t\x12\x12\n\nprogram_id\x18\x04 \x01(\t\x12\x0e\n\x06\x64\x65tail\x18\x05 \x01(\t\"S\n\x16ListAuditEventsRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\"\\\n\x17ListAuditEventsResponse\x12(\n\x06\x65vents\x18\x01 \x03(\x0b\x32\x18.allocator.v1.AuditEvent\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t*g\n\x07Verdict\x12\x17\n\x13VERDICT_UNSPECIFIED\x10\x00\x12\x16\n\x12VERDICT_DISCOVERED\x10\x01\x12\x14\n\x10VERDICT_REJECTED\x10\x02\x12\x15\n\x11VERDICT_WITHDRAWN\x10\x03*\xd4\x02\n\rDecisionCause\x12\x1e\n\x1a\x44\x45\x43ISION_CAUSE_UNSPECIFIED\x10\x00\x12\x1c\n\x18\x44\x45\x43ISION_CAUSE_THRESHOLD\x10\x01\x12\x1a\n\x16\x44\x45\x43ISION_CAUSE_HORIZON\x10\x02\x12\x19\n\x15\x44\x45\x43ISION_CAUSE_BETTER\x10\x03\x12\x18\n\x14\x44\x45\x43ISION_CAUSE_WORSE\x10\x04\x12\x1c\n\x18\x44\x45\x43ISION_CAUSE_GUARDRAIL\x10\x05\x12\x1f\n\x1b\x44\x45\x43ISION_CAUSE_INCONCLUSIVE\x10\x06\x12\x1c\n\x18\x44\x45\x43ISION_CAUSE_WITHDRAWN\x10\x07\x12\x1e\n\x1a\x44\x45\x43ISION_CAUSE_NEW_CONTROL\x10\x08\x12\x1d\n\x19\x44\x45\x43ISION_CAUSE_OUTCLASSED\x10\t\x12\x18\n\x14\x44\x45\x43ISION_CAUSE_FADED\x10\n2\x9c\x02\n\x0f\x44\x65\x63isionService\x12X\n\rListDecisions\x12\".allocator.v1.ListDecisionsRequest\x1a#.allocator.v1.ListDecisionsResponse\x12O\n\x0eWatchDecisions\x12#.allocator.v1.WatchDecisionsRequest\x1a\x16.allocator.v1.Decision0\x01\x12^\n\x0fListAuditEvents\x12$.allocator.v1.ListAuditEventsRequest\x1a%.allocator.v1.ListAuditEventsResponseB@\n\x0c\x61llocator.v1B\x14\x44\x65\x63isionServiceProtoP\x01Z\x18\x61llocator/v1;allocatorv1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -35,24 +36,24 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'allocator.v1.decision_servi
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\014allocator.v1B\024DecisionServiceProtoP\001Z\030allocator/v1;allocatorv1'
-  _globals['_VERDICT']._serialized_start=1371
-  _globals['_VERDICT']._serialized_end=1474
-  _globals['_DECISIONCAUSE']._serialized_start=1477
-  _globals['_DECISIONCAUSE']._serialized_end=1760
-  _globals['_DECISION']._serialized_start=142
-  _globals['_DECISION']._serialized_end=597
-  _globals['_LISTDECISIONSREQUEST']._serialized_start=600
-  _globals['_LISTDECISIONSREQUEST']._serialized_end=859
-  _globals['_LISTDECISIONSRESPONSE']._serialized_start=861
-  _globals['_LISTDECISIONSRESPONSE']._serialized_end=952
-  _globals['_WATCHDECISIONSREQUEST']._serialized_start=954
-  _globals['_WATCHDECISIONSREQUEST']._serialized_end=1061
-  _globals['_AUDITEVENT']._serialized_start=1063
-  _globals['_AUDITEVENT']._serialized_end=1190
-  _globals['_LISTAUDITEVENTSREQUEST']._serialized_start=1192
-  _globals['_LISTAUDITEVENTSREQUEST']._serialized_end=1275
-  _globals['_LISTAUDITEVENTSRESPONSE']._serialized_start=1277
-  _globals['_LISTAUDITEVENTSRESPONSE']._serialized_end=1369
-  _globals['_DECISIONSERVICE']._serialized_start=1763
-  _globals['_DECISIONSERVICE']._serialized_end=2047
+  _globals['_VERDICT']._serialized_start=1437
+  _globals['_VERDICT']._serialized_end=1540
+  _globals['_DECISIONCAUSE']._serialized_start=1543
+  _globals['_DECISIONCAUSE']._serialized_end=1883
+  _globals['_DECISION']._serialized_start=172
+  _globals['_DECISION']._serialized_end=663
+  _globals['_LISTDECISIONSREQUEST']._serialized_start=666
+  _globals['_LISTDECISIONSREQUEST']._serialized_end=925
+  _globals['_LISTDECISIONSRESPONSE']._serialized_start=927
+  _globals['_LISTDECISIONSRESPONSE']._serialized_end=1018
+  _globals['_WATCHDECISIONSREQUEST']._serialized_start=1020
+  _globals['_WATCHDECISIONSREQUEST']._serialized_end=1127
+  _globals['_AUDITEVENT']._serialized_start=1129
+  _globals['_AUDITEVENT']._serialized_end=1256
+  _globals['_LISTAUDITEVENTSREQUEST']._serialized_start=1258
+  _globals['_LISTAUDITEVENTSREQUEST']._serialized_end=1341
+  _globals['_LISTAUDITEVENTSRESPONSE']._serialized_start=1343
+  _globals['_LISTAUDITEVENTSRESPONSE']._serialized_end=1435
+  _globals['_DECISIONSERVICE']._serialized_start=1886
+  _globals['_DECISIONSERVICE']._serialized_end=2170
 # @@protoc_insertion_point(module_scope)

@@ -4,6 +4,7 @@ isort:skip_file
 """
 
 import allocator.v1.ab_test_pb2
+import allocator.v1.autopilot_pb2
 import allocator.v1.search_pb2
 import builtins
 import collections.abc
@@ -63,7 +64,7 @@ class _DecisionCauseEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._
     DECISION_CAUSE_HORIZON: _DecisionCause.ValueType  # 2
     """A search's candidate reached the horizon unaccepted."""
     DECISION_CAUSE_BETTER: _DecisionCause.ValueType  # 3
-    """An A/B test found the variant better than the control."""
+    """An A/B test found the variant better than the control, or an autopilot than its champion."""
     DECISION_CAUSE_WORSE: _DecisionCause.ValueType  # 4
     """An A/B test found the variant worse than the control."""
     DECISION_CAUSE_GUARDRAIL: _DecisionCause.ValueType  # 5
@@ -76,6 +77,10 @@ class _DecisionCauseEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._
     """A promotion or its undoing changed the control. The evidence so far is withdrawn, and the
     candidate or confirmation starts again at once, so a later decision will follow.
     """
+    DECISION_CAUSE_OUTCLASSED: _DecisionCause.ValueType  # 9
+    """An autopilot retired the candidate, which had too little chance of being the best."""
+    DECISION_CAUSE_FADED: _DecisionCause.ValueType  # 10
+    """An autopilot's champion was beaten by the first default, which is the default again."""
 
 class DecisionCause(_DecisionCause, metaclass=_DecisionCauseEnumTypeWrapper):
     """What brought a decision about."""
@@ -87,7 +92,7 @@ DECISION_CAUSE_THRESHOLD: DecisionCause.ValueType  # 1
 DECISION_CAUSE_HORIZON: DecisionCause.ValueType  # 2
 """A search's candidate reached the horizon unaccepted."""
 DECISION_CAUSE_BETTER: DecisionCause.ValueType  # 3
-"""An A/B test found the variant better than the control."""
+"""An A/B test found the variant better than the control, or an autopilot than its champion."""
 DECISION_CAUSE_WORSE: DecisionCause.ValueType  # 4
 """An A/B test found the variant worse than the control."""
 DECISION_CAUSE_GUARDRAIL: DecisionCause.ValueType  # 5
@@ -100,6 +105,10 @@ DECISION_CAUSE_NEW_CONTROL: DecisionCause.ValueType  # 8
 """A promotion or its undoing changed the control. The evidence so far is withdrawn, and the
 candidate or confirmation starts again at once, so a later decision will follow.
 """
+DECISION_CAUSE_OUTCLASSED: DecisionCause.ValueType  # 9
+"""An autopilot retired the candidate, which had too little chance of being the best."""
+DECISION_CAUSE_FADED: DecisionCause.ValueType  # 10
+"""An autopilot's champion was beaten by the first default, which is the default again."""
 global___DecisionCause = DecisionCause
 
 @typing.final
@@ -122,6 +131,7 @@ class Decision(google.protobuf.message.Message):
     COMPARISON_FIELD_NUMBER: builtins.int
     CONFIRMS_SEQUENCE_FIELD_NUMBER: builtins.int
     SUMMARY_FIELD_NUMBER: builtins.int
+    PROOF_FIELD_NUMBER: builtins.int
     sequence: builtins.int
     """Counts from 1 within the program, without gaps."""
     candidate_id: builtins.str
@@ -139,7 +149,9 @@ class Decision(google.protobuf.message.Message):
     threshold: builtins.float
     """In a search: the threshold that `total` crossed."""
     confirms_sequence: builtins.int
-    """For the verdict of a confirmation: the sequence of the discovery that it tested."""
+    """For the verdict of a confirmation, or an autopilot's later verdict on a candidate that it has
+    discovered: the sequence of that discovery.
+    """
     summary: builtins.str
     """The decision in a plain sentence. The wording may change."""
     @property
@@ -148,7 +160,7 @@ class Decision(google.protobuf.message.Message):
 
     @property
     def posterior(self) -> allocator.v1.search_pb2.Posterior:
-        """In a search: the posterior. Absent without observations."""
+        """In a search or an autopilot: the posterior. Absent without observations."""
 
     @property
     def policy(self) -> allocator.v1.search_pb2.PolicySummary:
@@ -157,6 +169,10 @@ class Decision(google.protobuf.message.Message):
     @property
     def comparison(self) -> allocator.v1.ab_test_pb2.Comparison:
         """In an A/B test or a confirmation: the statistics that it rests on."""
+
+    @property
+    def proof(self) -> allocator.v1.autopilot_pb2.Proof:
+        """For an autopilot's promotion or its stop for harm: the test that it rests on."""
 
     def __init__(
         self,
@@ -175,9 +191,10 @@ class Decision(google.protobuf.message.Message):
         comparison: allocator.v1.ab_test_pb2.Comparison | None = ...,
         confirms_sequence: builtins.int = ...,
         summary: builtins.str = ...,
+        proof: allocator.v1.autopilot_pb2.Proof | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_threshold", b"_threshold", "comparison", b"comparison", "decide_time", b"decide_time", "policy", b"policy", "posterior", b"posterior", "threshold", b"threshold"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_threshold", b"_threshold", "candidate_id", b"candidate_id", "cause", b"cause", "comparison", b"comparison", "confirms_sequence", b"confirms_sequence", "decide_time", b"decide_time", "observations", b"observations", "policy", b"policy", "posterior", b"posterior", "sequence", b"sequence", "summary", b"summary", "threshold", b"threshold", "total", b"total", "verdict", b"verdict", "visitors", b"visitors"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_threshold", b"_threshold", "comparison", b"comparison", "decide_time", b"decide_time", "policy", b"policy", "posterior", b"posterior", "proof", b"proof", "threshold", b"threshold"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_threshold", b"_threshold", "candidate_id", b"candidate_id", "cause", b"cause", "comparison", b"comparison", "confirms_sequence", b"confirms_sequence", "decide_time", b"decide_time", "observations", b"observations", "policy", b"policy", "posterior", b"posterior", "proof", b"proof", "sequence", b"sequence", "summary", b"summary", "threshold", b"threshold", "total", b"total", "verdict", b"verdict", "visitors", b"visitors"]) -> None: ...
     def WhichOneof(self, oneof_group: typing.Literal["_threshold", b"_threshold"]) -> typing.Literal["threshold"] | None: ...
 
 global___Decision = Decision
