@@ -12,14 +12,10 @@ from allocator.engine.metrics import Metric
 from allocator.engine.search.policy import Posterior
 from allocator.engine.search.run import Provisional
 from allocator.engine.search.settings import Search
+from allocator.service.labels import clip as clip
+from allocator.service.labels import label as label
 
 _UNKNOWN = "\u2013"
-_LABEL_CHARACTERS = 140
-_LABEL_KEYS = ("title", "headline", "text", "label", "name")
-
-
-def clip(text: str, characters: int) -> str:
-    return text if len(text) <= characters else text[: characters - 1] + "\u2026"
 
 
 def counted(number: float, noun: str = "") -> str:
@@ -82,19 +78,6 @@ def verdict(decision: Decision) -> str:
     if not decision.confirms_sequence:
         return decision.verdict
     return "confirmed" if decision.verdict is Verdict.DISCOVERED else "not_confirmed"
-
-
-def label(payload: JsonValue, fallback: str = "No payload") -> str:
-    """What a person would call the candidate that shows this."""
-    if isinstance(payload, dict):
-        named = [payload[key] for key in _LABEL_KEYS if key in payload]
-        texts = named or (list(payload.values()) if len(payload) == 1 else [])
-        if texts and isinstance(texts[0], str):
-            payload = texts[0]
-    if payload is None:
-        return fallback
-    text = payload if isinstance(payload, str) else json.dumps(payload, ensure_ascii=False)
-    return clip(text.strip(), _LABEL_CHARACTERS) or fallback
 
 
 def document(value: JsonValue) -> str:
