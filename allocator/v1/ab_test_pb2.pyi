@@ -3,6 +3,7 @@
 isort:skip_file
 """
 
+import allocator.v1.metric_pb2
 import builtins
 import collections.abc
 import google.protobuf.descriptor
@@ -194,10 +195,16 @@ class Goal(google.protobuf.message.Message):
     CAP_FIELD_NUMBER: builtins.int
     SILENCE_VALUE_FIELD_NUMBER: builtins.int
     MIXING_SD_FIELD_NUMBER: builtins.int
+    EVENT_FIELD_NUMBER: builtins.int
+    AGGREGATION_FIELD_NUMBER: builtins.int
+    FLOOR_FIELD_NUMBER: builtins.int
+    CAP_PERCENTILE_FIELD_NUMBER: builtins.int
+    DENOMINATOR_FIELD_NUMBER: builtins.int
+    COVARIATE_FIELD_NUMBER: builtins.int
     goal_id: builtins.str
     """Required. Unique within the test."""
     numeric: builtins.bool
-    """Whether outcomes are any number, rather than 0 or 1."""
+    """Whether outcomes are any number, rather than 0 or 1. A count or a sum implies it."""
     lower_is_better: builtins.bool
     """Whether a fall is an improvement, as for errors or refunds."""
     guardrail: builtins.bool
@@ -208,7 +215,25 @@ class Goal(google.protobuf.message.Message):
     """The outcome of a visitor for whom none is reported within the window."""
     mixing_sd: builtins.float
     """The typical size of a true difference in this goal, to which the mSPRT is tuned. It affects
-    speed, not the error rate. Default: 0.05 of the outcomes' standard deviation.
+    speed, not the error rate. By default it follows the scale of the goal's own outcomes.
+    """
+    event: builtins.str
+    """The name of the events that count. Unset, routers report each visitor's outcome themselves."""
+    aggregation: allocator.v1.metric_pb2.Aggregation.ValueType
+    """How a visitor's events add up."""
+    floor: builtins.float
+    """Smaller outcomes count as this value. For numeric goals only."""
+    cap_percentile: builtins.float
+    """Learn whichever of `cap` and `floor` is unset from earlier visitors, as `Metric` describes.
+    With 100 nothing is learned. Unset, only wild values are cut. For numeric goals only.
+    """
+    denominator: builtins.str
+    """The id of another goal. This goal is then the ratio of the two goals' totals, such as revenue
+    per order.
+    """
+    covariate: builtins.str
+    """The name of a numeric attribute that is known before the assignment, such as earlier spend.
+    The noise that it explains is taken out of the comparison (CUPED). A ratio cannot have one.
     """
     def __init__(
         self,
@@ -220,11 +245,21 @@ class Goal(google.protobuf.message.Message):
         cap: builtins.float | None = ...,
         silence_value: builtins.float = ...,
         mixing_sd: builtins.float | None = ...,
+        event: builtins.str = ...,
+        aggregation: allocator.v1.metric_pb2.Aggregation.ValueType = ...,
+        floor: builtins.float | None = ...,
+        cap_percentile: builtins.float | None = ...,
+        denominator: builtins.str = ...,
+        covariate: builtins.str = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_cap", b"_cap", "_mixing_sd", b"_mixing_sd", "cap", b"cap", "mixing_sd", b"mixing_sd"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_cap", b"_cap", "_mixing_sd", b"_mixing_sd", "cap", b"cap", "goal_id", b"goal_id", "guardrail", b"guardrail", "lower_is_better", b"lower_is_better", "mixing_sd", b"mixing_sd", "numeric", b"numeric", "silence_value", b"silence_value"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_cap", b"_cap", "_cap_percentile", b"_cap_percentile", "_floor", b"_floor", "_mixing_sd", b"_mixing_sd", "cap", b"cap", "cap_percentile", b"cap_percentile", "floor", b"floor", "mixing_sd", b"mixing_sd"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_cap", b"_cap", "_cap_percentile", b"_cap_percentile", "_floor", b"_floor", "_mixing_sd", b"_mixing_sd", "aggregation", b"aggregation", "cap", b"cap", "cap_percentile", b"cap_percentile", "covariate", b"covariate", "denominator", b"denominator", "event", b"event", "floor", b"floor", "goal_id", b"goal_id", "guardrail", b"guardrail", "lower_is_better", b"lower_is_better", "mixing_sd", b"mixing_sd", "numeric", b"numeric", "silence_value", b"silence_value"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_cap", b"_cap"]) -> typing.Literal["cap"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_cap_percentile", b"_cap_percentile"]) -> typing.Literal["cap_percentile"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_floor", b"_floor"]) -> typing.Literal["floor"] | None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_mixing_sd", b"_mixing_sd"]) -> typing.Literal["mixing_sd"] | None: ...
 
@@ -265,21 +300,27 @@ class MillerRule(google.protobuf.message.Message):
     LIFT_FIELD_NUMBER: builtins.int
     POWER_FIELD_NUMBER: builtins.int
     TWO_SIDED_FIELD_NUMBER: builtins.int
+    BASELINE_FIELD_NUMBER: builtins.int
     lift: builtins.float
     """Required. The relative improvement to detect: 0.1 is 10%."""
     power: builtins.float
     """The chance of detecting that lift. Default: 0.8."""
     two_sided: builtins.bool
     """Whether to stop as well when the control leads."""
+    baseline: builtins.float
+    """The control's expected rate. Above 0.5 the test counts failures instead, which is quicker."""
     def __init__(
         self,
         *,
         lift: builtins.float | None = ...,
         power: builtins.float | None = ...,
         two_sided: builtins.bool = ...,
+        baseline: builtins.float | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_lift", b"_lift", "_power", b"_power", "lift", b"lift", "power", b"power"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_lift", b"_lift", "_power", b"_power", "lift", b"lift", "power", b"power", "two_sided", b"two_sided"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_baseline", b"_baseline", "_lift", b"_lift", "_power", b"_power", "baseline", b"baseline", "lift", b"lift", "power", b"power"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_baseline", b"_baseline", "_lift", b"_lift", "_power", b"_power", "baseline", b"baseline", "lift", b"lift", "power", b"power", "two_sided", b"two_sided"]) -> None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_baseline", b"_baseline"]) -> typing.Literal["baseline"] | None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_lift", b"_lift"]) -> typing.Literal["lift"] | None: ...
     @typing.overload
@@ -458,6 +499,10 @@ class GoalSummary(google.protobuf.message.Message):
     OBSERVATIONS_FIELD_NUMBER: builtins.int
     TOTAL_FIELD_NUMBER: builtins.int
     MEAN_FIELD_NUMBER: builtins.int
+    SD_FIELD_NUMBER: builtins.int
+    CAP_FIELD_NUMBER: builtins.int
+    FLOOR_FIELD_NUMBER: builtins.int
+    SHARE_CUT_FIELD_NUMBER: builtins.int
     goal_id: builtins.str
     """The goal."""
     observations: builtins.int
@@ -465,7 +510,15 @@ class GoalSummary(google.protobuf.message.Message):
     total: builtins.float
     """Their sum."""
     mean: builtins.float
-    """Their mean. Unset without observations."""
+    """Their mean. Unset without observations. For a ratio these three are of its numerator."""
+    sd: builtins.float
+    """The standard deviation of one outcome. Unset with fewer than two."""
+    cap: builtins.float
+    """The cap in force, stated or learned, if there is one."""
+    floor: builtins.float
+    """The floor in force, stated or learned, if there is one."""
+    share_cut: builtins.float
+    """The share of this arm's value that caps and floors have cut off: 0.03 is 3%."""
     def __init__(
         self,
         *,
@@ -473,18 +526,31 @@ class GoalSummary(google.protobuf.message.Message):
         observations: builtins.int = ...,
         total: builtins.float = ...,
         mean: builtins.float | None = ...,
+        sd: builtins.float | None = ...,
+        cap: builtins.float | None = ...,
+        floor: builtins.float | None = ...,
+        share_cut: builtins.float | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_mean", b"_mean", "mean", b"mean"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_mean", b"_mean", "goal_id", b"goal_id", "mean", b"mean", "observations", b"observations", "total", b"total"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_cap", b"_cap", "_floor", b"_floor", "_mean", b"_mean", "_sd", b"_sd", "_share_cut", b"_share_cut", "cap", b"cap", "floor", b"floor", "mean", b"mean", "sd", b"sd", "share_cut", b"share_cut"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_cap", b"_cap", "_floor", b"_floor", "_mean", b"_mean", "_sd", b"_sd", "_share_cut", b"_share_cut", "cap", b"cap", "floor", b"floor", "goal_id", b"goal_id", "mean", b"mean", "observations", b"observations", "sd", b"sd", "share_cut", b"share_cut", "total", b"total"]) -> None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_cap", b"_cap"]) -> typing.Literal["cap"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_floor", b"_floor"]) -> typing.Literal["floor"] | None: ...
+    @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_mean", b"_mean"]) -> typing.Literal["mean"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_sd", b"_sd"]) -> typing.Literal["sd"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_share_cut", b"_share_cut"]) -> typing.Literal["share_cut"] | None: ...
 
 global___GoalSummary = GoalSummary
 
 @typing.final
 class Comparison(google.protobuf.message.Message):
     """One variant against the control on one goal. An unset number means "not enough data". On the
-    primary goal, Miller's and Girshick's rules give no p-value or interval, and the fixed-horizon
-    rule gives none before its size.
+    primary goal, Miller's and Girshick's rules give no p-value or interval for the difference, and
+    the fixed-horizon rule gives no p-value or interval before its size.
     """
 
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
@@ -502,6 +568,11 @@ class Comparison(google.protobuf.message.Message):
     DIFFERENCE_LOW_FIELD_NUMBER: builtins.int
     DIFFERENCE_HIGH_FIELD_NUMBER: builtins.int
     SIGNIFICANT_FIELD_NUMBER: builtins.int
+    LIFT_LOW_FIELD_NUMBER: builtins.int
+    LIFT_HIGH_FIELD_NUMBER: builtins.int
+    SHRUNK_LIFT_FIELD_NUMBER: builtins.int
+    LIFT_ERROR_FIELD_NUMBER: builtins.int
+    VARIANCE_REMOVED_FIELD_NUMBER: builtins.int
     candidate_id: builtins.str
     """The variant."""
     goal_id: builtins.str
@@ -509,11 +580,11 @@ class Comparison(google.protobuf.message.Message):
     observations: builtins.int
     """The variant's number of outcomes."""
     mean: builtins.float
-    """The variant's mean."""
+    """The variant's mean, adjusted for the goal's covariate if it has one, or else its ratio."""
     control_observations: builtins.int
     """The control's number of outcomes while the variant ran."""
     control_mean: builtins.float
-    """The control's mean while the variant ran."""
+    """The same for the control, while the variant ran."""
     difference: builtins.float
     """The variant's mean minus the control's."""
     lift: builtins.float
@@ -528,6 +599,18 @@ class Comparison(google.protobuf.message.Message):
     """The high end of that interval."""
     significant: builtins.bool
     """Whether the q-value has reached alpha, or the lead has reached the rule's barrier."""
+    lift_low: builtins.float
+    """The low end of the interval for the lift, which is valid however often it is looked at."""
+    lift_high: builtins.float
+    """The high end of that interval. It is unset while the data put no upper bound on the lift."""
+    shrunk_lift: builtins.float
+    """The lift to expect from shipping the variant. A test stops when luck is on the winner's side,
+    so `lift` overstates it. This one is pulled towards 0 by as much as past tests suggest.
+    """
+    lift_error: builtins.float
+    """The standard error of the logarithm of 1 + `lift`, from which the shrinking is worked out."""
+    variance_removed: builtins.float
+    """The share of the variance that the goal's covariate removed. Unset without a covariate."""
     def __init__(
         self,
         *,
@@ -544,9 +627,14 @@ class Comparison(google.protobuf.message.Message):
         difference_low: builtins.float | None = ...,
         difference_high: builtins.float | None = ...,
         significant: builtins.bool = ...,
+        lift_low: builtins.float | None = ...,
+        lift_high: builtins.float | None = ...,
+        shrunk_lift: builtins.float | None = ...,
+        lift_error: builtins.float | None = ...,
+        variance_removed: builtins.float | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_control_mean", b"_control_mean", "_difference", b"_difference", "_difference_high", b"_difference_high", "_difference_low", b"_difference_low", "_lift", b"_lift", "_mean", b"_mean", "_p_value", b"_p_value", "_q_value", b"_q_value", "control_mean", b"control_mean", "difference", b"difference", "difference_high", b"difference_high", "difference_low", b"difference_low", "lift", b"lift", "mean", b"mean", "p_value", b"p_value", "q_value", b"q_value"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_control_mean", b"_control_mean", "_difference", b"_difference", "_difference_high", b"_difference_high", "_difference_low", b"_difference_low", "_lift", b"_lift", "_mean", b"_mean", "_p_value", b"_p_value", "_q_value", b"_q_value", "candidate_id", b"candidate_id", "control_mean", b"control_mean", "control_observations", b"control_observations", "difference", b"difference", "difference_high", b"difference_high", "difference_low", b"difference_low", "goal_id", b"goal_id", "lift", b"lift", "mean", b"mean", "observations", b"observations", "p_value", b"p_value", "q_value", b"q_value", "significant", b"significant"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_control_mean", b"_control_mean", "_difference", b"_difference", "_difference_high", b"_difference_high", "_difference_low", b"_difference_low", "_lift", b"_lift", "_lift_error", b"_lift_error", "_lift_high", b"_lift_high", "_lift_low", b"_lift_low", "_mean", b"_mean", "_p_value", b"_p_value", "_q_value", b"_q_value", "_shrunk_lift", b"_shrunk_lift", "_variance_removed", b"_variance_removed", "control_mean", b"control_mean", "difference", b"difference", "difference_high", b"difference_high", "difference_low", b"difference_low", "lift", b"lift", "lift_error", b"lift_error", "lift_high", b"lift_high", "lift_low", b"lift_low", "mean", b"mean", "p_value", b"p_value", "q_value", b"q_value", "shrunk_lift", b"shrunk_lift", "variance_removed", b"variance_removed"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_control_mean", b"_control_mean", "_difference", b"_difference", "_difference_high", b"_difference_high", "_difference_low", b"_difference_low", "_lift", b"_lift", "_lift_error", b"_lift_error", "_lift_high", b"_lift_high", "_lift_low", b"_lift_low", "_mean", b"_mean", "_p_value", b"_p_value", "_q_value", b"_q_value", "_shrunk_lift", b"_shrunk_lift", "_variance_removed", b"_variance_removed", "candidate_id", b"candidate_id", "control_mean", b"control_mean", "control_observations", b"control_observations", "difference", b"difference", "difference_high", b"difference_high", "difference_low", b"difference_low", "goal_id", b"goal_id", "lift", b"lift", "lift_error", b"lift_error", "lift_high", b"lift_high", "lift_low", b"lift_low", "mean", b"mean", "observations", b"observations", "p_value", b"p_value", "q_value", b"q_value", "shrunk_lift", b"shrunk_lift", "significant", b"significant", "variance_removed", b"variance_removed"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_control_mean", b"_control_mean"]) -> typing.Literal["control_mean"] | None: ...
     @typing.overload
@@ -558,11 +646,21 @@ class Comparison(google.protobuf.message.Message):
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_lift", b"_lift"]) -> typing.Literal["lift"] | None: ...
     @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_lift_error", b"_lift_error"]) -> typing.Literal["lift_error"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_lift_high", b"_lift_high"]) -> typing.Literal["lift_high"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_lift_low", b"_lift_low"]) -> typing.Literal["lift_low"] | None: ...
+    @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_mean", b"_mean"]) -> typing.Literal["mean"] | None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_p_value", b"_p_value"]) -> typing.Literal["p_value"] | None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_q_value", b"_q_value"]) -> typing.Literal["q_value"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_shrunk_lift", b"_shrunk_lift"]) -> typing.Literal["shrunk_lift"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_variance_removed", b"_variance_removed"]) -> typing.Literal["variance_removed"] | None: ...
 
 global___Comparison = Comparison
 
@@ -576,8 +674,13 @@ class AbTestDesign(google.protobuf.message.Message):
     MILLER_FIELD_NUMBER: builtins.int
     GIRSHICK_FIELD_NUMBER: builtins.int
     FIXED_HORIZON_FIELD_NUMBER: builtins.int
+    PAST_VARIANTS_FIELD_NUMBER: builtins.int
     paired: builtins.bool
     """Whether visitors are assigned in shuffled blocks of one for each running arm."""
+    past_variants: builtins.int
+    """How many variants of earlier tests the prior of `shrunk_lift` was fitted to. With 0 it is the
+    default prior.
+    """
     @property
     def miller(self) -> global___MillerDesign:
         """Set under Miller's rule."""
@@ -597,9 +700,10 @@ class AbTestDesign(google.protobuf.message.Message):
         miller: global___MillerDesign | None = ...,
         girshick: global___GirshickDesign | None = ...,
         fixed_horizon: global___FixedHorizonDesign | None = ...,
+        past_variants: builtins.int = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["fixed_horizon", b"fixed_horizon", "girshick", b"girshick", "miller", b"miller"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["fixed_horizon", b"fixed_horizon", "girshick", b"girshick", "miller", b"miller", "paired", b"paired"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["fixed_horizon", b"fixed_horizon", "girshick", b"girshick", "miller", b"miller", "paired", b"paired", "past_variants", b"past_variants"]) -> None: ...
 
 global___AbTestDesign = AbTestDesign
 
@@ -616,6 +720,7 @@ class MillerDesign(google.protobuf.message.Message):
     POWER_FIELD_NUMBER: builtins.int
     EXPECTED_CONVERSIONS_IF_BETTER_FIELD_NUMBER: builtins.int
     EXPECTED_CONVERSIONS_IF_EQUAL_FIELD_NUMBER: builtins.int
+    COUNTS_FAILURES_FIELD_NUMBER: builtins.int
     max_conversions: builtins.int
     """Miller's N: the conversions in both arms at which the test ends with no winner."""
     lead: builtins.int
@@ -630,6 +735,8 @@ class MillerDesign(google.protobuf.message.Message):
     """The mean length, in conversions, with the stated lift."""
     expected_conversions_if_equal: builtins.float
     """The mean length, in conversions, when the rates are equal."""
+    counts_failures: builtins.bool
+    """Whether it counts failures in place of conversions, as it does above a baseline of 50%."""
     def __init__(
         self,
         *,
@@ -640,8 +747,9 @@ class MillerDesign(google.protobuf.message.Message):
         power: builtins.float = ...,
         expected_conversions_if_better: builtins.float = ...,
         expected_conversions_if_equal: builtins.float = ...,
+        counts_failures: builtins.bool = ...,
     ) -> None: ...
-    def ClearField(self, field_name: typing.Literal["alpha", b"alpha", "expected_conversions_if_better", b"expected_conversions_if_better", "expected_conversions_if_equal", b"expected_conversions_if_equal", "lead", b"lead", "max_conversions", b"max_conversions", "power", b"power", "two_sided", b"two_sided"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["alpha", b"alpha", "counts_failures", b"counts_failures", "expected_conversions_if_better", b"expected_conversions_if_better", "expected_conversions_if_equal", b"expected_conversions_if_equal", "lead", b"lead", "max_conversions", b"max_conversions", "power", b"power", "two_sided", b"two_sided"]) -> None: ...
 
 global___MillerDesign = MillerDesign
 

@@ -15,6 +15,10 @@ class GoalSummary:
     observations: int
     total: float
     mean: float | None
+    sd: float | None = None
+    cap: float | None = None
+    floor: float | None = None
+    share_cut: float | None = None
 
     @classmethod
     def of(cls, goal_id: str, moments: Moments) -> Self:
@@ -57,6 +61,12 @@ class Comparison:
     difference_low: float | None
     difference_high: float | None
     significant: bool
+    lift_low: float | None = None
+    lift_high: float | None = None
+    shrunk_lift: float | None = None
+    lift_error: float | None = None
+    """The standard error of the logarithm of 1 + `lift`."""
+    variance_removed: float | None = None
 
     @classmethod
     def of(

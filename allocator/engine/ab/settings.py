@@ -11,7 +11,8 @@ from pydantic import BeforeValidator, Field, model_validator
 from allocator import limits
 from allocator.engine.kind_settings import KindSettings
 from allocator.engine.metrics import METRICS, Metric
-from allocator.engine.validation import Bounded, Id, Payload, Settings
+from allocator.engine.metrics.settings import MetricSettings
+from allocator.engine.validation import Bounded, Id, Payload, Probability, Settings
 from allocator.stats.ab.corrections import Correction
 from allocator.stats.ab.fixed_horizon import FixedHorizonDesign, design_fixed_horizon
 from allocator.stats.ab.girshick import GirshickDesign, design_girshick
@@ -38,23 +39,37 @@ class Variant(Settings):
     weight: _Weight = 1.0
 
 
-class Goal(Settings):
+class Goal(MetricSettings):
     goal_id: Id
     numeric: bool = False
     lower_is_better: bool = False
     guardrail: bool = False
-    cap: Bounded | None = None
     silence_value: Bounded = 0.0
     mixing_sd: Annotated[float, Field(ge=MIXING_SD_RANGE[0], le=MIXING_SD_RANGE[1])] | None = None
+    denominator: Id | None = None
+    """The goal by whose total this one's is divided, which makes it a ratio."""
+    covariate: Id | None = None
+    """The attribute, known before the assignment, that explains some of its noise."""
 
     @model_validator(mode="after")
     def _suits_its_metric(self) -> Self:
         _ = self.metric
+        self.require_one_of("denominator", "covariate", optional=True)
         return self
 
     @cached_property
     def metric(self) -> Metric:
-        return METRICS["numeric" if self.numeric else "binary"](self.silence_value, self.cap)
+        return self.build(self.silence_value, numeric=self.numeric)
+
+    @property
+    def is_plain_rate(self) -> bool:
+        """Whether each arm's conversions and visitors are all that its comparison needs."""
+        return self.metric.sd_follows_mean and not (self.denominator or self.covariate)
+
+    @property
+    def title(self) -> str:
+        """What people call it, such as "spend" or "spend / orders"."""
+        return f"{self.goal_id} / {self.denominator}" if self.denominator else self.goal_id
 
 
 class MsprtRule(Settings):
@@ -68,6 +83,7 @@ class MillerRule(Settings):
     lift: _Lift
     power: _Power = 0.8
     two_sided: bool = False
+    baseline: Probability | None = None
 
 
 class GirshickRule(Settings):
@@ -115,10 +131,15 @@ class AbTest(KindSettings):
         return {goal.goal_id: goal.metric for goal in self.goals}
 
     @property
+    def covariates(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(goal.covariate for goal in self.goals if goal.covariate))
+
+    @property
     def winner(self) -> str:
         goal = self.goals[0]
         side = "below" if goal.lower_is_better else "above"
-        measure = f"{goal.metric.quantity} on {goal.goal_id}"
+        quantity = "ratio" if goal.denominator else goal.metric.quantity
+        measure = f"{quantity} on {goal.title}"
         return f"A winner is a variant whose {measure} is {side} the control's."
 
     @property
@@ -135,6 +156,13 @@ class AbTest(KindSettings):
             raise ValueError(f"reserves the id {CONTROL_ID!r} for its control; rename that variant")
         _check_ids("variants", self.arm_ids[1:], limits.VARIANTS)
         _check_ids("goals", (goal.goal_id for goal in self.goals), limits.GOALS)
+        for goal in self.goals:
+            others = [each.goal_id for each in self.goals if each is not goal]
+            if goal.denominator not in (None, *others):
+                raise ValueError(
+                    f"divides the goal {goal.goal_id!r} by {goal.denominator!r}, which is not "
+                    "another of its goals; add that goal"
+                )
         return self
 
     @model_validator(mode="after")
@@ -163,6 +191,11 @@ class AbTest(KindSettings):
             if stated and metric.sd_follows_mean:
                 raise ValueError(f"has {goal}; remove fixed_horizon.observation_sd")
             return self
+        if not primary.is_plain_rate:
+            raise ValueError(
+                f"counts conversions under {name}, so its first goal takes no denominator or "
+                "covariate; use msprt"
+            )
         if len(set(self.weights)) > 1:
             raise ValueError(f"needs equal weights under {name}; make them equal or use msprt")
         return self
@@ -185,9 +218,10 @@ class Design:
     miller: MillerDesign | None = None
     girshick: GirshickDesign | None = None
     fixed_horizon: FixedHorizonDesign | None = None
+    past_variants: int = 0
 
     def to_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        return {name: value for name, value in asdict(self).items() if value or name == "paired"}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:

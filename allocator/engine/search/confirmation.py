@@ -49,7 +49,7 @@ def confirm(
     test = AbTest.parse(
         {
             "variants": [{"candidate_id": discovery.candidate_id, "payload": json.loads(payload)}],
-            "goals": [goal | search.metric.as_goal()],
+            "goals": [goal | search.primary_metric.as_goal()],
             "alpha": wanted.alpha,
             "msprt": {"max_visitors": wanted.max_visitors or max(20_000, 50 * discovery.resolved)},
         }

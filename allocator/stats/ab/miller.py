@@ -46,6 +46,8 @@ class MillerDesign:
     power: float
     expected_conversions_if_better: float
     expected_conversions_if_equal: float
+    counts_failures: bool = False
+    """Whether "conversions" are the visitors who did not convert, as above a baseline of 50%."""
 
     def winner(self, lead: int, conversions: int) -> int | None:
         """Judge the variant's lead after so many conversions in both arms.
