@@ -8,12 +8,18 @@ from grpc_reflection.v1alpha import reflection
 
 from allocator import limits
 from allocator.errors import Unavailable
-from allocator.rpc import assignment_service, decision_service, program_service, router_service
+from allocator.rpc import (
+    assignment_service,
+    decision_service,
+    program_service,
+    router_service,
+    webhook_service,
+)
 from allocator.rpc.calls import Calls
 from allocator.rpc.reads import Reads
 from allocator.service.core import Service
 
-_MODULES = (router_service, program_service, decision_service, assignment_service)
+_MODULES = (router_service, program_service, decision_service, assignment_service, webhook_service)
 _NAMES = [module.DESCRIPTOR.full_name for module in _MODULES]
 _WATCH_SECONDS = 0.1
 # A client that vanishes without a word gives up its places within the sum of these: 90 seconds.

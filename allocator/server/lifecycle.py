@@ -124,7 +124,8 @@ async def _running(
     async with AsyncExitStack() as stack:
         database = open_database(settings.database, serving=True)
         stack.callback(database.close)
-        service = Service(database, now_ms, round(settings.grace_seconds * 1000))
+        grace_ms = round(settings.grace_seconds * 1000)
+        service = Service(database, now_ms, grace_ms, settings.allow_webhook_network)
         stack.push_async_callback(service.stop)
         await service.gate.refresh()
         if not service.gate.locked and not settings.allow_anonymous:

@@ -1,6 +1,7 @@
 """A server's settings, from flags or from the environment."""
 
 import re
+from ipaddress import ip_network
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -10,6 +11,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from allocator import limits
 from allocator.errors import InvalidInput
 from allocator.service.access import is_loopback_ip
+from allocator.service.webhooks.addresses import Network
 from allocator.store.database import DEFAULT_URL
 
 
@@ -54,7 +56,15 @@ def _as_prefix(path: str) -> str:
     return path
 
 
+def _as_network(text: str) -> Network:
+    try:
+        return ip_network(text)
+    except ValueError:
+        raise ValueError("must be an address, or a network such as 10.1.0.0/16") from None
+
+
 _Origin = Annotated[str, AfterValidator(_as_browsers_send)]
+_Network = Annotated[Network, BeforeValidator(_as_network)]
 
 
 class ServerSettings(BaseSettings):
@@ -77,6 +87,8 @@ class ServerSettings(BaseSettings):
     allow_anonymous: bool = False
     allow_origin: Annotated[list[_Origin], NoDecode, BeforeValidator(_split)] = []
     """The sites whose pages may assign and report."""
+    allow_webhook_network: Annotated[list[_Network], NoDecode, BeforeValidator(_split)] = []
+    """The private networks that webhooks may reach."""
 
     @classmethod
     def from_flags(cls, **flags: Any) -> Self:

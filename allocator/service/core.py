@@ -4,7 +4,7 @@ A use case is a function of the service and the caller, named for its action in 
 """
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from sqlalchemy import Connection
@@ -16,6 +16,7 @@ from allocator.service.history import Recollections
 from allocator.service.rates import Rates
 from allocator.service.right_of_way import RightOfWay
 from allocator.service.telemetry import Metrics
+from allocator.service.webhooks.addresses import Network
 from allocator.service.workers import Workers
 from allocator.shares import Shares
 from allocator.store import keys
@@ -35,9 +36,17 @@ _POSTGRES_WRITERS = 4
 class Service:
     """Made and used on the event loop."""
 
-    def __init__(self, database: Database, now_ms: Callable[[], int], grace_ms: int) -> None:
+    def __init__(
+        self,
+        database: Database,
+        now_ms: Callable[[], int],
+        grace_ms: int,
+        webhook_networks: Sequence[Network] = (),
+    ) -> None:
         self.database = database
         self.now_ms = now_ms
+        self.webhook_networks = webhook_networks
+        """The private networks that webhooks may reach."""
         self.loader = Loader()
         self.committer = Committer(database, self.loader, now_ms, grace_ms)
         threads = 1 if database.is_sqlite else _POSTGRES_WRITERS

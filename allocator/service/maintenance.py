@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -11,8 +11,10 @@ from sqlalchemy import Connection
 
 from allocator.engine.reporting import count_silence
 from allocator.errors import InvalidInput, ResourceExhausted, Unavailable
+from allocator.service.background import Errands, repeat
 from allocator.service.core import Service
 from allocator.service.programs import prepare_if_stale
+from allocator.service.webhooks.courier import Courier
 from allocator.store import retention
 from allocator.store.formats import Unreadable
 from allocator.store.programs import due_programs
@@ -24,6 +26,7 @@ _PROBE_SECONDS = 1
 _STALL_SECONDS = 5
 _PACING_SECONDS = 5
 _PRUNING_SECONDS = 600
+_WEBHOOK_SECONDS = 0.5
 # A program may keep a solver busy for at most a twentieth of the time.
 _REST_PER_SOLVE = 20
 _REST_AFTER_FAILURE_SECONDS = 600
@@ -35,17 +38,22 @@ class Maintenance:
         self._retention_days = retention_days
         self._seen_commit_ms = service.committer.last_commit_ms
         self._resting_until: dict[str, float] = {}
-        self._ending: dict[str, asyncio.Task[None]] = {}
+        self._ending = Errands()
+        self._courier = Courier(service)
         self._pacing = asyncio.Lock()
 
     async def run(self) -> None:
-        await asyncio.gather(
-            _repeat(_TICK_SECONDS, self._service.gate.refresh),
-            _repeat(_TICK_SECONDS, self._start_ending_windows),
-            _repeat(_PROBE_SECONDS, self._probe),
-            _repeat(_PACING_SECONDS, self._pace),
-            _repeat(_PRUNING_SECONDS, self._prune),
-        )
+        try:
+            await asyncio.gather(
+                repeat(_TICK_SECONDS, self._service.gate.refresh),
+                repeat(_TICK_SECONDS, self._start_ending_windows),
+                repeat(_PROBE_SECONDS, self._probe),
+                repeat(_PACING_SECONDS, self._pace),
+                repeat(_PRUNING_SECONDS, self._prune),
+                repeat(_WEBHOOK_SECONDS, self._courier.start_what_is_due),
+            )
+        finally:
+            self._courier.stop()
 
     async def catch_up(self) -> None:
         """Do now what is due. A simulation, whose clock outruns the timers, needs this."""
@@ -55,13 +63,12 @@ class Maintenance:
         self._resting_until.clear()
         await self._pace()
         await self._prune()
+        await self._courier.catch_up()
 
     async def _start_ending_windows(self) -> None:
         """Each program has its own task, so one that is locked holds up no other."""
-        for program_id in set(await self._due()) - self._ending.keys():
-            task = asyncio.create_task(_attempt(partial(self._end_windows, program_id)))
-            self._ending[program_id] = task
-            task.add_done_callback(partial(self._ending.pop, program_id))
+        for program_id in await self._due():
+            self._ending.start(program_id, partial(self._end_windows, program_id))
 
     async def _due(self) -> list[str]:
         service = self._service
@@ -123,18 +130,3 @@ class Maintenance:
                     # It may be this program alone that is locked, or that cannot be read.
                     rest = _PACING_SECONDS
                 self._resting_until[program_id] = time.monotonic() + rest
-
-
-async def _repeat(seconds: float, task: Callable[[], Awaitable[None]]) -> None:
-    while True:
-        await asyncio.sleep(seconds)
-        await _attempt(task)
-
-
-async def _attempt(task: Callable[[], Awaitable[None]]) -> None:
-    try:
-        # The writer logs an outage once, and the next round tries again.
-        with suppress(Unavailable, ResourceExhausted):
-            await task()
-    except Exception:
-        log.exception("background work failed")

@@ -12,6 +12,7 @@ from alembic.script import ScriptDirectory
 from sqlalchemy import Connection, func, inspect, select
 
 from allocator.errors import FailedPrecondition, InvalidInput, NotFound, Unavailable
+from allocator.store import webhooks  # noqa: F401  It adds its tables to `Table.metadata`.
 from allocator.store.database import Database, DatabaseUnavailable, driver_of
 from allocator.store.tables import Table
 
