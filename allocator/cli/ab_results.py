@@ -1,9 +1,10 @@
 """A live A/B test's statistics, as `allocator programs results` prints them."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from allocator import units
-from allocator.cli.messages import enum_text, optional
+from allocator.cli.messages import enum_text, lift_text, optional
 from allocator.cli.output import print_line, print_table
 
 if TYPE_CHECKING:
@@ -12,39 +13,57 @@ if TYPE_CHECKING:
 
 
 def print_results(test: Any, program: "Program") -> None:
-    goal_ids = [goal.goal_id for goal in program.ab_test.goals] if program.ab_test else []
-    metrics = dict(zip(goal_ids, program.metrics, strict=False))
+    goals = program.ab_test.goals if program.ab_test else ()
+    ratios = {goal.goal_id for goal in goals if goal.denominator}
+    metrics = dict(zip((goal.goal_id for goal in goals), program.metrics, strict=False))
     standings = {arm.candidate_id: _standing(arm) for arm in test.arms}
     rows = (
         [
             row.candidate_id,
             row.goal_id,
-            *_figures(row, metrics.get(row.goal_id, program.metrics[0])),
+            *_figures(row, metrics.get(row.goal_id, program.metrics[0]), row.goal_id in ratios),
             "yes" if row.significant else "no",
             standings.pop(row.candidate_id, ""),
         ]
         for row in test.comparisons
     )
-    figures = ("Observations", "Control", "Mean", "Lift", "Difference", "q-value")
+    figures = ("Observations", "Control", "Mean", "Lift", "Lift to expect", "q-value")
     print_table(("Variant", "Goal", *figures, "Significant", "Variant is"), rows)
     state = "over" if test.finished else "running"
     print_line(f"The test is {state}. A dash means not enough data, or none under its rule.")
+    print_line("The lift to expect is pulled towards 0, since tests tend to stop on a lucky day.")
+    for remark in _remarks(test):
+        print_line(remark)
 
 
-def _figures(row: Any, metric: "Metric") -> list[str]:
+def _figures(row: Any, metric: "Metric", is_ratio: bool) -> list[str]:
+    show = units.estimate if is_ratio else metric.show
     means = (optional(row, field) for field in ("control_mean", "mean"))
-    low, high = (
-        units.estimate(metric.difference_scale * end, signed=True)
-        for end in (row.difference_low, row.difference_high)
-    )
-    difference = f"{low} to {high} {metric.difference_unit}".rstrip()
     return [
         units.count(row.observations),
-        *(units.UNKNOWN if mean is None else metric.show(mean) for mean in means),
-        units.lift(optional(row, "lift")),
-        difference if row.HasField("difference_low") else units.UNKNOWN,
+        *(units.UNKNOWN if mean is None else show(mean) for mean in means),
+        lift_text(row),
+        units.lift(optional(row, "shrunk_lift")),
         units.p_value(optional(row, "q_value")),
     ]
+
+
+def _remarks(test: Any) -> Iterator[str]:
+    for row in test.comparisons:
+        subject = f"{row.candidate_id}, {row.goal_id}"
+        if row.HasField("difference_low") and not row.HasField("lift_low"):
+            low, high = (
+                units.estimate(end, signed=True)
+                for end in (row.difference_low, row.difference_high)
+            )
+            yield f"{subject}: the difference is between {low} and {high}."
+        if row.HasField("variance_removed"):
+            removed = units.share(row.variance_removed)
+            yield f"{subject}: the covariate removed {removed} of the variance."
+    for arm in test.arms:
+        for goal in (each for each in arm.goals if each.share_cut):
+            cut = units.share(goal.share_cut)
+            yield f"{arm.candidate_id}, {goal.goal_id}: caps have cut off {cut} of the value."
 
 
 def _standing(arm: Any) -> str:

@@ -39,7 +39,7 @@ def print_candidates(server: Remote, program_id: str, listed: Iterable[Any], as_
             candidate.candidate_id,
             _standing(candidate),
             candidate.priority or "",
-            units.count(evidence.visitors) if candidate.HasField("evidence") else "",
+            units.count(_visitors(candidate)) if candidate.HasField("evidence") else "",
             estimate,
             units.chance(chance) if chance >= 0 else "",
             arms,
@@ -61,6 +61,14 @@ def chance_of(candidate: Any) -> float:
 def _freshest(evidence: Any) -> Any:
     """The part of the evidence whose posterior takes in the most conversions."""
     return evidence.provisional if evidence.HasField("provisional") else evidence
+
+
+def _visitors(candidate: Any) -> int:
+    """Those on whom its estimate rests, so that a candidate has one count wherever it is shown."""
+    evidence = candidate.evidence
+    if enum_text(candidate, "state") != "running":
+        return int(evidence.visitors - evidence.unresolved_visitors)
+    return int(_freshest(evidence).visitors)
 
 
 def _rates(early: Any) -> list[str]:
@@ -92,7 +100,7 @@ def _describe(candidate: Any, metric: "Metric") -> Fields:
     if not candidate.HasField("evidence"):
         return
     evidence = candidate.evidence
-    yield "visitors", f"{evidence.visitors:,}, of whom {evidence.unresolved_visitors:,} unresolved"
+    yield "visitors", units.count(_visitors(candidate))
     yield "observations", f"{evidence.observations:,}, with a total of {total_text(evidence.total)}"
     for threshold in filter(evidence.HasField, ("accept_at", "reject_past")):
         yield threshold.replace("_", " "), total_text(getattr(evidence, threshold))

@@ -7,11 +7,13 @@ from typing import Annotated, Any
 import typer
 
 from allocator.cli.candidate_report import chance_of, print_candidate, print_candidates
-from allocator.cli.output import JsonFlag, YesFlag, ask, note, progress
+from allocator.cli.messages import duration_json, proto_json, time_text
+from allocator.cli.output import JsonFlag, YesFlag, ask, note, print_json, print_line, progress
 from allocator.cli.program_report import print_program
-from allocator.cli.quantities import fraction_option, number_option
+from allocator.cli.quantities import fraction_option, number_option, parse_duration
 from allocator.cli.remote import CandidateId, Limit, ProgramId, Remote, with_server
 from allocator.cli.submit import INT32, submit
+from allocator.errors import InvalidInput
 
 commands = typer.Typer(help="Queue candidates, follow them and act on them.", no_args_is_help=True)
 commands.command()(submit)
@@ -35,7 +37,11 @@ def list_candidates(
     server: Remote,
     program_id: ProgramId,
     state: Annotated[
-        State | None, typer.Option(metavar="|".join(State), help="Queued ones come in queue order.")
+        State | None,
+        typer.Option(
+            metavar="|".join(State),
+            help="Queued ones come in order.",
+        ),
     ] = None,
     limit: Limit = None,
     as_json: JsonFlag = False,
@@ -92,6 +98,39 @@ def withdraw(
 
 @commands.command()
 @with_server
+def preview(
+    server: Remote,
+    program_id: ProgramId,
+    candidate_id: Annotated[
+        str, typer.Argument(metavar="[CANDIDATE_ID]", help="Unset: the default payload.")
+    ] = "",
+    page: Annotated[
+        str, typer.Option(metavar="URL", help="The page to open. Unset: the program's preview_url.")
+    ] = "",
+    lasts: Annotated[
+        str, typer.Option(metavar="DURATION", help="How long the link works, up to 30 days.")
+    ] = "1 day",
+    as_json: JsonFlag = False,
+) -> None:
+    """Print a link that shows a candidate on the real site, without counting the visit."""
+    made = server.call(
+        "CreatePreview",
+        program_id=program_id,
+        candidate_id=candidate_id,
+        page_url=page,
+        ttl=duration_json(parse_duration("--lasts", lasts)),
+    )
+    if as_json:
+        print_json(proto_json(made))
+        return
+    print_line(made.url or f"?allocator_preview={made.token}")
+    if not made.url:
+        note("Add that to a page's address. With --page, or a preview_url, you get a whole link.")
+    note(f"Anyone who has it can see the candidate, until {time_text(made.expire_time)}.")
+
+
+@commands.command()
+@with_server
 def confirm(
     server: Remote,
     program_id: ProgramId,
@@ -124,7 +163,10 @@ def promote(
     yes: YesFlag = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Make a discovery's payload the default. Whatever has a control starts again against it."""
+    """Make a discovery's payload the default, or approve an autopilot's promotion.
+
+    In a search, whatever has a control starts again against it.
+    """
     ids = {"program_id": program_id, "candidate_id": candidate_id}
     if server.call("GetCandidate", **ids).against_earlier_default:
         note(
@@ -140,8 +182,17 @@ def promote(
 @commands.command()
 @with_server
 def demote(
-    server: Remote, program_id: ProgramId, candidate_id: CandidateId, as_json: JsonFlag = False
+    server: Remote,
+    program_id: ProgramId,
+    candidate_id: Annotated[
+        str, typer.Argument(metavar="[CANDIDATE_ID]", help="Unset: whichever is the default.")
+    ] = "",
+    as_json: JsonFlag = False,
 ) -> None:
     """Undo the latest promotion, restoring the default that it replaced."""
+    if not candidate_id:
+        candidate_id = server.call("GetProgram", program_id=program_id).status.promoted_candidate_id
+    if not candidate_id:
+        raise InvalidInput(f"{program_id!r} has no promotion to undo")
     program = server.call("DemoteCandidate", program_id=program_id, candidate_id=candidate_id)
     print_program(program, as_json)

@@ -16,6 +16,7 @@ from allocator import units
 from allocator.cli.messages import (
     enum_text,
     estimate_text,
+    optional,
     print_listing,
     proto_json,
     split_text,
@@ -36,7 +37,11 @@ class Verdict(StrEnum):
 
 
 VerdictFilter = Annotated[
-    Verdict | None, typer.Option(metavar="|".join(Verdict), help="Only this verdict.")
+    Verdict | None,
+    typer.Option(
+        metavar="|".join(Verdict),
+        help="Only this verdict.",
+    ),
 ]
 
 
@@ -214,7 +219,4 @@ def _print_csv(text: str) -> None:
 
 
 def _present(message: Any, field: str) -> Any:
-    if message is None:
-        return None
-    optional = message.DESCRIPTOR.fields_by_name[field].has_presence
-    return None if optional and not message.HasField(field) else getattr(message, field)
+    return None if message is None else optional(message, field)

@@ -17,6 +17,7 @@ from allocator.cli import (
     decisions,
     demo,
     design,
+    events,
     fit_prior,
     keys,
     outcomes,
@@ -27,6 +28,7 @@ from allocator.cli import (
     serve,
     simulate,
     thresholds,
+    webhooks,
 )
 from allocator.cli.output import note
 from allocator.cli.waiting import start_clock
@@ -35,7 +37,7 @@ from allocator.errors import AllocatorError, ResourceExhausted, Unavailable
 _MODULES = (
     *(demo, serve, keys, database),
     *(plan, thresholds, fit_prior, simulate, replay, compare, design, analyze),
-    *(programs, candidates, decisions, outcomes, assignments, router),
+    *(programs, candidates, decisions, events, outcomes, assignments, webhooks, router),
 )
 
 # Commands that do one job share a line, so that all of them fit on a screen of 24 by 80.
@@ -58,8 +60,9 @@ Call a server
   programs                      Create and change programs, and read results
   candidates                    Queue, preview and promote candidates
   decisions, audit              Read what was decided, and who changed what
-  outcomes                      Import a file of what visitors did
+  events, outcomes              Import a file of what visitors did
   assignments                   Export assignments, or erase a visitor
+  webhooks                      Tell a URL or a chat tool what happens
   assign, report, health        Make a router's calls by hand
 """
 

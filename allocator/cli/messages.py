@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Sequence
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 from allocator import units
@@ -71,14 +72,21 @@ def enum_text(message: Any, field: str) -> str:
 
 def optional(message: Any, field: str) -> Any:
     """An optional field's value, or None for "not enough data"."""
-    return getattr(message, field) if message.HasField(field) else None
+    unset = message.DESCRIPTOR.fields_by_name[field].has_presence and not message.HasField(field)
+    return None if unset else getattr(message, field)
 
 
 def settings_of(program: Any) -> "Program":
     """A program's message as the engine reads it, which knows how its metrics are shown."""
+    from google.protobuf.json_format import MessageToDict
+
     from allocator.engine.settings import Program
 
-    return Program.parse(proto_json(program))
+    return Program.parse(MessageToDict(program))
+
+
+def duration_json(duration: timedelta) -> str:
+    return f"{duration.total_seconds():.3f}s"
 
 
 def time_text(timestamp: Any) -> str:
@@ -138,3 +146,14 @@ def estimate_text(holder: Any, metric: "Metric") -> str:
 def total_text(total: float) -> str:
     """A count of conversions is exact, and a sum of amounts is rounded like an estimate."""
     return units.count(total) if total.is_integer() else units.estimate(total)
+
+
+def outcomes_text(summary: Any) -> str:
+    """What has been learned of a count or a sum, and what its cap and its floor cut off."""
+    text = f"{units.estimate(summary.mean)} a visitor, with an sd of {units.estimate(summary.sd)}"
+    bounds = [
+        f"a {name} of {units.estimate(getattr(summary, name))}"
+        for name in filter(summary.HasField, ("cap", "floor"))
+    ]
+    cut = f"; {units.share(summary.share_cut)} of the value is cut off by {' and '.join(bounds)}"
+    return text + cut * bool(bounds)

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import sys
 from collections.abc import Iterable, Sequence
@@ -83,6 +84,11 @@ def print_fields(fields: Iterable[tuple[str, object]]) -> None:
     left = min(max((cell_len(name) for name, _ in rows), default=0), width // 2)
     for row in rows:
         print(*layout.row_lines(row, (left, width - left - len(layout.GAP))), sep="\n", flush=True)
+
+
+def command_line(command: str, *arguments: str) -> str:
+    """A command for the user to copy, indented so that it is printed in one piece."""
+    return f"  allocator {command} {shlex.join(arguments)}"
 
 
 def row_ranges(numbers: Sequence[int]) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import typer
 
 from allocator import units
+from allocator.cli.messages import duration_json
 from allocator.cli.quantities import parse_number, question_lifts
 from allocator.errors import InvalidInput
 
@@ -77,7 +78,7 @@ def _parse_value(field: Any, text: str) -> Any:
     if field.type == field.TYPE_ENUM:
         return text
     if field.message_type and field.message_type.name == "Duration":
-        return f"{units.read_duration(text).total_seconds():.3f}s"
+        return duration_json(units.read_duration(text))
     try:
         value = parse_json(text)
     except ValueError as fault:

@@ -14,6 +14,8 @@ from allocator.cli.messages import (
 )
 
 if TYPE_CHECKING:
+    from allocator.engine.autopilot.settings import Autopilot
+    from allocator.engine.metrics import Metric
     from allocator.engine.settings import Program
 
 _STATES = ("queued", "running", "discovered", "rejected", "withdrawn")
@@ -24,10 +26,13 @@ def print_program(program: Any, as_json: bool) -> None:
 
 
 def kind_text(program: Any) -> str:
-    return "search" if program.HasField("search") else "A/B test"
+    kind = str(program.WhichOneof("kind"))
+    return "A/B test" if kind == "ab_test" else kind
 
 
 def _describe(program: Any) -> Fields:
+    from allocator.engine.autopilot.settings import Autopilot
+
     status, settings = program.status, settings_of(program)
     yield "program", program.program_id
     yield "description", program.description
@@ -36,18 +41,20 @@ def _describe(program: Any) -> Fields:
     yield "created", time_text(program.create_time)
     yield "outcome window", units.duration(settings.outcome_window)
     yield "traffic share", units.share(settings.traffic_share, exact=True)
+    yield from _describe_audience(settings)
     yield "default payload", payload_json(program.default_payload)
-    yield "promoted", status.promoted_candidate_id
+    promoted = "champion" if isinstance(settings.kind, Autopilot) else "promoted"
+    yield promoted, status.promoted_candidate_id
     if status.promoted_candidate_id or status.default_share:
         share = f"{units.share(status.default_share)} of new visitors"
         yield "default shown to", f"{share}, any control groups included"
     yield "goal", status.winner
     if program.HasField("search"):
         yield from _describe_search(program, settings)
+    elif isinstance(settings.kind, Autopilot):
+        yield from _describe_autopilot(settings.kind)
     else:
-        yield "variants", ", ".join(variant.candidate_id for variant in program.ab_test.variants)
-        yield "goals", ", ".join(goal.goal_id for goal in program.ab_test.goals)
-        yield "rule", program.ab_test.WhichOneof("rule") or "msprt"
+        yield from _describe_test(program.ab_test, settings)
     yield "visitors", f"{status.visitors:,}, of whom {status.unresolved_visitors:,} unresolved"
     yield "voided", units.count(status.voided_visitors, "visitor") if status.voided_visitors else ""
     yield "outcomes", units.count(status.outcomes)
@@ -60,8 +67,56 @@ def _describe(program: Any) -> Fields:
         yield "warning", warning.message
 
 
+def _describe_audience(settings: "Program") -> Fields:
+    from allocator.service.audience_text import rules_in_words
+
+    if audience := settings.audience:
+        for index, rule in enumerate(rules_in_words(audience)):
+            yield "or" if index else "audience", rule
+        if listed := len(audience.excluded_visitor_ids):
+            yield "left out", units.count(listed, "listed visitor")
+    yield "exclusion group", settings.exclusion_group or ""
+    yield "previews open", settings.preview_url or ""
+
+
+def _metric_text(metric: "Metric") -> str:
+    """Where routers report each visitor's outcome themselves, there is nothing to say."""
+    aggregation = metric.aggregation.removeprefix("AGGREGATION_").lower()
+    link = "" if aggregation == "any" else " of"
+    return f'{aggregation}{link} "{metric.event}"' if metric.event else ""
+
+
+def _describe_test(test: Any, settings: "Program") -> Fields:
+    yield "variants", ", ".join(variant.candidate_id for variant in test.variants)
+    goals = []
+    for goal, metric in zip(test.goals, settings.metrics, strict=False):
+        parts = (
+            _metric_text(metric),
+            goal.denominator and f"per {goal.denominator}",
+            goal.covariate and f"adjusted for {goal.covariate}",
+        )
+        details = ", ".join(filter(None, parts))
+        goals.append(f"{goal.goal_id} ({details})" if details else goal.goal_id)
+    yield "goals", ", ".join(goals)
+    yield "rule", test.WhichOneof("rule") or "msprt"
+
+
+def _describe_autopilot(autopilot: "Autopilot") -> Fields:
+    yield "metric", _metric_text(autopilot.metrics[""])
+    yield "guardrails", ", ".join(each.goal_id for each in autopilot.guardrails)
+    yield "holdout", f"{units.share(autopilot.holdout_share, exact=True)} of visitors"
+    if autopilot.max_unproven_share < 1:
+        most = units.share(autopilot.max_unproven_share, exact=True)
+        yield "unproven candidates", f"get at most {most} of visitors"
+    if autopilot.pinned:
+        yield "promotions", "none, while the champion is pinned"
+    else:
+        yield "promotions", "wait for approval" if autopilot.require_approval else "automatic"
+
+
 def _describe_search(program: Any, settings: "Program") -> Fields:
     search, status, metric = program.search, program.status, settings.metrics[0]
+    yield "metric", _metric_text(metric)
     stated = search.HasField("prior")
     yield "prior", prior_text(search.prior) if stated else "learned from its results"
     if status.HasField("baseline"):

@@ -9,13 +9,13 @@ import typer
 from allocator import limits
 from allocator.cli.ab_results import print_results
 from allocator.cli.file_options import ProgramFile, load_program
+from allocator.cli.gain_report import print_gain
 from allocator.cli.messages import (
     enum_text,
     policy_text,
     print_listing,
     print_message,
     proto_json,
-    settings_of,
 )
 from allocator.cli.output import (
     JsonFlag,
@@ -201,7 +201,33 @@ def results(
     if as_json:
         print_json(proto_json(test))
         return
-    print_results(test, settings_of(server.call("GetProgram", program_id=program_id)))
+    print_results(test, server.settings(program_id))
+
+
+@commands.command()
+@with_server
+def gain(server: Remote, program_id: ProgramId, as_json: JsonFlag = False) -> None:
+    """Show what an autopilot has earned, its champions, and where its traffic goes."""
+    earned = server.call("GetGain", program_id=program_id)
+    if as_json:
+        print_json(proto_json(earned))
+    else:
+        print_gain(earned, server.settings(program_id))
+
+
+@commands.command()
+@with_server
+def pin(
+    server: Remote,
+    program_id: ProgramId,
+    off: Annotated[bool, typer.Option("--off", help="Let candidates compete again.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Keep an autopilot's champion, and show it to everyone outside the holdout."""
+    if not server.call("GetProgram", program_id=program_id).HasField("autopilot"):
+        raise InvalidInput(f"{program_id!r} is not an autopilot, so it has no champion to pin")
+    settings = {"autopilot": {"pinned": not off}}
+    print_program(_update(server, program_id, settings, ["autopilot.pinned"]), as_json)
 
 
 @commands.command("fit-prior")

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from google.protobuf.descriptor import MethodDescriptor
 
     from allocator.engine.metrics import Metric
+    from allocator.engine.settings import Program
 
 ProgramId = Annotated[str, typer.Argument(metavar="PROGRAM_ID")]
 CandidateId = Annotated[str, typer.Argument(metavar="CANDIDATE_ID")]
@@ -108,9 +109,12 @@ class Remote:
                 self._has_answered = True
                 return reply
 
+    def settings(self, program_id: str) -> "Program":
+        return settings_of(self.call("GetProgram", program_id=program_id))
+
     def metric(self, program_id: str) -> "Metric":
         """The program's primary metric, by which its means are shown."""
-        return settings_of(self.call("GetProgram", program_id=program_id)).metrics[0]
+        return self.settings(program_id).metrics[0]
 
     def stream(self, method: str, **fields: Any) -> Iterator[Any]:
         import grpc

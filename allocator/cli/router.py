@@ -23,6 +23,9 @@ def assign(
     server: Remote,
     program_id: ProgramId,
     visitor_id: Annotated[str, typer.Argument(metavar="VISITOR_ID")],
+    attributes: Annotated[
+        str, typer.Option(metavar="JSON", help='For an audience, such as {"country": "DE"}.')
+    ] = "",
     as_json: JsonFlag = False,
 ) -> None:
     """Ask what to show a visitor. This enrols them, as a router's call would."""
@@ -33,8 +36,24 @@ def assign(
         yield "candidate", reply.assignment.candidate_id
         yield "assignment", reply.assignment.assignment_id
 
-    reply = server.call("Assign", program_id=program_id, visitor_id=visitor_id)
+    reply = server.call(
+        "Assign", program_id=program_id, visitor_id=visitor_id, attributes=_parse(attributes)
+    )
     print_message(reply, describe, as_json)
+
+
+def _parse(attributes: str) -> dict[str, Any] | None:
+    if not attributes:
+        return None
+    from allocator.files.json_text import json_fault, parse_json
+
+    try:
+        parsed = parse_json(attributes)
+    except ValueError as fault:
+        raise InvalidInput(f"--attributes: {json_fault(fault)}") from None
+    if not isinstance(parsed, dict):
+        raise InvalidInput('--attributes takes a JSON object, such as {"country": "DE"}')
+    return parsed
 
 
 @with_server

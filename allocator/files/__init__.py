@@ -6,6 +6,7 @@ Each form of a file gives the clean file's result. Where a file can be read in t
 
 from allocator.files.candidates import candidate_from_fields, candidates_from_lines, read_candidates
 from allocator.files.documents import read_document, write_document
+from allocator.files.events import read_events
 from allocator.files.export import csv_line
 from allocator.files.outcomes import read_outcomes
 from allocator.files.reader import parse_table, read_table
@@ -21,6 +22,7 @@ __all__ = [
     "parse_table",
     "read_candidates",
     "read_document",
+    "read_events",
     "read_outcomes",
     "read_results",
     "read_table",

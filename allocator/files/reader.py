@@ -23,7 +23,7 @@ from allocator.files.workbook import read_workbook
 
 PARQUET_SIGNATURE = b"PAR1\x15"
 
-_USUAL_COLUMNS = ("candidate_id", "payload", "visitor_id", "assignment_id")
+_USUAL_COLUMNS = ("candidate_id", "payload", "visitor_id", "assignment_id", "event_id")
 _TEXT_FORMULA = re.compile(r'="([^"]*)"')
 
 

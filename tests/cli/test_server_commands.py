@@ -307,7 +307,7 @@ class TestOutcomeImport:
 
         with monkeypatch.context() as patch:
             patch.setattr(Remote, "call", lose_the_second_batch)
-            assert "at least 2 of 3 outcomes stored" in refused(*command, status=1)
+            assert "at least 2 of 3 rows stored" in refused(*command, status=1)
         assert (ok(*command), stored()) == ("rows 3 recorded 1 duplicate 2", 3)
 
 

@@ -1,0 +1,91 @@
+"""What an autopilot has earned, as `allocator programs gain` prints it."""
+
+from typing import TYPE_CHECKING, Any
+
+from allocator import units
+from allocator.cli.messages import Fields, enum_text, lift_text, optional, outcomes_text, time_text
+from allocator.cli.output import command_line, print_fields, print_line, print_table
+
+if TYPE_CHECKING:
+    from allocator.engine.metrics import Metric
+    from allocator.engine.settings import Program
+
+_FIRST_DEFAULT = "(first default)"
+_CAUSES = {
+    "proven": "it beat the champion",
+    "approved": "an admin approved it",
+    "undone": "an admin undid a promotion",
+    "faded": "it beat the champion that had replaced it",
+    "guardrail": "the champion harmed a guardrail",
+}
+
+
+def print_gain(gain: Any, program: "Program") -> None:
+    print_fields(describe_gain(gain, program))
+    print()
+    if gain.champions:
+        reigns = (
+            [time_text(each.start_time), _name(each), _CAUSES.get(enum_text(each, "cause"), "")]
+            for each in gain.champions
+        )
+        print_table(("Since", "Champion", "Because"), reigns, "Changes of the default")
+    if gain.traffic:
+        headers = ("Showing", "Role", "Share", "Visitors", "Estimated lift", "Chance it is best")
+        print_table(headers, map(_standing, gain.traffic), "Where new visitors go now")
+        print_line("These estimates steer traffic. Only a test changes the default.")
+    for each in gain.traffic:
+        if enum_text(each, "role") == "awaiting_approval":
+            print_line(f"{each.candidate_id} has beaten the champion. To approve it:")
+            print_line(command_line("candidates promote", program.program_id, each.candidate_id))
+
+
+def describe_gain(gain: Any, program: "Program") -> Fields:
+    from allocator.engine.autopilot.settings import Autopilot
+
+    assert isinstance(program.kind, Autopilot)
+    metric = program.metrics[0]
+    if gain.HasField("lift"):
+        yield "gain", f"{lift_text(gain)} over the first default, trials included"
+        yield f"extra {total_name(metric)}", _extra(gain)
+    elif program.kind.holdout_share:
+        yield "gain", "not enough data yet"
+    else:
+        yield "gain", "not measured, since there is no holdout"
+    holdout = units.count(gain.holdout_visitors)
+    yield "measured on", f"{units.count(gain.visitors, 'visitor')}, and {holdout} in the holdout"
+    if gain.HasField("outcomes"):
+        yield "outcomes", outcomes_text(gain.outcomes)
+    if gain.HasField("test"):
+        test = gain.test
+        rivals = f"{_name(test)} against {test.rival_id or _FIRST_DEFAULT}"
+        p_values = units.p_value(test.p_value), units.p_value(test.alpha)
+        yield "open test", f"{rivals}: p-value {p_values[0]}, and it wins at {p_values[1]}"
+
+
+def total_name(metric: "Metric") -> str:
+    """What people call the sum of the visitors' outcomes."""
+    return "conversions" if metric.sd_follows_mean else f"{metric.event or 'outcome'} total"
+
+
+def _extra(gain: Any) -> str:
+    middle, low, high = (
+        units.estimate(optional(gain, f"extra_conversions{end}"), signed=True)
+        for end in ("", "_low", "_high")
+    )
+    return f"{middle} ({low} to {high})"
+
+
+def _name(message: Any) -> str:
+    return str(message.candidate_id or _FIRST_DEFAULT)
+
+
+def _standing(standing: Any) -> list[str]:
+    role = enum_text(standing, "role")
+    return [
+        _name(standing),
+        role.replace("_", " "),
+        units.share(standing.share),
+        units.count(standing.visitors),
+        lift_text(standing) if standing.candidate_id else "",
+        "" if role == "holdout" else units.chance(standing.chance_of_best),
+    ]
