@@ -50,6 +50,9 @@ class History(Protocol):
     def results(self, control_payload: str | None) -> Sequence[Results]:
         """The evidence on the candidates that have ended against this control, or else on all."""
 
+    def past_lifts(self) -> Sequence[tuple[float, float]]:
+        """The log lifts, with their standard errors, that other programs' A/B tests ended on."""
+
     def recall(self, name: str, work: Callable[[], T]) -> T:
         """The result of slow work on the history, which may be reused until that has grown."""
 
@@ -61,6 +64,9 @@ class NoHistory:
         raise LookupError(number)
 
     def results(self, control_payload: str | None) -> Sequence[Results]:
+        return ()
+
+    def past_lifts(self) -> Sequence[tuple[float, float]]:
         return ()
 
     def recall(self, name: str, work: Callable[[], T]) -> T:

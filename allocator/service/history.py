@@ -5,6 +5,7 @@ from typing import Any, TypeVar, cast
 
 from sqlalchemy import Connection
 
+from allocator.engine.kind import NoHistory
 from allocator.engine.metrics.base import Results
 from allocator.engine.runs import Run
 from allocator.store import decisions
@@ -19,7 +20,7 @@ Recollections = dict[tuple[int, str], tuple[int, int, Any]]
 _GROWTH = 1.1
 
 
-class StoredHistory:
+class StoredHistory(NoHistory):
     def __init__(
         self,
         connection: Connection,

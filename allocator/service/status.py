@@ -13,6 +13,7 @@ from allocator.engine.search.policy import PolicySummary
 from allocator.engine.settings import Program
 from allocator.engine.state import Phase
 from allocator.engine.warnings import ProgramWarning, tracking_warnings
+from allocator.service.briefing import Briefing, brief
 from allocator.service.core import Service
 from allocator.service.history import StoredHistory
 from allocator.service.promotions import promotion_warnings
@@ -41,6 +42,7 @@ class ProgramStatus:
     max_running: int
     baseline: float | None
     prior: Prior | None
+    briefing: Briefing
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,6 +96,7 @@ def describe(service: Service, connection: Connection, program: StoredProgram) -
         max_running=summary.max_running,
         baseline=summary.baseline,
         prior=summary.prior,
+        briefing=brief(connection, program, warnings),
     )
     return ProgramView(state.settings, state.phase, to_time(program.create_ms), status)
 
