@@ -1,10 +1,11 @@
 """What a router says of a visitor, and how each type of attribute is read.
 
-Each reader gives None for a value of the wrong type.
+No value is kept, but for the numbers that a kind of program names as its covariates.
 """
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from typing import Any
 
@@ -18,7 +19,36 @@ NO_ATTRIBUTES: Attributes = {}
 
 # A character takes at most four bytes, so texts this short need not be encoded to be measured.
 _SHORT_NAME, _SHORT_TEXT = limits.ID_BYTES // 4, limits.ATTRIBUTE_BYTES // 4
-_REMEMBERED = 4096
+_CACHED = 4096
+_REMEMBERED_VISITORS = 1024
+
+
+@dataclass(slots=True)
+class AttributeFaults:
+    """For how many recent visitors each attribute could not be tested.
+
+    The field names are a stored format.
+    """
+
+    visitors: int = 0
+    missing: dict[str, int] = field(default_factory=dict)
+    mistyped: dict[str, int] = field(default_factory=dict)
+
+    def count(self, name: str, value: object) -> None:
+        counts = self.missing if value is None else self.mistyped
+        counts[name] = counts.get(name, 0) + 1
+
+    def __add__(self, other: "AttributeFaults") -> "AttributeFaults":
+        """The two together, scaled down once they are many, so that a mended fault fades."""
+        visitors = self.visitors + other.visitors
+        scale = 1 + visitors // _REMEMBERED_VISITORS
+
+        def merged(ours: dict[str, int], theirs: dict[str, int]) -> dict[str, int]:
+            sums = {name: ours.get(name, 0) + theirs.get(name, 0) for name in ours | theirs}
+            return {name: count // scale for name, count in sums.items() if count >= scale}
+
+        missing = merged(self.missing, other.missing)
+        return AttributeFaults(visitors // scale, missing, merged(self.mistyped, other.mistyped))
 
 
 def limit_passed(attributes: Attributes) -> str:
@@ -55,7 +85,7 @@ def as_number(value: object) -> float | None:
     return None
 
 
-@lru_cache(maxsize=_REMEMBERED)
+@lru_cache(maxsize=_CACHED)
 def as_version(text: str) -> Version | None:
     """Any number of parts, as in "17" or "v120.0.6099.71". "2.0-beta.1" comes before "2.0"."""
     try:
@@ -64,7 +94,7 @@ def as_version(text: str) -> Version | None:
         return None
 
 
-@lru_cache(maxsize=_REMEMBERED)
+@lru_cache(maxsize=_CACHED)
 def is_crawler(user_agent: str) -> bool:
     return _crawlers().search(utf8(user_agent)) is not None
 
@@ -72,8 +102,8 @@ def is_crawler(user_agent: str) -> bool:
 @cache
 def _crawlers() -> Any:
     """The list's 1,500 patterns as one automaton, whose time is linear in the text's length."""
-    import crawleruseragents  # type: ignore[import-not-found, import-untyped, unused-ignore]
-    import re2  # type: ignore[import-not-found, import-untyped, unused-ignore]
+    import crawleruseragents
+    import re2
 
     return re2.compile(
         "|".join(each["pattern"] for each in crawleruseragents.CRAWLER_USER_AGENTS_DATA).encode()

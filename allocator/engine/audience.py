@@ -5,12 +5,19 @@ import re
 from collections.abc import Callable
 from functools import cached_property
 from hashlib import sha256
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from allocator import limits
-from allocator.engine.attributes import Attributes, as_number, as_version, is_crawler, utf8
+from allocator.engine.attributes import (
+    AttributeFaults,
+    Attributes,
+    as_number,
+    as_version,
+    is_crawler,
+    utf8,
+)
 from allocator.engine.validation import Flag, Id, Settings, encode_text
 
 _DIGEST = re.compile("sha256:[0-9a-f]{64}")
@@ -26,14 +33,6 @@ _TESTS = (
 
 Test = Callable[[Any], bool | None]
 """Whether a value passes, or None if it is missing or of the wrong type."""
-
-
-class Fault(NamedTuple):
-    """An attribute that a condition could not test."""
-
-    attribute: str
-    needed: str
-    """The type that it should have had, in words, or an empty string if it was missing."""
 
 
 def digest_of(visitor_id: str) -> str:
@@ -111,24 +110,25 @@ class Condition(Settings):
     def _versions(self) -> list[Any]:
         return [each and as_version(each) for each in (self.version_at_least, self.version_below)]
 
+    @property
+    def needs(self) -> str:
+        """The type of attribute that it can test, in words."""
+        return self.compile()[1]
+
     def compile(self) -> tuple[Test, str]:
-        """Its test, before any negation, and the type that the test needs, in words."""
+        """Its test, before any negation, and what it `needs`."""
         if values := frozenset(self.one_of):
             return (lambda value: value in values if type(value) is str else None), "text"
         if prefixes := self.starts_with:
-            return (
-                lambda value: value.startswith(prefixes) if type(value) is str else None
-            ), "text"
-        if (crawler := self.crawler) is not None:
-            return (
-                lambda value: is_crawler(value) is crawler if type(value) is str else None
-            ), "text"
-        if (truth := self.is_true) is not None:
-            return (lambda value: value is truth if type(value) is bool else None), "true or false"
-        if (present := self.present) is not None:
-            return (lambda value: (value is not None) is present), ""
+            return (lambda text: text.startswith(prefixes) if type(text) is str else None), "text"
+        if (wanted := self.crawler) is not None:
+            return (lambda text: is_crawler(text) is wanted if type(text) is str else None), "text"
+        if (wanted := self.is_true) is not None:
+            return (lambda value: value is wanted if type(value) is bool else None), "true or false"
+        if (wanted := self.present) is not None:
+            return (lambda value: (value is not None) is wanted), ""
         if any(self._versions):
-            return _version_test(*self._versions), "a version in text"
+            return _version_test(*self._versions), "a version, in text"
         return _number_test(self.at_least, self.at_most), "a number"
 
 
@@ -171,20 +171,23 @@ class Audience(Settings):
         return self
 
     @cached_property
-    def attributes(self) -> frozenset[str]:
-        """The names of those that it tests."""
-        return frozenset(each.attribute for rule in self.rules for each in rule.conditions)
+    def needs(self) -> dict[str, str]:
+        """For each attribute that must have a type, that type in words."""
+        conditions = (each for rule in self.rules for each in rule.conditions)
+        return {each.attribute: each.needs for each in conditions if each.needs}
 
-    def admits(self, visitor_id: str, attributes: Attributes, faults: set[Fault]) -> bool:
-        """Whether the visitor is in the audience. What could not be tested is added to `faults`."""
+    def admits(self, visitor_id: str, attributes: Attributes, faults: AttributeFaults) -> bool:
+        """Whether the visitor is in the audience. They are counted in `faults` in either case."""
         if self.excluded_visitor_ids and digest_of(visitor_id) in self._excluded:
             return False
+        faults.visitors += 1
+        unusable: tuple[str, ...] = ()
         for rule in self._compiled:
-            for name, test, needed, passing in rule:
-                value = attributes.get(name)
-                if (result := test(value)) is not passing:
-                    if result is None:
-                        faults.add(Fault(name, "" if value is None else needed))
+            for name, test, passing in rule:
+                if (result := test(attributes.get(name))) is not passing:
+                    if result is None and name not in unusable:
+                        unusable += (name,)
+                        faults.count(name, attributes.get(name))
                     break
             else:
                 return True
@@ -195,8 +198,8 @@ class Audience(Settings):
         return frozenset(self.excluded_visitor_ids)
 
     @cached_property
-    def _compiled(self) -> list[list[tuple[str, Test, str, bool]]]:
+    def _compiled(self) -> list[list[tuple[str, Test, bool]]]:
         return [
-            [(each.attribute, *each.compile(), not each.negate) for each in rule.conditions]
+            [(each.attribute, each.compile()[0], not each.negate) for each in rule.conditions]
             for rule in self.rules
         ]

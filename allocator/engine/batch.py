@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from allocator.engine.candidates import ConfirmationState
 from allocator.engine.decisions import Cause, Decision, Verdict
-from allocator.engine.runs import Run
+from allocator.engine.runs import NewDefault, Run
 from allocator.engine.state import Changes, Ledger, State
 
 
@@ -12,8 +12,8 @@ class Batch:
     """The state is changed in place: if the changes cannot be stored, it must be thrown away.
 
     The ledger does not see this batch's own changes, so a batch takes at most one call each of
-    `report`, `count_silence` and `assign`, in that order. Reports come first so that no visitor
-    is spent on a candidate that they decide.
+    `report`, `track`, `count_silence` and `assign`, in that order. Outcomes come first so that no
+    visitor is spent on a candidate that they decide.
     """
 
     def __init__(self, state: State, ledger: Ledger, now_ms: int) -> None:
@@ -35,8 +35,8 @@ class Batch:
             self.state.runs[run.number] = run
         self.changes.started.append(run)
 
-    def move(self, candidate_id: str, **standing: str | int) -> None:
-        """Change a candidate's `state`, its `confirmation` or its `confirmation_run`."""
+    def move(self, candidate_id: str, **standing: str | int | None) -> None:
+        """Change a candidate's `state`, or the fields of its confirmation or promotion."""
         self.changes.moved.setdefault(candidate_id, {}).update(standing)
 
     def log(self, decision: Decision) -> None:
@@ -59,11 +59,24 @@ class Batch:
         for decision in decisions:
             self.log(decision)
         run.account(self.state.counts, self.state.meter, decisions)
-        if decisions:
+        for default in run.release_defaults():
+            self._change_default(default)
+        if decisions or not run.keeps_visitors:
             self.changes.ended += run.release_ended()
         if not run.open_arms:
             del self.state.runs[run.number]
             self.changes.ended.append(run)
+
+    def _change_default(self, default: NewDefault) -> None:
+        old = self.state.settings
+        self.state.settings, self.changes.new_default = old.with_default(default.payload), True
+        for candidate_id in default.demoted:
+            self.move(candidate_id, promotion=None, replaced_payload=None)
+            self.changes.audited.append(("demote_candidate", candidate_id))
+        if default.promoted:
+            candidate_id, place = default.promoted
+            self.move(candidate_id, promotion=place, replaced_payload=old.default_payload_text)
+            self.changes.audited.append(("promote_candidate", candidate_id))
 
     def withdraw(self, run: Run, arm: int, cause: Cause = Cause.WITHDRAWN) -> None:
         """End one arm of a run or of a member, without a verdict on it."""

@@ -1,18 +1,26 @@
 """What to show each visitor: the same as before to one who returns, and else the kind's choice."""
 
 from collections.abc import Mapping, Sequence
+from itertools import repeat
 
 from allocator.engine.assignments import Answer, Assignment, Reason, draw, visitor_key
+from allocator.engine.attributes import NO_ATTRIBUTES, AttributeFaults, Attributes, as_number
 from allocator.engine.batch import Batch
+from allocator.engine.exclusion import belonging_elsewhere
 from allocator.engine.kinds import kind_of
 from allocator.engine.state import Phase, State
+
+Visit = tuple[int, str, Attributes]
+"""A visitor's key, their id and their attributes."""
 
 # The purpose of the draw that decides whether a visitor is inside the traffic share.
 _TRAFFIC_SHARE = 0
 
 
-def assign(batch: Batch, visitor_ids: Sequence[str]) -> list[Answer]:
-    """An answer for each visitor, in order."""
+def assign(
+    batch: Batch, visitor_ids: Sequence[str], attributes: Sequence[Attributes] = ()
+) -> list[Answer]:
+    """An answer for each visitor, in order. `attributes` has an item for each of them, or none."""
     state, now_ms = batch.state, batch.now_ms
     visitors = [visitor_key(state.salt, visitor_id) for visitor_id in visitor_ids]
     answers: dict[int | None, Answer] = {None: ("", state.default(Reason.INVALID_VISITOR_ID))}
@@ -26,9 +34,19 @@ def assign(batch: Batch, visitor_ids: Sequence[str]) -> list[Answer]:
             if answer := _answer_again(state, previous, now_ms):
                 answers[visitor] = answer
                 del distinct[visitor]
-        newcomers = list(distinct)
+        admitted: Mapping[int, Attributes] = {}
+        newcomers, settings = list(distinct), state.settings
+        if settings.audience or settings.exclusion_group or settings.kind.covariates:
+            asking = zip(visitors, visitor_ids, attributes or repeat(NO_ATTRIBUTES), strict=False)
+            visits = [(key, name, said) for key, name, said in asking if key in distinct]
+            admitted, refusals = _screen(batch, visits, latest)
+            answers |= {key: ("", state.default(reason)) for key, reason in refusals.items()}
+            newcomers = list(admitted)
+        covariates = settings.kind.covariates
         for visitor, each in zip(newcomers, enrol(batch, newcomers, latest), strict=True):
             if isinstance(each, Assignment):
+                if covariates:
+                    each.covariates = [as_number(admitted[visitor].get(n)) for n in covariates]
                 content = state.runs[each.run].content_of(each.arm)
                 assert content
                 answers[visitor] = each.assignment_id, content
@@ -37,11 +55,37 @@ def assign(batch: Batch, visitor_ids: Sequence[str]) -> list[Answer]:
     return [answers[visitor] for visitor in visitors]
 
 
-def recall(state: State, previous: Assignment, now_ms: int) -> Answer | None:
+def _screen(
+    batch: Batch, visits: Sequence[Visit], latest: Mapping[int, Assignment]
+) -> tuple[dict[int, Attributes], dict[int, Reason]]:
+    """The attributes of the visitors who may be enrolled, and why each of the others may not."""
+    state, admitted, visitor_ids = batch.state, {}, {}
+    audience, faults = state.settings.audience, AttributeFaults()
+    for visitor, visitor_id, attributes in visits:
+        if visitor in admitted:
+            continue
+        if audience is None or audience.admits(visitor_id, attributes, faults):
+            admitted[visitor], visitor_ids[visitor] = attributes, visitor_id
+    state.tracking.attribute_faults += faults
+    refusals = {key: Reason.NOT_IN_AUDIENCE for key, _, _ in visits if key not in admitted}
+    if admitted and state.settings.exclusion_group:
+        for visitor in belonging_elsewhere(batch, visitor_ids, latest):
+            refusals[visitor] = Reason.EXCLUDED_BY_GROUP
+            del admitted[visitor]
+    return admitted, refusals
+
+
+def recall(
+    state: State, visit: Visit, previous: Assignment | None, now_ms: int, faults: AttributeFaults
+) -> Answer | None:
     """The answer for a visitor whose latest assignment this is, if giving it changes nothing."""
     if closed := _closed_because(state):
         return "", state.default(closed)
-    return _answer_again(state, previous, max(now_ms, state.clock.now_ms))
+    if previous and (answer := _answer_again(state, previous, max(now_ms, state.clock.now_ms))):
+        return answer
+    if (audience := state.settings.audience) and not audience.admits(*visit[1:], faults):
+        return "", state.default(Reason.NOT_IN_AUDIENCE)
+    return None
 
 
 def _closed_because(state: State) -> Reason | None:
@@ -55,12 +99,12 @@ def _closed_because(state: State) -> Reason | None:
 def _answer_again(state: State, previous: Assignment, now_ms: int) -> Answer | None:
     """The answer for a returning visitor, or None if they may be assigned anew."""
     run = state.runs.get(previous.run)
-    if run and (content := run.content_of(previous.arm)):
+    # Until the window ends, what they do may be the doing of what they were shown.
+    is_bound = state.settings.new_visitors_only or not state.has_ended(previous.deadline_ms, now_ms)
+    if run and (is_bound or run.keeps_visitors) and (content := run.content_of(previous.arm)):
         return previous.assignment_id, content
-    # Until the window ends, what they do may be the old candidate's doing. And no A/B test may
-    # count one visitor in two arms.
-    waiting = (run and run.takes_visitors_once) or not state.has_ended(previous.deadline_ms, now_ms)
-    if waiting or state.settings.new_visitors_only:
+    # No A/B test may count one visitor in two arms.
+    if is_bound or (run and run.takes_visitors_once):
         return "", state.default(Reason.CANDIDATE_ENDED)
     return None
 

@@ -2,13 +2,15 @@
 
 Conversions arrive sooner than silence does, so counting outcomes as they arrive would manufacture
 discoveries. A run's evidence is the longest prefix of its assignments in which each one has been
-reported or has outlived its window. It is read one assignment at a time, so a decision depends
-only on that sequence, and not on how reports were timed or batched.
+reported or has outlived its window. Where events add up, only the second will do. It is read one
+assignment at a time, so a decision depends only on that sequence, and not on how reports were timed
+or batched.
 """
 
 import sys
 from collections.abc import Sequence
 
+from allocator import limits
 from allocator.engine.assignments import Assignment, Outcome, Receipt, Result, locate, visitor_key
 from allocator.engine.batch import Batch
 from allocator.engine.runs import Progress, Reading, Run
@@ -18,6 +20,7 @@ from allocator.engine.state import State
 Place = tuple[int, int]
 """A run's number and a position in it."""
 
+_LONGEST_WINDOW_MS = 1000 * limits.WINDOW_SECONDS
 _FIRST_PAGE = 16
 _LARGEST_PAGE = 4096
 # A backlog of silence is worked off over several batches, so that routers are not kept waiting.
@@ -35,9 +38,12 @@ def report(batch: Batch, outcomes: Sequence[Outcome]) -> list[Receipt]:
 
 def read_recorded(batch: Batch, known: dict[Place, Assignment]) -> None:
     """Extend the evidence after outcomes have been recorded. `known` holds their assignments."""
-    # A visitor who is reported on several goals at once is still one row to write.
-    if len(batch.state.settings.metrics) > 1:
+    settings = batch.state.settings
+    # A visitor who has several outcomes or events at once is still one row to write.
+    if len(settings.metrics) > 1 or settings.accumulates:
         batch.changes.reported = list({id(each): each for each in batch.changes.reported}.values())
+    if settings.accumulates:
+        return
     for number in sorted({assignment.run for assignment in batch.changes.reported}):
         if run := batch.state.runs.get(number):
             _advance(batch, run, known, sys.maxsize)
@@ -100,11 +106,12 @@ def record(batch: Batch, assignment: Assignment, goal: int, value: float) -> Res
 
     now_ms, deadline_ms, run = batch.now_ms, assignment.deadline_ms, state.runs.get(assignment.run)
     assigned_ms = deadline_ms - (run or state.settings).window_ms
+    delay_ms = now_ms - assigned_ms
     late = deadline_ms <= now_ms and state.has_ended(deadline_ms, now_ms)
     # A report that a hold or a grace lets in says more about an outage than about visitors.
     converted = value != state.settings.metrics[goal].silence
-    if converted and (late or now_ms < deadline_ms):
-        state.tracking.delays.add(now_ms - assigned_ms, late=late)
+    if converted and (now_ms < deadline_ms or (late and delay_ms <= _LONGEST_WINDOW_MS)):
+        state.tracking.delays.add(delay_ms, late=late)
     if late:
         return Result.LATE
 
@@ -113,10 +120,14 @@ def record(batch: Batch, assignment: Assignment, goal: int, value: float) -> Res
     if (spell := state.tracking.spell) and spell.end_ms is None:
         end_spell(batch, spell)
     state.tracking.count_outcome(state.counts, assignment, assigned_ms, now_ms)
+    if len(assignment.values) > 1:
+        by_goal = state.tracking.outcomes_by_goal
+        by_goal[goal] = by_goal.get(goal, 0) + 1
     state.meter.converted += converted and not goal
     # A visitor who is resolved and can still be reported has been voided.
     if run and assignment.position >= run.progress.resolved:
         run.count_report(assignment)
+        run.count_arrival(assignment, goal, None)
     return Result.RECORDED
 
 
@@ -175,8 +186,9 @@ def _count_ready(batch: Batch, run: Run, page: Sequence[Assignment]) -> int:
     """How many of these assignments, from the first, are reported, past their window or void."""
     has_ended, now_ms = batch.state.has_ended, batch.now_ms
     surely_ended_ms = batch.state.clock.surely_ended_ms
+    reports_are_final = not batch.state.settings.accumulates
     for index, each in enumerate(page):
-        if each.deadline_ms <= surely_ended_ms or None not in each.values:
+        if each.deadline_ms <= surely_ended_ms or (reports_are_final and None not in each.values):
             continue
         if not (has_ended(each.deadline_ms, now_ms) or run.is_void(each.position)):
             return index

@@ -1,5 +1,6 @@
 """Programs and candidates, as a file or a message states them."""
 
+import json
 import re
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
@@ -12,6 +13,7 @@ from pydantic.alias_generators import to_snake
 from allocator import limits
 from allocator.engine.ab.settings import AbTest
 from allocator.engine.audience import Audience
+from allocator.engine.autopilot.settings import Autopilot
 from allocator.engine.kind_settings import KindSettings
 from allocator.engine.metrics import Metric
 from allocator.engine.payloads import require_schema, shape_warnings
@@ -52,6 +54,7 @@ class Program(Settings):
     preview_url: Annotated[Text, AfterValidator(check_page), _IF_SET] = ""
     search: Search | None = None
     ab_test: AbTest | None = None
+    autopilot: Autopilot | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -84,6 +87,10 @@ class Program(Settings):
     def _check_kind(self) -> Self:
         self.require_one_of(*KIND_SETTINGS)
         return self
+
+    def with_default(self, payload: str) -> "Program":
+        """These settings with another default payload, given as JSON text."""
+        return Program.parse(self.to_dict() | {"default_payload": json.loads(payload)})
 
     def as_stored(self, stored: "Program") -> "Program":
         """These settings, to compare with stored ones that a creation may be repeating.
@@ -141,6 +148,19 @@ class Program(Settings):
     def metrics(self) -> tuple[Metric, ...]:
         """What each goal measures, with the primary goal first."""
         return tuple(self.kind.metrics.values())
+
+    @cached_property
+    def goals_by_event(self) -> dict[str, list[int]]:
+        """For each event that the program listens for, the places of its goals in `metrics`."""
+        events = [metric.event for metric in self.metrics]
+        return {
+            name: [i for i, each in enumerate(events) if each == name] for name in events if name
+        }
+
+    @cached_property
+    def accumulates(self) -> bool:
+        """Whether some outcome can change, so that only the window's end resolves a visitor."""
+        return any(metric.accumulates for metric in self.metrics)
 
     @cached_property
     def goal_indexes(self) -> dict[str, int]:

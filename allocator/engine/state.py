@@ -1,6 +1,6 @@
 """What the engine keeps of a program, what it may read, and what it asks to have written."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from typing import NamedTuple, Protocol
@@ -105,6 +105,25 @@ class Queued(NamedTuple):
     payload: str
 
 
+class Delivery(NamedTuple):
+    """The record that an event with an id has been counted."""
+
+    deadline_ms: int
+    """That of the assignment that it counted for."""
+    visitor: int
+    digest: int
+    """A hash of its name and its id."""
+    value: float
+
+
+class Neighbour(NamedTuple):
+    """Another program of an exclusion group."""
+
+    salt: bytes
+    latest: Callable[[Collection[int]], list[Assignment]]
+    """That of its ledger."""
+
+
 class Ledger(Protocol):
     """A program's per-visitor records and its queue, as they stood before this batch."""
 
@@ -120,6 +139,15 @@ class Ledger(Protocol):
     def arms_of(self, visitor: int) -> Collection[tuple[int, int]]:
         """The run and the arm of every assignment that the visitor has had."""
 
+    def replaced_since(self, visitors: Collection[int], time_ms: int) -> list[Assignment]:
+        """These visitors' assignments that a later one has replaced since this time."""
+
+    def deliveries(self, keys: Collection[tuple[int, int, int]]) -> list[Delivery]:
+        """Those that exist with these deadlines, visitors and digests."""
+
+    def neighbours(self, group: str) -> Sequence[Neighbour]:
+        """The group's other programs. None can join it until this batch has been committed."""
+
     def queue(self) -> Iterator[Queued]:
         """The queued candidates, next first."""
 
@@ -132,12 +160,15 @@ class Changes:
     """No longer their visitor's latest."""
     assigned: list[Assignment] = field(default_factory=list)
     reported: list[Assignment] = field(default_factory=list)
+    delivered: list[Delivery] = field(default_factory=list)
     policies: list[tuple[SolvedPolicy, bytes]] = field(default_factory=list)
     """New thresholds, each with its solution in the stored form."""
     added: list[Queued] = field(default_factory=list)
     """Candidates that a program's settings bring with them."""
-    moved: dict[str, dict[str, str | int]] = field(default_factory=dict)
+    moved: dict[str, dict[str, str | int | None]] = field(default_factory=dict)
     """For each candidate whose standing has changed, the new values of its fields."""
+    new_default: bool = False
+    """Whether the engine has changed the default payload in the state's settings."""
     started: list[Run] = field(default_factory=list)
     ended: list[Run] = field(default_factory=list)
     decisions: list[Decision] = field(default_factory=list)

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, field
 
 from allocator.engine.assignments import Assignment
+from allocator.engine.attributes import AttributeFaults
 from allocator.engine.counts import Counts
 
 # A silence of this many times the usual gap between outcomes has a chance of 1 in 22,000.
@@ -92,6 +93,9 @@ class Tracking:
     """The longest that such a visitor has waited for any outcome while tracking worked."""
     spell: Spell | None = None
     delays: Delays = field(default_factory=Delays)
+    attribute_faults: AttributeFaults = field(default_factory=AttributeFaults)
+    outcomes_by_goal: dict[int, int] = field(default_factory=dict)
+    """Kept only where there are several goals."""
 
     def new_spell(
         self,

@@ -1,26 +1,36 @@
 """RouterService. These calls come with every page view, so their replies are built by hand."""
 
 import json
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 from google.protobuf import json_format
-from google.protobuf.struct_pb2 import Value
+from google.protobuf.struct_pb2 import Struct, Value
 
-from allocator.engine.assignments import Content, Outcome, Result
+from allocator import limits
+from allocator.engine.assignments import Content, Event, Outcome, Receipt, Result
+from allocator.engine.attributes import Attributes
 from allocator.rpc.messages import enum_number
-from allocator.service import routing
+from allocator.service import events, routing
 from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.v1 import router_service_pb2 as pb
 
 DESCRIPTOR = pb.DESCRIPTOR.services_by_name["RouterService"]
 
+_ATTRIBUTES_WORTH_A_THREAD = 10_000
 _RESULTS = {result: enum_number(pb.OutcomeResult.DESCRIPTOR, result) for result in Result}
 
 
 async def assign(service: Service, caller: Caller, request: pb.AssignRequest) -> pb.AssignResponse:
     assignment_id, content = await routing.assign(
-        service, caller, request.program_id, request.visitor_id
+        service,
+        caller,
+        request.program_id,
+        request.visitor_id,
+        _attributes(request.attributes),
+        request.preview_token,
     )
     reply = pb.AssignResponse()
     assignment = reply.assignment
@@ -33,10 +43,17 @@ async def batch_assign(
     service: Service, caller: Caller, request: pb.BatchAssignRequest
 ) -> pb.BatchAssignResponse:
     routing.require_size(request.visitor_ids, "visitor_ids")
-    answers = await routing.batch_assign(
-        service, caller, request.program_id, request.visitor_ids[:]
+    routing.require_size(request.attributes, "attributes")
+    routing.require_size(request.preview_tokens, "preview_tokens")
+    answers, problems = await routing.batch_assign(
+        service,
+        caller,
+        request.program_id,
+        request.visitor_ids[:],
+        await _each_visitors_attributes(service, request.attributes),
+        dict(request.preview_tokens),
     )
-    reply = pb.BatchAssignResponse()
+    reply = pb.BatchAssignResponse(problems=problems)
     contents = dict.fromkeys(content for _, content in answers)
     if request.payloads_once:
         places = routing.payload_places(contents)
@@ -71,10 +88,49 @@ async def batch_report_outcomes(
         list(map(_outcome, request.outcomes)),
         validate_only=request.validate_only,
     )
-    return pb.BatchReportOutcomesResponse(
-        results=[_RESULTS[result] for result, _ in receipts],
-        problems={index: problem for index, (_, problem) in enumerate(receipts) if problem},
-    )
+    return pb.BatchReportOutcomesResponse(**_results(receipts))
+
+
+async def track(service: Service, caller: Caller, request: pb.TrackRequest) -> pb.TrackResponse:
+    routing.require_size(request.events, "events")
+    given = [
+        Event(each.visitor_id, each.name, each.value, each.event_id) for each in request.events
+    ]
+    receipts = await events.track(service, caller, given, validate_only=request.validate_only)
+    return pb.TrackResponse(**_results(receipts))
+
+
+def _results(receipts: Sequence[Receipt]) -> dict[str, Any]:
+    return {
+        "results": [_RESULTS[result] for result, _ in receipts],
+        "problems": {index: problem for index, (_, problem) in enumerate(receipts) if problem},
+    }
+
+
+async def _each_visitors_attributes(
+    service: Service, structs: Sequence[Struct]
+) -> list[Attributes]:
+    def read() -> list[Attributes]:
+        return list(map(_attributes, structs))
+
+    many = sum(len(each.fields) for each in structs) > _ATTRIBUTES_WORTH_A_THREAD
+    return await service.bodies.run(read) if many else read()
+
+
+def _attributes(struct: Struct) -> Attributes:
+    fields = struct.fields
+    if len(fields) > limits.ATTRIBUTES:
+        # They will be refused for their number, so their values need not be read.
+        return dict.fromkeys(fields)
+    return {name: (value := fields[name]).string_value or _plain(value) for name in fields}
+
+
+def _plain(value: Value) -> object:
+    """No condition looks inside a list or an object, so an empty tuple stands for either."""
+    kind = value.WhichOneof("kind")
+    if kind in ("number_value", "bool_value", "string_value"):
+        return getattr(value, kind)
+    return None if kind in ("null_value", None) else ()
 
 
 def _outcome(message: pb.Outcome) -> Outcome:

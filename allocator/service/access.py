@@ -27,6 +27,7 @@ PERMISSIONS = {
     "list_programs": _TEAM,
     "get_thresholds": _TEAM,
     "get_ab_test_results": _TEAM,
+    "get_gain": _TEAM,
     "plan_program": _TEAM,
     "analyze_file": _TEAM,
     "fit_prior": _TEAM,
@@ -71,12 +72,15 @@ class Caller:
     def may(self, action: str) -> bool:
         return self.role in PERMISSIONS.get(action, ())
 
+    def covers(self, program_id: str) -> bool:
+        return not self.programs or program_id in self.programs
+
     def require(self, action: str, program_id: str | None = None) -> None:
         if not self.may(action):
             raise PermissionDenied(f"a key with the role {self.role} may not {action}")
         if program_id is not None:
             encode_id(program_id, "program_id")
-            if self.programs and program_id not in self.programs:
+            if not self.covers(program_id):
                 raise PermissionDenied(f"this key does not cover the program {program_id!r}")
 
     def require_everywhere(self, action: str) -> None:

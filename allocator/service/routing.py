@@ -1,38 +1,96 @@
 """What routers ask. Each answer comes from the writer, and rests on what is committed."""
 
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from functools import partial
+from typing import Any
 
 from sqlalchemy import Connection
 
 from allocator import limits
-from allocator.engine.assignments import Answer, Content, Outcome, Receipt
-from allocator.engine.reporting import report
+from allocator.engine import previews
+from allocator.engine.assignments import Answer, Content, Outcome, Reason, Receipt
+from allocator.engine.attributes import NO_ATTRIBUTES, Attributes, limit_passed
+from allocator.engine.calls import Call, serve
 from allocator.engine.validation import encode_id
 from allocator.errors import InvalidInput
 from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.store.numbers import NumberKind, read_number_kind
+from allocator.store.previews import shown_by
 from allocator.store.programs import StoredProgram
 from allocator.store.transaction import Transaction
 
 
-async def assign(service: Service, caller: Caller, program_id: str, visitor_id: str) -> Answer:
+async def assign(
+    service: Service,
+    caller: Caller,
+    program_id: str,
+    visitor_id: str,
+    attributes: Attributes = NO_ATTRIBUTES,
+    preview_token: str = "",
+) -> Answer:
     caller.require("assign", program_id)
     encode_id(visitor_id, "visitor_id")
+    if attributes and (problem := limit_passed(attributes)):
+        raise InvalidInput(problem, field="attributes")
     service.rates.spend(caller, 1)
-    with service.routers:
-        return (await service.writer.assign(program_id, (visitor_id,)))[0]
+    if preview_token and previews.concerns(preview_token, program_id):
+        return (await _previews(service, program_id, {0: preview_token}))[0]
+    answer: Answer = (await deliver(service, program_id, Call((visitor_id,), (attributes,))))[0]
+    return answer
 
 
 async def batch_assign(
-    service: Service, caller: Caller, program_id: str, visitor_ids: Sequence[str]
-) -> list[Answer]:
+    service: Service,
+    caller: Caller,
+    program_id: str,
+    visitor_ids: Sequence[str],
+    attributes: Sequence[Attributes] = (),
+    preview_tokens: Mapping[int, str] | None = None,
+) -> tuple[list[Answer], dict[int, str]]:
+    """An answer for each visitor, and by their indexes the limits that any attributes pass."""
     caller.require("batch_assign", program_id)
-    require_size(visitor_ids, "visitor_ids")
+    tokens = preview_tokens or {}
+    _check_batch(visitor_ids, attributes, tokens)
     service.rates.spend(caller, len(visitor_ids) or 1)
-    with service.routers:
-        return await service.writer.assign(program_id, visitor_ids)
+    problems = {i: problem for i, each in enumerate(attributes) if (problem := limit_passed(each))}
+    tokens = {i: token for i, token in tokens.items() if previews.concerns(token, program_id)}
+    shown = await _previews(service, program_id, tokens) if tokens else {}
+    if shown or problems:
+        # An empty id gets the default payload, and is not enrolled.
+        apart = shown.keys() | problems.keys()
+        visitor_ids = ["" if index in apart else each for index, each in enumerate(visitor_ids)]
+    answers: list[Answer] = await deliver(service, program_id, Call(visitor_ids, attributes))
+    for index in problems:
+        answers[index] = "", answers[index][1]._replace(reason=Reason.INVALID_ATTRIBUTES)
+    for index in shown.keys() - problems.keys():
+        answers[index] = shown[index]
+    return answers, problems
+
+
+def _check_batch(visitor_ids: Sized, attributes: Sized, tokens: Mapping[int, str]) -> None:
+    require_size(visitor_ids, "visitor_ids")
+    if len(attributes) not in (0, len(visitor_ids)):
+        raise InvalidInput(
+            f"attributes has {len(attributes):,} items for {len(visitor_ids):,} visitor_ids; "
+            "give one for each visitor, or none",
+            field="attributes",
+        )
+    if strays := [index for index in tokens if not 0 <= index < len(visitor_ids)]:
+        message = f"preview_tokens has the index {min(strays)}, which no visitor has"
+        raise InvalidInput(message, field="preview_tokens")
+    require_size(set(tokens.values()), "preview_tokens", limits.BATCH_PREVIEWS)
+
+
+async def _previews(
+    service: Service, program_id: str, tokens: Mapping[int, str]
+) -> dict[int, Answer]:
+    def read(connection: Connection, program: StoredProgram) -> dict[int, Answer]:
+        now_ms = service.now_ms()
+        shown = {each: shown_by(connection, program, each, now_ms) for each in set(tokens.values())}
+        return {index: ("", shown[token]) for index, token in tokens.items()}
+
+    return await service.view(program_id, read)
 
 
 async def report_outcome(
@@ -42,8 +100,8 @@ async def report_outcome(
     if not outcome.assignment_id:
         encode_id(outcome.visitor_id, "outcome.visitor_id")
     service.rates.spend(caller, 1)
-    with service.routers:
-        return (await service.writer.report(program_id, (outcome,)))[0]
+    receipt: Receipt = (await deliver(service, program_id, Call(outcomes=(outcome,))))[0]
+    return receipt
 
 
 async def batch_report_outcomes(
@@ -57,16 +115,29 @@ async def batch_report_outcomes(
     caller.require("batch_report_outcomes", program_id)
     require_size(outcomes, "outcomes")
     service.rates.spend(caller, len(outcomes) or 1)
+    if validate_only:
+        caller.require("validate_outcomes")
+    return await deliver(service, program_id, Call(outcomes=outcomes), validate_only)
+
+
+async def deliver(
+    service: Service, program_id: str, call: Call, validate_only: bool = False
+) -> list[Any]:
+    """The program's reply, once committed. With `validate_only`, what it would be."""
     if not validate_only:
         with service.routers:
-            return await service.writer.report(program_id, outcomes)
-    caller.require("validate_outcomes")
+            return await service.writer.serve(program_id, call)
 
-    def rehearse(connection: Connection, program: StoredProgram) -> list[Receipt]:
+    def rehearse(connection: Connection, program: StoredProgram) -> list[Any]:
         service.committer.allow_for_outage(program.state)
-        return report(Transaction(connection, program, service.now_ms()).batch, outcomes)
+        return serve(Transaction(connection, program, service.now_ms()).batch, [call])[0]
 
     return await service.view(program_id, rehearse)
+
+
+async def reads_attributes(service: Service, program_id: str) -> bool:
+    settings = await service.view(program_id, lambda _, program: program.state.settings)
+    return bool((settings.audience and settings.audience.rules) or settings.kind.covariates)
 
 
 async def has_fractions(service: Service, program_id: str) -> bool:

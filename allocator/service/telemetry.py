@@ -34,7 +34,7 @@ class Metrics:
 
         self._calls = counter("calls", "Calls answered.", "method", "status")
         self._answers = counter("assignments", "Visitors answered.", "program", "reason")
-        self._outcomes = counter("outcomes", "Outcomes reported.", "program", "result")
+        self._outcomes = counter("outcomes", "Outcomes and events received.", "program", "result")
         self._decisions = counter("decisions", "Decisions made.", "program", "verdict")
         self._seconds = cache(
             Histogram(

@@ -1,10 +1,10 @@
-"""The engine's ledger, in memory, for a site on which no visitor returns."""
+"""The engine's ledger in memory, for a site with one program, on which no visitor returns."""
 
 from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 
 from allocator.engine.assignments import Assignment
-from allocator.engine.state import Changes, Queued
+from allocator.engine.state import Changes, Delivery, Neighbour, Queued
 
 
 class MemoryLedger:
@@ -19,6 +19,15 @@ class MemoryLedger:
         return []
 
     def arms_of(self, visitor: int) -> Collection[tuple[int, int]]:
+        return ()
+
+    def replaced_since(self, visitors: Collection[int], time_ms: int) -> list[Assignment]:
+        return []
+
+    def deliveries(self, keys: Collection[tuple[int, int, int]]) -> list[Delivery]:
+        return []
+
+    def neighbours(self, group: str) -> Sequence[Neighbour]:
         return ()
 
     def at(self, places: Collection[tuple[int, int]]) -> list[Assignment]:

@@ -1,24 +1,26 @@
 """What the writer's threads do: one batch or job, in one transaction on one program.
 
 Lock the program's row, reload its state if another server has moved it, run the engine, write and
-commit. Visitors who are already enrolled are answered before that, from a snapshot.
+commit. Calls that would change nothing are answered before that, from a snapshot.
 """
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import structlog
 from sqlalchemy import Connection
 
-from allocator.engine.assignments import Answer, Receipt, visitor_key
-from allocator.engine.enrolment import recall
+from allocator.engine.assignments import Answer, Receipt
+from allocator.engine.attributes import AttributeFaults
+from allocator.engine.calls import Call, Reply
 from allocator.engine.state import Changes, State
 from allocator.store.backend import Purpose
 from allocator.store.database import Database, DatabaseUnavailable, LockedOut
 from allocator.store.ledger import Sql, StoredLedger, read_state
 from allocator.store.programs import Loader, StoredProgram, missing
+from allocator.store.recall import Recall
 from allocator.store.transaction import Transaction
 
 T = TypeVar("T")
@@ -41,6 +43,13 @@ class Committed(NamedTuple):
     answers: Sequence[Answer] = ()
     receipts: Sequence[Receipt] = ()
 
+    def with_replies(self, replies: Iterable[tuple[Call, Any]]) -> "Committed":
+        answers: list[Answer] = []
+        receipts: list[Receipt] = []
+        for call, reply in replies:
+            (answers if call.visitor_ids else receipts).extend(reply)
+        return self._replace(answers=answers, receipts=receipts)
+
 
 class Committer:
     """Several threads may use it, but only one at a time for any program."""
@@ -55,6 +64,7 @@ class Committer:
         self._programs: dict[str, StoredProgram] = {}
         self._locked_since: dict[str, float] = {}
         self._unlocked_ms: dict[str, int] = {}
+        self._unstored_faults: dict[str, AttributeFaults] = {}
         self._recovered_ms = self.last_commit_ms = now_ms()
         self.can_write = True
         self.editions: dict[str, tuple[int, int]] = {}
@@ -70,40 +80,24 @@ class Committer:
         recovered_ms = max(self._recovered_ms, self._unlocked_ms.get(settings.program_id, 0))
         state.clock.allow_for_outage(recovered_ms, self._grace_ms, settings.window_ms)
 
-    def recall(
-        self, program_id: str, calls: Sequence[Sequence[str]], lock_wait_ms: int
-    ) -> dict[int, list[Answer]]:
-        """By their indexes, the answers to the calls that need no write for any visitor."""
+    def recall(self, program_id: str, calls: Sequence[Call], lock_wait_ms: int) -> dict[int, Reply]:
+        """By their indexes, the replies to the calls that need no write."""
         with self._noting_outages(), self._database.look_up(lock_wait_ms) as connection:
             known = self._programs.get(program_id) or self._current(connection, program_id)
-            salt, goals = known.state.salt, len(known.state.settings.metrics)
-            ledger = StoredLedger(Sql(connection), known.key, goals)
-            # One new visitor means a write, so a call's first visitor often settles the matter.
-            firsts = [visitor_key(salt, visitor_ids[0]) for visitor_ids in calls]
-            latest = {each.visitor: each for each in ledger.latest(_valid(firsts))}
-            if not latest:
-                return {}
-            visitors = {
-                index: [first, *(visitor_key(salt, each) for each in calls[index][1:])]
-                for index, first in enumerate(firsts)
-                if first in latest
-            }
-            others = _valid([each for keys in visitors.values() for each in keys[1:]])
-            latest |= {each.visitor: each for each in ledger.latest(others)}
-            state = self._current(connection, program_id).state
-        if state.salt != salt:
-            return {}
-        now_ms = self._now_ms()
-        answers: dict[int | None, Answer] = {
-            visitor: answer
-            for visitor, previous in latest.items()
-            if (answer := recall(state, previous, now_ms))
-        }
-        return {
-            index: [answers[each] for each in keys]
-            for index, keys in visitors.items()
-            if all(each in answers for each in keys)
-        }
+            ledger = StoredLedger(Sql(connection), known.key, len(known.state.settings.metrics))
+
+            def current() -> State:
+                return self._current(connection, program_id).state
+
+            recall = Recall(ledger, known.state, current, self._now_ms())
+            replies = recall.replies(calls)
+        if recall.faults.visitors:
+            self._unstored_faults[program_id] = self.unstored_faults(program_id) + recall.faults
+        return replies
+
+    def unstored_faults(self, program_id: str) -> AttributeFaults:
+        """Those of the visitors who caused no write. They wait here for the program's next one."""
+        return self._unstored_faults.get(program_id) or AttributeFaults()
 
     def change(
         self,
@@ -120,6 +114,8 @@ class Committer:
             if since is not None and time.monotonic() - since > _LOCKED_OUTAGE_SECONDS:
                 self._unlocked_ms[program_id] = self._now_ms()
             self.allow_for_outage(program.state)
+            if faults := self._unstored_faults.pop(program_id, None):
+                program.state.tracking.attribute_faults += faults
             transaction = Transaction(connection, program, self._now_ms())
             result = work(transaction)
             transaction.write()
@@ -185,7 +181,3 @@ class Committer:
         """After a failover, the database may no longer hold what was read from it."""
         self._programs.clear()
         self._loader.forget()
-
-
-def _valid(visitors: Sequence[int | None]) -> set[int]:
-    return {each for each in visitors if each is not None}

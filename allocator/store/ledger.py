@@ -1,4 +1,4 @@
-"""The statements that run for every batch: a program's state row and its assignments.
+"""The statements that run for every batch: a program's state row, assignments and events.
 
 They go straight to the driver, and each handles a whole batch at once. Python's sqlite3 gives up
 the interpreter lock at every row, and the busy event loop is slow to give it back.
@@ -10,14 +10,19 @@ from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 from itertools import chain
 from typing import Any
+from zlib import crc32
 
 from sqlalchemy import Connection
 
 from allocator.engine.assignments import Assignment
-from allocator.engine.state import Changes, Queued
+from allocator.engine.state import Changes, Delivery, Neighbour, Queued
 from allocator.store.database import driver_of
 
-_COLUMNS = "run, position, visitor, arm, deadline_ms, value, other_values"
+_NEW = "run, position, visitor, arm, deadline_ms"
+_NEW_COLUMNS = "run int4, position int8, visitor int8, arm int2, deadline_ms int8"
+_COLUMNS = f"{_NEW}, value, other_values, covariates"
+_DELIVERY_KEY = "at_ms int8, of_visitor int8, with_digest int8"
+_GROUP_LOCKS = int.from_bytes(b"excl")
 _QUEUE_PAGE = 32
 _SQLITE_ROWS = 512
 _JSON_ESCAPE = re.compile(r"\\(?:u....|.)")
@@ -97,6 +102,16 @@ def write_state(sql: Sql, program: int, phase: str, due_ms: int | None, progress
     )
 
 
+def lock_group(sql: Sql, group: str, *, to_join: bool) -> None:
+    """Any number of batches share this lock, and a program that joins the group has it alone.
+
+    So all the batches in flight see the same newcomers. On SQLite there is only ever one.
+    """
+    if not sql.is_sqlite:
+        function = "pg_advisory_xact_lock" + ("" if to_join else "_shared")
+        sql.run(f"SELECT {function}(?::int4, ?::int4)", _GROUP_LOCKS, crc32(group.encode()) >> 1)
+
+
 def write_heartbeat(sql: Sql, now_ms: int) -> None:
     """All servers share the row, so one that froze while holding it must not stall the others."""
     free = "SELECT number FROM heartbeat" + ("" if sql.is_sqlite else " FOR UPDATE SKIP LOCKED")
@@ -131,6 +146,26 @@ class StoredLedger:
         statement = "SELECT run, arm FROM assignments WHERE program = ? AND visitor = ?"
         return self._sql.run(statement, self._program, visitor)
 
+    def replaced_since(self, visitors: Collection[int], time_ms: int) -> list[Assignment]:
+        keys = [(visitor, max(time_ms, 1)) for visitor in visitors]
+        match = "visitor = wanted AND replaced_ms >= since_ms"
+        return self._look_up(match, "wanted int8, since_ms int8", keys)
+
+    def deliveries(self, keys: Collection[tuple[int, int, int]]) -> list[Delivery]:
+        match = "deadline_ms = at_ms AND visitor = of_visitor AND digest = with_digest"
+        rows = self._search(
+            "deliveries", ", ".join(Delivery._fields), match, _DELIVERY_KEY, [*keys]
+        )
+        return list(map(Delivery._make, rows))
+
+    def neighbours(self, group: str) -> Sequence[Neighbour]:
+        lock_group(self._sql, group, to_join=False)
+        statement = "SELECT program, salt FROM programs WHERE exclusion_group = ? AND program <> ?"
+        return [
+            Neighbour(salt, StoredLedger(self._sql, program, goals=1).latest)
+            for program, salt in self._sql.run(statement, group, self._program)
+        ]
+
     def queue(self) -> Iterator[Queued]:
         skipped = 0
         while rows := self._sql.run(
@@ -143,37 +178,55 @@ class StoredLedger:
 
     def write(self, changes: Changes, now_ms: int) -> None:
         self._put(changes.replaced, now_ms, "replaced_ms = excluded.replaced_ms")
-        self._sql.run_on_rows(
-            "INSERT INTO assignments"
-            " (program, replaced_ms, run, position, visitor, arm, deadline_ms)"
-            " SELECT ?, 0, run, position, visitor, arm, deadline_ms FROM given",
-            "run int4, position int8, visitor int8, arm int2, deadline_ms int8",
-            [(a.run, a.position, a.visitor, a.arm, a.deadline_ms) for a in changes.assigned],
-            self._program,
-        )
+        self._insert(changes.assigned)
         self._put(
             changes.reported, 0, "value = excluded.value, other_values = excluded.other_values"
         )
+        self._sql.run_on_rows(
+            "INSERT INTO deliveries (program, deadline_ms, visitor, digest, value)"
+            " SELECT ?, * FROM given",
+            f"{_DELIVERY_KEY}, value float8",
+            changes.delivered,
+            self._program,
+        )
 
     def _look_up(self, match: str, columns: str, keys: Sequence[Sequence[int]]) -> list[Assignment]:
+        return self._assignments(self._search("assignments", _COLUMNS, match, columns, keys))
+
+    def _search(
+        self, table: str, wanted: str, match: str, columns: str, keys: Sequence[Sequence[int]]
+    ) -> list[Any]:
         """Each form makes its database search the index once for each key.
 
         Left to choose, PostgreSQL scans a whole program that has outgrown its statistics.
         """
-        found = f"assignments WHERE program = ? AND {match}"
+        found = f"{table} WHERE program = ? AND {match}"
         if not self._sql.is_sqlite:
             found = f"LATERAL (SELECT * FROM {found} OFFSET 0) AS found"
-        statement = f"SELECT {_COLUMNS} FROM given CROSS JOIN {found}"
-        return self._assignments(self._sql.run_on_rows(statement, columns, keys, self._program))
+        statement = f"SELECT {wanted} FROM given CROSS JOIN {found}"
+        return self._sql.run_on_rows(statement, columns, keys, self._program)
+
+    def _insert(self, assignments: list[Assignment]) -> None:
+        names, columns = _NEW, _NEW_COLUMNS
+        rows: list[tuple[object, ...]]
+        rows = [(a.run, a.position, a.visitor, a.arm, a.deadline_ms) for a in assignments]
+        if assignments and assignments[0].covariates:
+            names, columns = f"{names}, covariates", f"{columns}, covariates text"
+            pairs = zip(rows, assignments, strict=True)
+            rows = [(*row, json.dumps(each.covariates)) for row, each in pairs]
+        statement = (
+            f"INSERT INTO assignments (program, replaced_ms, {names}) SELECT ?, 0, * FROM given"
+        )
+        self._sql.run_on_rows(statement, columns, rows, self._program)
 
     def _put(self, assignments: list[Assignment], replaced_ms: int, update: str) -> None:
         """Update rows that exist. Unlike a join, an upsert can only go by the primary key."""
         several = bool(self._unreported_others)
         self._sql.run_on_rows(
-            f"INSERT INTO assignments (program, replaced_ms, {_COLUMNS}) SELECT ?, ?, * FROM given"
+            f"INSERT INTO assignments (program, replaced_ms, {_NEW}, value, other_values)"
+            " SELECT ?, ?, * FROM given"
             f" WHERE true ON CONFLICT (program, run, position) DO UPDATE SET {update}",
-            "run int4, position int8, visitor int8, arm int2, deadline_ms int8, value float8,"
-            " other_values text",
+            f"{_NEW_COLUMNS}, value float8, other_values text",
             [
                 (
                     *(a.run, a.position, a.visitor, a.arm, a.deadline_ms, a.values[0]),
@@ -194,6 +247,7 @@ class StoredLedger:
                 arm,
                 deadline_ms,
                 [value, *(json.loads(others) if others else unreported)],
+                json.loads(covariates) if covariates else (),
             )
-            for run, position, visitor, arm, deadline_ms, value, others in rows
+            for run, position, visitor, arm, deadline_ms, value, others, covariates in rows
         ]

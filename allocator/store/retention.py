@@ -1,4 +1,5 @@
 """Pruning the assignments of runs that ended long ago. Decisions and checkpoints stay.
+The ids of events are forgotten here too, whatever the retention.
 
 A run is marked `pruned` before its first row goes, so half a run is never taken for evidence, and
 an interrupted pruning is finished by the next.
@@ -8,7 +9,7 @@ ended, so a run that is kept also keeps each of its visitors' latest assignment.
 confirmation knows which visitors are not fresh.
 
 A shared control may never end, so its first assignments go while it runs: those whose windows ended
-before the oldest candidate that is kept had started.
+before the oldest candidate that is kept had started. An autopilot's go by their age alone.
 """
 
 from collections.abc import Callable
@@ -18,13 +19,14 @@ from functools import partial
 
 from sqlalchemy import Connection, and_, delete, exists, func, not_, or_, select, tuple_, update
 
+from allocator.engine.events import MEMORY_MS
 from allocator.engine.state import Phase
 from allocator.store.database import Database
 from allocator.store.formats import Unreadable
 from allocator.store.ledger import Sql, read_state
 from allocator.store.programs import Loader, clock_of, list_programs
 from allocator.store.runs import runs_being_confirmed
-from allocator.store.tables import assignments, runs
+from allocator.store.tables import assignments, deliveries, programs, runs
 
 Write = Callable[[Callable[[Connection], int]], int]
 """Does some work in a transaction of its own, and lets routers have their turn."""
@@ -44,8 +46,11 @@ class Pruned:
         return f"{self.assignments:,} assignments of {self.runs:,} runs"
 
 
-def prune(database: Database, write: Write, now_ms: int, retention_days: float) -> Pruned:
-    """Delete the assignments of ended runs whose last window closed that many days ago."""
+def prune(database: Database, write: Write, now_ms: int, retention_days: float | None) -> Pruned:
+    """Delete the assignments of ended runs whose last window closed that many days ago, if any."""
+    _forget_event_ids(database, write, now_ms)
+    if retention_days is None:
+        return Pruned()
     pruned, cutoff_ms = Pruned(), now_ms - round(retention_days * _DAY_MS)
     for key, program_id, resolved_by_host in _prunable(database):
         while marked := write(partial(_mark, program_id, now_ms, cutoff_ms)):
@@ -62,6 +67,30 @@ def prune(database: Database, write: Write, now_ms: int, retention_days: float) 
             while deleted := write(partial(_trim, program_id, *host, now_ms, cutoff_ms)):
                 pruned.assignments += deleted
     return pruned
+
+
+def _forget_event_ids(database: Database, write: Write, now_ms: int) -> None:
+    """Delete the ids of the events whose windows ended too long ago for a retry."""
+    cutoff_ms = now_ms - MEMORY_MS
+    old = exists().where(
+        deliveries.c.program == programs.c.program, deliveries.c.deadline_ms < cutoff_ms
+    )
+    with database.read() as connection:
+        program_ids = connection.scalars(select(programs.c.program_id).where(old)).all()
+    for program_id in program_ids:
+        with suppress(Unreadable):
+            while write(partial(_forget, program_id, cutoff_ms)):
+                pass
+
+
+def _forget(program_id: str, cutoff_ms: int, connection: Connection) -> int:
+    key, progress = _lock(connection, program_id)
+    # A window that a hold or a grace kept open past the cutoff may have had an event since.
+    cutoff_ms = _before_open_windows(progress, cutoff_ms, cutoff_ms)
+    row = deliveries.primary_key.columns
+    some = select(*row).where(deliveries.c.program == key, deliveries.c.deadline_ms < cutoff_ms)
+    deletion = delete(deliveries).where(tuple_(*row).in_(some.limit(_ROWS_PER_TRANSACTION)))
+    return connection.execute(deletion).rowcount
 
 
 def _prunable(database: Database) -> list[tuple[int, str, dict[int, int]]]:
@@ -149,7 +178,7 @@ def _trim(
     started_ms = connection.scalar(
         select(runs.c.start_ms).where(*kept).order_by(runs.c.number).limit(1)
     )
-    cutoff_ms = min(_before_open_windows(progress, now_ms, cutoff_ms), started_ms or 0)
+    cutoff_ms = min(_before_open_windows(progress, now_ms, cutoff_ms), started_ms or cutoff_ms)
     own, position = (
         (assignments.c.program == key, assignments.c.run == host),
         assignments.c.position,

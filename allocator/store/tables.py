@@ -17,13 +17,20 @@ class Table(SQLModel):
 
 class ProgramRow(Table, table=True):
     __tablename__ = "programs"
-    __table_args__ = (Index("programs_by_id", "program_id", unique=True),)
+    __table_args__ = (
+        Index("programs_by_id", "program_id", unique=True),
+        Index("programs_by_group", "exclusion_group"),
+    )
 
     program: int | None = Field(default=None, primary_key=True)
     program_id: str = Field(sa_type=Text)
     salt: bytes
     create_ms: int = Field(sa_type=BigInteger)
     settings: str = Field(sa_type=Text)
+    exclusion_group: str | None = Field(default=None, sa_type=Text)
+    """The group that it is in now. Its settings go on naming one that it has left by ending."""
+    preview_secret: bytes | None = None
+    """What signs its previews. Unlike the salt, it is never given out."""
 
 
 class StateRow(Table, table=True):
@@ -119,6 +126,27 @@ class AssignmentRow(Table, table=True):
     value: float | None = Field(default=None, sa_type=Double)
     other_values: str | None = Field(default=None, sa_type=Text)
     """The outcomes for goals after the first."""
+    covariates: str | None = Field(default=None, sa_type=Text)
+
+
+class DeliveryRow(Table, table=True):
+    """An event that has been counted. The deadline leads, so rows come and go in order."""
+
+    __tablename__ = "deliveries"
+    __table_args__ = (_CLUSTERED,)
+
+    program: int = Field(primary_key=True)
+    deadline_ms: int = Field(primary_key=True, sa_type=BigInteger)
+    visitor: int = Field(primary_key=True, sa_type=BigInteger)
+    digest: int = Field(primary_key=True, sa_type=BigInteger)
+    value: float = Field(sa_type=Double)
+
+
+class ListenerRow(Table, table=True):
+    __tablename__ = "listeners"
+
+    program: int = Field(primary_key=True, foreign_key="programs.program")
+    event: str = Field(primary_key=True, sa_type=Text)
 
 
 class CheckpointRow(Table, table=True):
@@ -206,6 +234,8 @@ policies = Table.metadata.tables["policies"]
 candidates = Table.metadata.tables["candidates"]
 runs = Table.metadata.tables["runs"]
 assignments = Table.metadata.tables["assignments"]
+deliveries = Table.metadata.tables["deliveries"]
+listeners = Table.metadata.tables["listeners"]
 checkpoints = Table.metadata.tables["checkpoints"]
 decisions = Table.metadata.tables["decisions"]
 audit = Table.metadata.tables["audit"]

@@ -8,8 +8,9 @@ from sqlalchemy import Connection, bindparam, insert, update
 from allocator.engine.batch import Batch
 from allocator.engine.candidates import CandidateState
 from allocator.store import audit, candidates, decisions, tables
+from allocator.store.directory import Entry, replace_entry
 from allocator.store.ledger import Sql, StoredLedger, write_state
-from allocator.store.programs import StoredProgram
+from allocator.store.programs import StoredProgram, update_settings
 from allocator.store.runs import PROGRESS, insert_policy, run_row
 
 _END_RUN = (
@@ -27,6 +28,7 @@ class Transaction:
         self.state = program.state
         self._sql = Sql(connection)
         self._ledger = StoredLedger(self._sql, self.key, len(self.state.settings.metrics))
+        self._entry = Entry.of(self.state) if program.version else Entry()
         self.batch = Batch(self.state, self._ledger, now_ms)
 
     def audit(self, actor: str, action: str, detail: str = "") -> None:
@@ -51,6 +53,9 @@ class Transaction:
         """Most batches have none of these, so they can afford to go through SQLAlchemy."""
         connection, key = self.connection, self.key
         changes, now_ms = self.batch.changes, self.batch.now_ms
+        if changes.new_default:
+            update_settings(connection, self.program, self.state.settings)
+        replace_entry(connection, key, self._entry, Entry.of(self.state))
         for action, detail in changes.audited:
             self.audit("service", action, detail)
         for policy, solution in changes.policies:

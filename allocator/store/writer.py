@@ -9,7 +9,7 @@ its thread back and tries again shortly, so no other program waits with it.
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -17,9 +17,7 @@ from typing import Any, TypeVar
 from sqlalchemy import Connection
 
 from allocator import limits
-from allocator.engine.assignments import Answer, Outcome, Receipt
-from allocator.engine.enrolment import assign
-from allocator.engine.reporting import report
+from allocator.engine.calls import Call, Reply, serve
 from allocator.engine.state import Changes
 from allocator.errors import Unavailable
 from allocator.shares import Shares
@@ -44,15 +42,15 @@ _RETRY_SECONDS = 0.04
 _ITEMS_WHILE_LOCKED = 2000
 # No program has either id.
 _NO_PROGRAM, _PROBES = "", "\0"
+_NO_CALL = Call()
 
 
 @dataclass(slots=True, eq=False)
 class _Request:
-    """A router's visitors or outcomes, or else a job that gets a transaction to itself."""
+    """A router's call, or else a job that gets a transaction to itself."""
 
     reply: asyncio.Future[Any]
-    visitor_ids: Sequence[str] = ()
-    outcomes: Sequence[Outcome] = ()
+    call: Call = _NO_CALL
     job: Callable[[int], tuple[Any, Committed | None]] | None = None
     """It is told how many milliseconds it may wait for a lock."""
     items: int = 1
@@ -101,13 +99,10 @@ class Writer:
     def waiting_items(self) -> int:
         return self._items.total
 
-    def assign(self, program_id: str, visitor_ids: Sequence[str]) -> asyncio.Future[list[Answer]]:
-        reply = self._loop.create_future()
-        return self._submit(program_id, _Request(reply, visitor_ids, items=len(visitor_ids) or 1))
-
-    def report(self, program_id: str, outcomes: Sequence[Outcome]) -> asyncio.Future[list[Receipt]]:
-        reply = self._loop.create_future()
-        return self._submit(program_id, _Request(reply, (), outcomes, items=len(outcomes) or 1))
+    def serve(self, program_id: str, call: Call) -> asyncio.Future[list[Any]]:
+        """The result has an answer for each visitor, or a receipt for each outcome or event."""
+        request = _Request(self._loop.create_future(), call, items=call.size or 1)
+        return self._submit(program_id, request)
 
     def change(
         self, program_id: str, work: Callable[[Transaction], T], items: int = 1
@@ -249,38 +244,27 @@ class Writer:
     def _recall(
         self, program_id: str, requests: list[_Request], lock_wait_ms: int
     ) -> tuple[dict[_Request, Any], Committed | None]:
-        asking = [each for each in requests if each.visitor_ids]
-        if not asking:
+        calls = [each.call for each in requests]
+        if not any(call.visitor_ids or call.events for call in calls):
             return {}, None
-        calls = [each.visitor_ids for each in asking]
         found = self._committer.recall(program_id, calls, lock_wait_ms)
-        answers = [answer for each in found.values() for answer in each]
-        results = {asking[index]: each for index, each in found.items()}
-        return results, Committed(program_id, Changes(), None, answers)
+        committed = Committed(program_id, Changes(), None)
+        return (
+            {requests[index]: reply for index, reply in found.items()},
+            committed.with_replies((calls[index], reply) for index, reply in found.items()),
+        )
 
     def _serve(
         self, program_id: str, requests: list[_Request], lock_wait_ms: int
     ) -> tuple[dict[_Request, Any], Committed]:
-        def work(transaction: Transaction) -> tuple[list[Receipt], list[Answer]]:
+        def work(transaction: Transaction) -> list[tuple[Call, Reply]]:
             # A visitor whose router has given up is shown the default, and must not be counted.
-            wanted.extend(() if each.reply.cancelled() else each.visitor_ids for each in requests)
-            visitor_ids = [visitor_id for each in wanted for visitor_id in each]
-            batch = transaction.batch
-            receipts = report(batch, outcomes) if outcomes else []
-            return receipts, assign(batch, visitor_ids) if visitor_ids else []
+            calls = [
+                _NO_CALL if each.call.visitor_ids and each.reply.cancelled() else each.call
+                for each in requests
+            ]
+            return list(zip(calls, serve(transaction.batch, calls), strict=True))
 
-        wanted: list[Sequence[str]] = []
-        outcomes = [outcome for request in requests for outcome in request.outcomes]
-        (receipts, answers), committed = self._committer.change(
-            program_id, work, lock_wait_ms, Purpose.BATCH
-        )
-        results: dict[_Request, Any] = {}
-        answered = received = 0
-        for request, visitors in zip(requests, wanted, strict=True):
-            if visitors:
-                results[request] = answers[answered : answered + len(visitors)]
-                answered += len(visitors)
-            else:
-                results[request] = receipts[received : received + len(request.outcomes)]
-                received += len(request.outcomes)
-        return results, committed._replace(answers=answers, receipts=receipts)
+        served, committed = self._committer.change(program_id, work, lock_wait_ms, Purpose.BATCH)
+        replies = {request: reply for request, (_, reply) in zip(requests, served, strict=True)}
+        return replies, committed.with_replies(served)

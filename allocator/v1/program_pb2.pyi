@@ -5,6 +5,7 @@ isort:skip_file
 
 import allocator.v1.ab_test_pb2
 import allocator.v1.audience_pb2
+import allocator.v1.autopilot_pb2
 import allocator.v1.search_pb2
 import builtins
 import collections.abc
@@ -126,6 +127,7 @@ class Program(google.protobuf.message.Message):
     TRAFFIC_SHARE_FIELD_NUMBER: builtins.int
     SEARCH_FIELD_NUMBER: builtins.int
     AB_TEST_FIELD_NUMBER: builtins.int
+    AUTOPILOT_FIELD_NUMBER: builtins.int
     STATE_FIELD_NUMBER: builtins.int
     CREATE_TIME_FIELD_NUMBER: builtins.int
     STATUS_FIELD_NUMBER: builtins.int
@@ -171,6 +173,10 @@ class Program(google.protobuf.message.Message):
         """A control and its variants. Its settings are immutable."""
 
     @property
+    def autopilot(self) -> allocator.v1.autopilot_pb2.Autopilot:
+        """A queue of candidates that share the traffic by their evidence."""
+
+    @property
     def create_time(self) -> google.protobuf.timestamp_pb2.Timestamp:
         """Output only. When the program was created."""
 
@@ -198,6 +204,7 @@ class Program(google.protobuf.message.Message):
         traffic_share: builtins.float | None = ...,
         search: allocator.v1.search_pb2.Search | None = ...,
         ab_test: allocator.v1.ab_test_pb2.AbTest | None = ...,
+        autopilot: allocator.v1.autopilot_pb2.Autopilot | None = ...,
         state: global___ProgramState.ValueType = ...,
         create_time: google.protobuf.timestamp_pb2.Timestamp | None = ...,
         status: global___ProgramStatus | None = ...,
@@ -207,12 +214,12 @@ class Program(google.protobuf.message.Message):
         exclusion_group: builtins.str = ...,
         preview_url: builtins.str = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "audience", b"audience", "create_time", b"create_time", "default_payload", b"default_payload", "kind", b"kind", "outcome_window", b"outcome_window", "payload_schema", b"payload_schema", "search", b"search", "status", b"status", "traffic_share", b"traffic_share"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "audience", b"audience", "create_time", b"create_time", "default_payload", b"default_payload", "description", b"description", "exclusion_group", b"exclusion_group", "kind", b"kind", "new_visitors_only", b"new_visitors_only", "outcome_window", b"outcome_window", "payload_schema", b"payload_schema", "preview_url", b"preview_url", "program_id", b"program_id", "search", b"search", "state", b"state", "status", b"status", "traffic_share", b"traffic_share"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "audience", b"audience", "autopilot", b"autopilot", "create_time", b"create_time", "default_payload", b"default_payload", "kind", b"kind", "outcome_window", b"outcome_window", "payload_schema", b"payload_schema", "search", b"search", "status", b"status", "traffic_share", b"traffic_share"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_traffic_share", b"_traffic_share", "ab_test", b"ab_test", "audience", b"audience", "autopilot", b"autopilot", "create_time", b"create_time", "default_payload", b"default_payload", "description", b"description", "exclusion_group", b"exclusion_group", "kind", b"kind", "new_visitors_only", b"new_visitors_only", "outcome_window", b"outcome_window", "payload_schema", b"payload_schema", "preview_url", b"preview_url", "program_id", b"program_id", "search", b"search", "state", b"state", "status", b"status", "traffic_share", b"traffic_share"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_traffic_share", b"_traffic_share"]) -> typing.Literal["traffic_share"] | None: ...
     @typing.overload
-    def WhichOneof(self, oneof_group: typing.Literal["kind", b"kind"]) -> typing.Literal["search", "ab_test"] | None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["kind", b"kind"]) -> typing.Literal["search", "ab_test", "autopilot"] | None: ...
 
 global___Program = Program
 

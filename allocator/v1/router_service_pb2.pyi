@@ -577,12 +577,12 @@ class TrackResponse(google.protobuf.message.Message):
     @property
     def results(self) -> google.protobuf.internal.containers.RepeatedScalarFieldContainer[global___OutcomeResult.ValueType]:
         """One for each event, in order. Where programs differ, it is the first of RECORDED, DUPLICATE,
-        CONFLICT, INVALID_VALUE, LATE and UNKNOWN_ASSIGNMENT that any of them gave.
+        CONFLICT, LATE and UNKNOWN_ASSIGNMENT that any of them gave.
         """
 
     @property
     def problems(self) -> google.protobuf.internal.containers.ScalarMap[builtins.int, builtins.str]:
-        """For each event that is invalid, or that a program found so, by its index: what is wrong."""
+        """For each invalid event, by its index: the field, and what is wrong with it."""
 
     def __init__(
         self,

@@ -55,6 +55,11 @@ class RouterServiceStub(object):
                 request_serializer=allocator_dot_v1_dot_router__service__pb2.BatchReportOutcomesRequest.SerializeToString,
                 response_deserializer=allocator_dot_v1_dot_router__service__pb2.BatchReportOutcomesResponse.FromString,
                 _registered_method=True)
+        self.Track = channel.unary_unary(
+                '/allocator.v1.RouterService/Track',
+                request_serializer=allocator_dot_v1_dot_router__service__pb2.TrackRequest.SerializeToString,
+                response_deserializer=allocator_dot_v1_dot_router__service__pb2.TrackResponse.FromString,
+                _registered_method=True)
 
 
 class RouterServiceServicer(object):
@@ -89,6 +94,15 @@ class RouterServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Track(self, request, context):
+        """Gives up to 2,000 events to every program that listens for their names and that the key
+        covers. A bad one fails alone, with a result. After UNAVAILABLE some programs may have them
+        already, so a retry is safe only for events that have an `event_id`.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_RouterServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -111,6 +125,11 @@ def add_RouterServiceServicer_to_server(servicer, server):
                     servicer.BatchReportOutcomes,
                     request_deserializer=allocator_dot_v1_dot_router__service__pb2.BatchReportOutcomesRequest.FromString,
                     response_serializer=allocator_dot_v1_dot_router__service__pb2.BatchReportOutcomesResponse.SerializeToString,
+            ),
+            'Track': grpc.unary_unary_rpc_method_handler(
+                    servicer.Track,
+                    request_deserializer=allocator_dot_v1_dot_router__service__pb2.TrackRequest.FromString,
+                    response_serializer=allocator_dot_v1_dot_router__service__pb2.TrackResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -222,6 +241,33 @@ class RouterService(object):
             '/allocator.v1.RouterService/BatchReportOutcomes',
             allocator_dot_v1_dot_router__service__pb2.BatchReportOutcomesRequest.SerializeToString,
             allocator_dot_v1_dot_router__service__pb2.BatchReportOutcomesResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Track(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/allocator.v1.RouterService/Track',
+            allocator_dot_v1_dot_router__service__pb2.TrackRequest.SerializeToString,
+            allocator_dot_v1_dot_router__service__pb2.TrackResponse.FromString,
             options,
             channel_credentials,
             insecure,

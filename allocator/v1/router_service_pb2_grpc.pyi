@@ -45,6 +45,15 @@ class RouterServiceStub:
     ]
     """ReportOutcome for up to 2,000 outcomes. A bad one fails alone, with a result."""
 
+    Track: grpc.UnaryUnaryMultiCallable[
+        allocator.v1.router_service_pb2.TrackRequest,
+        allocator.v1.router_service_pb2.TrackResponse,
+    ]
+    """Gives up to 2,000 events to every program that listens for their names and that the key
+    covers. A bad one fails alone, with a result. After UNAVAILABLE some programs may have them
+    already, so a retry is safe only for events that have an `event_id`.
+    """
+
 class RouterServiceAsyncStub:
     """What a traffic router calls. Every reply follows its commit, and every call is safe to retry."""
 
@@ -71,6 +80,15 @@ class RouterServiceAsyncStub:
         allocator.v1.router_service_pb2.BatchReportOutcomesResponse,
     ]
     """ReportOutcome for up to 2,000 outcomes. A bad one fails alone, with a result."""
+
+    Track: grpc.aio.UnaryUnaryMultiCallable[
+        allocator.v1.router_service_pb2.TrackRequest,
+        allocator.v1.router_service_pb2.TrackResponse,
+    ]
+    """Gives up to 2,000 events to every program that listens for their names and that the key
+    covers. A bad one fails alone, with a result. After UNAVAILABLE some programs may have them
+    already, so a retry is safe only for events that have an `event_id`.
+    """
 
 class RouterServiceServicer(metaclass=abc.ABCMeta):
     """What a traffic router calls. Every reply follows its commit, and every call is safe to retry."""
@@ -106,5 +124,16 @@ class RouterServiceServicer(metaclass=abc.ABCMeta):
         context: _ServicerContext,
     ) -> typing.Union[allocator.v1.router_service_pb2.BatchReportOutcomesResponse, collections.abc.Awaitable[allocator.v1.router_service_pb2.BatchReportOutcomesResponse]]:
         """ReportOutcome for up to 2,000 outcomes. A bad one fails alone, with a result."""
+
+    @abc.abstractmethod
+    def Track(
+        self,
+        request: allocator.v1.router_service_pb2.TrackRequest,
+        context: _ServicerContext,
+    ) -> typing.Union[allocator.v1.router_service_pb2.TrackResponse, collections.abc.Awaitable[allocator.v1.router_service_pb2.TrackResponse]]:
+        """Gives up to 2,000 events to every program that listens for their names and that the key
+        covers. A bad one fails alone, with a result. After UNAVAILABLE some programs may have them
+        already, so a retry is safe only for events that have an `event_id`.
+        """
 
 def add_RouterServiceServicer_to_server(servicer: RouterServiceServicer, server: typing.Union[grpc.Server, grpc.aio.Server]) -> None: ...

@@ -6,7 +6,9 @@ from typing import Any
 
 from starlette.responses import Response
 
-from allocator.engine.assignments import Content
+from allocator.engine import previews
+from allocator.engine.assignments import Content, Reason
+from allocator.engine.attributes import Attributes, limit_passed
 from allocator.errors import InvalidInput
 from allocator.service import routing
 from allocator.service.statuses import Failure
@@ -16,6 +18,7 @@ from allocator.web.json_bodies import id_text, json_reply, read_object
 _ERROR_CODES = {
     "body": "PARSE_ERROR",
     "context": "INVALID_CONTEXT",
+    "attributes": "INVALID_CONTEXT",
     "visitor_id": "INVALID_CONTEXT",
     "context.targetingKey": "TARGETING_KEY_MISSING",
 }
@@ -23,11 +26,18 @@ _TAKEN_VARIANTS = re.compile("(candidate:)*(default|control)")
 
 
 async def evaluate_flag(call: Call) -> Response:
-    assignment_id, content = await routing.assign(*call.scope, await _visitor_id(call))
+    visitor_id, token, attributes = await _context(call)
+    # A provider sends its whole context with every flag, and most programs read none of it.
+    if limit_passed(attributes) and not await routing.reads_attributes(
+        call.service, call.program_id
+    ):
+        attributes = {}
+    assignment_id, content = await routing.assign(*call.scope, visitor_id, attributes, token)
+    unassigned = "TARGETING_MATCH" if content.reason is Reason.PREVIEW else "STATIC"
     reply: dict[str, Any] = {
         "key": call.program_id,
         # The protocol has no reason DEFAULT. Given DISABLED, a provider may drop the payload.
-        "reason": "SPLIT" if assignment_id else "STATIC",
+        "reason": "SPLIT" if assignment_id else unassigned,
         "variant": _variant(content),
         "metadata": {
             "assignment_id": assignment_id,
@@ -64,17 +74,19 @@ def ofrep_failure(call: Call, failure: Failure) -> Response:
     return json_reply(reply, failure.status.number)
 
 
-async def _visitor_id(call: Call) -> str:
+async def _context(call: Call) -> tuple[str, str, Attributes]:
+    """The visitor's id, their preview token, and all the rest as their attributes."""
     context = (await read_object(call)).get("context")
     if not isinstance(context, dict | None):
         raise InvalidInput("context must be an object", field="context")
-    key = (context or {}).get("targetingKey")
+    attributes = context or {}
+    key, token = attributes.pop("targetingKey", None), attributes.pop(previews.PARAMETER, None)
     if key in (None, ""):
         raise InvalidInput(
             "context.targetingKey is missing; give the visitor's id", field="context.targetingKey"
         )
     try:
-        return id_text(key)
+        return id_text(key), str(token or ""), attributes
     except ValueError as error:
         raise InvalidInput(f"context.targetingKey {error}", field="context") from None
 

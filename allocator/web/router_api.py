@@ -1,19 +1,23 @@
 """JSON for routers: RouterService's calls, over HTTP."""
 
 import json
+from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import BeforeValidator, model_validator
 from starlette.responses import Response
 
-from allocator.engine.assignments import Answer, Content, Outcome, Receipt, Result
+from allocator.engine.assignments import Answer, Content, Event, Outcome, Receipt, Result
+from allocator.engine.attributes import NO_ATTRIBUTES, Attributes
 from allocator.engine.validation import Settings
 from allocator.errors import InvalidInput
-from allocator.service import routing
+from allocator.service import events, routing
 from allocator.service.statuses import Failure
 from allocator.web.call import Call
 from allocator.web.json_bodies import id_text, json_reply, read_object, work_through
+
+T = TypeVar("T")
 
 _Id = Annotated[str, BeforeValidator(id_text)]
 
@@ -32,6 +36,9 @@ class _Visitors(_Body):
     visitor_id: _Id = ""
     visitor_ids: list[Any] | None = None
     payloads_once: bool = False
+    attributes: Any = None
+    preview_token: str = ""
+    preview_tokens: dict[int, str] | None = None
 
 
 class _Outcome(_Body):
@@ -39,6 +46,18 @@ class _Outcome(_Body):
     assignment_id: _Id = ""
     goal_id: _Id = ""
     value: float
+
+
+class _Event(_Body):
+    visitor_id: _Id = ""
+    name: str = ""
+    value: float = 0.0
+    event_id: _Id = ""
+
+
+class _Events(_Body):
+    events: list[Any]
+    validate_only: bool = False
 
 
 class _Batch(_Body):
@@ -49,14 +68,33 @@ class _Batch(_Body):
 async def assign_visitors(call: Call) -> Response:
     asked = _Visitors.parse(await read_object(call))
     if asked.visitor_ids is None:
-        assignment_id, content = await routing.assign(*call.scope, asked.visitor_id)
+        assignment_id, content = await routing.assign(
+            *call.scope, asked.visitor_id, _attributes(asked.attributes), asked.preview_token
+        )
         return json_reply({"assignment": {"assignment_id": assignment_id, **_fields(content)}})
     if asked.visitor_id:
         raise InvalidInput("give visitor_id or visitor_ids, but not both", field="visitor_id")
 
     routing.require_size(asked.visitor_ids, "visitor_ids")
-    answers = await routing.batch_assign(*call.scope, list(map(_id_or_empty, asked.visitor_ids)))
-    return await work_through(call, partial(_batch_reply, answers, asked.payloads_once))
+    if asked.preview_token:
+        raise InvalidInput("with visitor_ids, give preview_tokens by index", field="preview_token")
+    if not isinstance(asked.attributes, list | None):
+        message = "with visitor_ids, attributes must be a list, with an object for each visitor"
+        raise InvalidInput(message, field="attributes")
+    routing.require_size(asked.attributes or (), "attributes")
+    answers, problems = await routing.batch_assign(
+        *call.scope,
+        list(map(_id_or_empty, asked.visitor_ids)),
+        list(map(_attributes, asked.attributes or ())),
+        asked.preview_tokens,
+    )
+    return await work_through(call, partial(_batch_reply, answers, problems, asked.payloads_once))
+
+
+def _attributes(given: object) -> Attributes:
+    if not isinstance(given, dict | None):
+        raise InvalidInput("a visitor's attributes must be an object", field="attributes")
+    return given or NO_ATTRIBUTES
 
 
 def _id_or_empty(value: object) -> str:
@@ -67,9 +105,9 @@ def _id_or_empty(value: object) -> str:
         return ""
 
 
-def _batch_reply(answers: list[Answer], payloads_once: bool) -> Response:
+def _batch_reply(answers: list[Answer], problems: dict[int, str], payloads_once: bool) -> Response:
     shared = {content: _fields(content) for content in dict.fromkeys(each for _, each in answers)}
-    reply: dict[str, Any] = {}
+    reply: dict[str, Any] = {"problems": problems} if problems else {}
     if payloads_once:
         places = routing.payload_places(shared)
         reply["payloads"] = list(map(json.loads, places))
@@ -97,11 +135,37 @@ async def report_outcomes(call: Call) -> Response:
 
     batch = _Batch.parse(body)
     routing.require_size(batch.outcomes, "outcomes")
-    outcomes, receipts = await work_through(call, partial(_sort_out, batch.outcomes))
-    answers = await routing.batch_report_outcomes(
-        *call.scope, list(outcomes.values()), validate_only=batch.validate_only
-    )
-    ordered = sorted((receipts | dict(zip(outcomes, answers, strict=True))).items())
+    send = partial(routing.batch_report_outcomes, *call.scope, validate_only=batch.validate_only)
+    return await _receive(call, batch.outcomes, _outcome, send)
+
+
+async def track_events(call: Call) -> Response:
+    batch = _Events.parse(await read_object(call))
+    routing.require_size(batch.events, "events")
+    send = partial(events.track, call.service, call.caller, validate_only=batch.validate_only)
+    return await _receive(call, batch.events, _event, send)
+
+
+async def _receive(
+    call: Call,
+    items: list[Any],
+    read: Callable[[object], T],
+    send: Callable[[list[T]], Awaitable[list[Receipt]]],
+) -> Response:
+    """Send on the items that are well formed. Each of the others fails alone."""
+    sound: dict[int, T] = {}
+    receipts: dict[int, Receipt] = {}
+
+    def sort_out() -> None:
+        for index, item in enumerate(items):
+            try:
+                sound[index] = read(item)
+            except InvalidInput as error:
+                receipts[index] = Result.INVALID_VALUE, str(error)
+
+    await work_through(call, sort_out)
+    receipts.update(zip(sound, await send(list(sound.values())), strict=True))
+    ordered = sorted(receipts.items())
     return json_reply(
         {
             "results": [_name(result) for _, (result, _) in ordered],
@@ -110,16 +174,8 @@ async def report_outcomes(call: Call) -> Response:
     )
 
 
-def _sort_out(items: list[Any]) -> tuple[dict[int, Outcome], dict[int, Receipt]]:
-    """The well-formed outcomes, and a receipt for each of the others, by their indexes."""
-    outcomes: dict[int, Outcome] = {}
-    receipts: dict[int, Receipt] = {}
-    for index, item in enumerate(items):
-        try:
-            outcomes[index] = _outcome(item)
-        except InvalidInput as error:
-            receipts[index] = Result.INVALID_VALUE, str(error)
-    return outcomes, receipts
+def _event(item: object) -> Event:
+    return Event(**dict(_Event.parse(item)))
 
 
 def _outcome(item: object) -> Outcome:

@@ -41,6 +41,7 @@ def test_each_payload_can_be_sent_once(server, http):
     for each in reply["assignments"]:
         assert "payload" not in each
         assert reply["payloads"][each["payload_index"]] == large[each["candidate_id"]]
+    assert reply.pop("problems") == {}
     assert http.post(ASSIGNMENTS, json=asked).json() == reply
 
 

@@ -1,0 +1,139 @@
+"""Events, and how they add up to the outcomes of one program's visitors.
+
+A visitor's first event for a goal is recorded just as a report would be, so that windows, held
+silence and the warnings treat the two alike. Later events change that value, if the goal is a count
+or a sum. An event's id is remembered in the transaction that counts it, so it counts exactly once.
+"""
+
+from collections.abc import Mapping, Sequence
+from hashlib import blake2b
+
+from allocator import limits
+from allocator.engine.assignments import Assignment, Event, Receipt, Result, visitor_key
+from allocator.engine.batch import Batch
+from allocator.engine.metrics import Metric
+from allocator.engine.reporting import read_recorded, record
+from allocator.engine.state import Delivery
+from allocator.engine.validation import encode_id
+from allocator.errors import InvalidInput
+
+MEMORY_MS = limits.EVENT_ID_DAYS * 86_400_000
+"""For how long after its first delivery an event's id is known, at the least."""
+
+# Where goals or programs differ on an event, the router is told the first of these that any gave.
+_PRECEDENCE = (
+    Result.RECORDED,
+    Result.DUPLICATE,
+    Result.CONFLICT,
+    Result.LATE,
+    Result.UNKNOWN_ASSIGNMENT,
+    Result.NO_LISTENER,
+)
+RECEIPTS: Mapping[Result, Receipt] = {result: (result, "") for result in _PRECEDENCE}
+
+_Key = tuple[int, int]
+"""A visitor, and the digest of an event of theirs."""
+
+
+def problem_with(event: Event) -> str:
+    """Why no program can take this event, or an empty string."""
+    visitor_id, name, value, event_id = event
+    # Nearly every event has short texts in ASCII, and one look at them all shows that.
+    texts = visitor_id + name + event_id
+    is_plain = len(texts) <= limits.ID_BYTES and texts.isascii() and "\0" not in texts
+    if not (is_plain and visitor_id and name):
+        try:
+            encode_id(visitor_id, "visitor_id")
+            encode_id(name, "name")
+            if event_id:
+                encode_id(event_id, "event_id")
+        except InvalidInput as error:
+            return str(error)
+    return Metric.event_fault(value)
+
+
+def foremost(one: Result, other: Result) -> Result:
+    return min(one, other, key=_PRECEDENCE.index)
+
+
+def track(batch: Batch, events: Sequence[Event]) -> list[Receipt]:
+    """Count these valid events, make the decisions that they allow, and give a receipt for each."""
+    salt, goals_by_event = batch.state.salt, batch.state.settings.goals_by_event
+    visitors = [visitor_key(salt, each.visitor_id) for each in events]
+    known = {(each.run, each.position): each for each in batch.changes.reported}
+    latest: dict[int | None, Assignment] = {
+        each.visitor: known.setdefault((each.run, each.position), each)
+        for each in batch.ledger.latest({visitor for visitor in visitors if visitor is not None})
+    }
+    assignments = [latest.get(visitor) for visitor in visitors]
+    keys = [
+        (assignment.visitor, _digest(salt, event)) if assignment and event.event_id else None
+        for event, assignment in zip(events, assignments, strict=True)
+    ]
+    counted, receipts = _counted_before(batch, set(filter(None, keys)), latest), []
+    for (_, name, value, _), assignment, key in zip(events, assignments, keys, strict=True):
+        if (goals := goals_by_event.get(name)) is None:
+            result = Result.NO_LISTENER
+        elif assignment is None:
+            result = Result.UNKNOWN_ASSIGNMENT
+        elif key in counted:
+            result = Result.DUPLICATE if counted[key] == value else Result.CONFLICT
+        elif batch.state.has_ended(assignment.deadline_ms, batch.now_ms):
+            result = _refuse_as_late(batch, assignment, goals, value)
+        else:
+            result = _add(batch, assignment, goals[0], value)
+            for goal in goals[1:]:
+                result = foremost(result, _add(batch, assignment, goal, value))
+            if key:
+                counted[key] = value
+                batch.changes.delivered.append(Delivery(assignment.deadline_ms, *key, value))
+        receipts.append(RECEIPTS[result])
+    read_recorded(batch, known)
+    return receipts
+
+
+def _digest(salt: bytes, event: Event) -> int:
+    text = f"{event.name}\0{event.event_id}".encode()
+    return int.from_bytes(blake2b(text, digest_size=8, salt=salt).digest(), signed=True)
+
+
+def _counted_before(
+    batch: Batch, keys: set[_Key], latest: Mapping[int | None, Assignment]
+) -> dict[_Key | None, float]:
+    """The values of those of these events that an earlier batch has counted."""
+    wanted = [(latest[visitor].deadline_ms, visitor, digest) for visitor, digest in keys]
+    if keys and batch.state.counts.returning:
+        # A retry must not count for the assignment that has replaced the one that it was for.
+        deadlines: dict[int, list[int]] = {visitor: [] for visitor, _ in keys}
+        for each in batch.ledger.replaced_since(deadlines, batch.now_ms - MEMORY_MS):
+            deadlines[each.visitor].append(each.deadline_ms)
+        wanted += [(deadline_ms, *key) for key in keys for deadline_ms in deadlines[key[0]]]
+    return {(each.visitor, each.digest): each.value for each in batch.ledger.deliveries(wanted)}
+
+
+def _add(batch: Batch, assignment: Assignment, goal: int, value: float) -> Result:
+    """Add an event to one outcome of a visitor whose window is open."""
+    metric, so_far = batch.state.settings.metrics[goal], assignment.values[goal]
+    total = metric.add(so_far, value)
+    if total is None:
+        return Result.RECORDED
+    if so_far is None or not metric.accumulates:
+        return record(batch, assignment, goal, total)
+    if total != so_far:
+        assignment.values[goal] = total
+        batch.changes.reported.append(assignment)
+        run = batch.state.runs.get(assignment.run)
+        if run and assignment.position >= run.progress.resolved:
+            run.count_arrival(assignment, goal, so_far)
+    return Result.RECORDED
+
+
+def _refuse_as_late(
+    batch: Batch, assignment: Assignment, goals: Sequence[int], value: float
+) -> Result:
+    """Customers go on buying, so only a first conversion hints that the window is too short."""
+    if batch.state.runs and assignment.values[goals[0]] is None:
+        total = batch.state.settings.metrics[goals[0]].add(None, value)
+        if total is not None:
+            return record(batch, assignment, goals[0], total)
+    return Result.LATE
