@@ -1,15 +1,6 @@
-"""Events to import. The whole file is checked before anything is returned.
+"""Events to import. The whole file is checked before anything is returned."""
 
-A server counts an event once for each id. So rows without ids get ids that follow from what they
-say, and that are the same however the file is sorted or saved.
-"""
-
-import json
-import math
-from collections import Counter
 from collections.abc import Sequence
-from datetime import UTC, datetime
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -19,12 +10,10 @@ from allocator.errors import InvalidInput
 from allocator.files import names
 from allocator.files.cells import shown
 from allocator.files.doubt import Ambiguous
+from allocator.files.event_ids import derive_ids, is_time
 from allocator.files.gaps import settle_gaps
 from allocator.files.ids import read_ids
 from allocator.files.table import Table
-from allocator.files.times import holds_times, read_times
-
-_ROW_NUMBER = names.Hint(r"index|row(?: \w+)?|unnamed \d+")
 
 
 def read_events(
@@ -66,7 +55,7 @@ def read_events(
         _require_one_value(table, event_id, ids, rows)
         table.note_unused(others)
     else:
-        ids = _derive_ids(table, rows, others)
+        ids = derive_ids(table, rows, others)
     return [
         {"event_id": each, "visitor_id": visitor, "name": kind, "value": amount}
         for each, (visitor, kind, amount) in zip(ids, rows, strict=True)
@@ -112,7 +101,7 @@ def _value_column(table: Table, used: Sequence[str]) -> str | None:
         return "value"
     found = []
     for each in table.columns:
-        if each not in used and not names.ID.matches(each) and not holds_times(table.column(each)):
+        if each not in used and not names.ID.matches(each) and not is_time(table, each):
             amounts = (
                 table.column(each).numbers(".", np.inf),
                 table.column(each).numbers(",", np.inf),
@@ -161,52 +150,3 @@ def _require_one_value(
                 f"row {table.row_numbers[first]} has the same id and another value, and only one "
                 "would count; sum the rows of each id, or import the file without these ids",
             )
-
-
-def _derive_ids(table: Table, rows: Sequence[tuple[Any, ...]], others: Sequence[str]) -> list[str]:
-    """A digest of each row, and its number among the rows that have that digest.
-
-    The digest takes in the row's time and any other ids, so two exports may overlap. Where there
-    are none, a row may be a new event that looks like an old one. The digest then takes in the
-    whole file, which is known again only as a whole.
-    """
-    timed = sorted(each for each in others if holds_times(table.column(each)))
-    time = next(filter(names.ARRIVAL_TIME.matches, timed), next(iter(timed), None))
-    labels = [each for each in others if names.ID.matches(each) and not _ROW_NUMBER.matches(each)]
-    marks = [_times(table, time)] if time else []
-    marks += [table.text(each) for each in labels if each != time]
-    texts = [json.dumps([*row, *sorted(own)]) for row, *own in zip(rows, *marks, strict=True)]
-
-    whole = "" if marks else _digest("\n".join(sorted(texts)))
-    if marks:
-        apart = " and ".join(map(shown, dict.fromkeys(filter(None, (time, *labels)))))
-        table.notes.append(f"{table.name} has no event ids, so {apart} helped to tell rows apart")
-    else:
-        table.notes.append(
-            f"{table.name} has no event ids or times; importing it again adds nothing, but rows "
-            "that it shares with another file count in both"
-        )
-    table.note_unused([each for each in others if each not in (time, *labels)])
-    seen: Counter[str] = Counter()
-    ids = []
-    for text in texts:
-        seen[text] += 1
-        ids.append(f"row-{_digest(whole + text)}-{seen[text]}")
-    return ids
-
-
-def _times(table: Table, column: str) -> list[str]:
-    """Each time in one spelling, which is the same whether 01/02 is read as January or February."""
-
-    def spelt(seconds: float) -> str:
-        moment = datetime.fromtimestamp(seconds, UTC)
-        return f"{moment.year} {sorted((moment.month, moment.day))} {moment:%H:%M:%S}"
-
-    cells = table.column(column)
-    seconds = read_times(cells)[0].tolist()
-    spellings = {each: spelt(each) for each in set(seconds) if not math.isnan(each)}
-    return [spellings.get(each) or cells[index] for index, each in enumerate(seconds)]
-
-
-def _digest(text: str) -> str:
-    return sha256(text.encode()).hexdigest()[:24]
