@@ -54,6 +54,54 @@ PROGRAM_STATE_ARCHIVED: ProgramState.ValueType  # 3
 """Ended for good. Everyone gets the default payload, and the log stays."""
 global___ProgramState = ProgramState
 
+class _NextStep:
+    ValueType = typing.NewType("ValueType", builtins.int)
+    V: typing_extensions.TypeAlias = ValueType
+
+class _NextStepEnumTypeWrapper(google.protobuf.internal.enum_type_wrapper._EnumTypeWrapper[_NextStep.ValueType], builtins.type):
+    DESCRIPTOR: google.protobuf.descriptor.EnumDescriptor
+    NEXT_STEP_UNSPECIFIED: _NextStep.ValueType  # 0
+    """Not used."""
+    NEXT_STEP_WAIT: _NextStep.ValueType  # 1
+    """Nothing: leave it running."""
+    NEXT_STEP_SUBMIT: _NextStep.ValueType  # 2
+    """Submit candidates."""
+    NEXT_STEP_SET_UP: _NextStep.ValueType  # 3
+    """Connect the site, or check how it assigns and reports."""
+    NEXT_STEP_RESUME: _NextStep.ValueType  # 4
+    """Resume the program."""
+    NEXT_STEP_REFIT: _NextStep.ValueType  # 5
+    """Refit the prior."""
+    NEXT_STEP_PROMOTE: _NextStep.ValueType  # 6
+    """Promote the candidate, which in an autopilot approves its promotion."""
+    NEXT_STEP_CONFIRM: _NextStep.ValueType  # 7
+    """Confirm the candidate against the present default."""
+    NEXT_STEP_CREATE: _NextStep.ValueType  # 8
+    """Create another program, since this one has ended."""
+
+class NextStep(_NextStep, metaclass=_NextStepEnumTypeWrapper):
+    """What a person should do next about a program."""
+
+NEXT_STEP_UNSPECIFIED: NextStep.ValueType  # 0
+"""Not used."""
+NEXT_STEP_WAIT: NextStep.ValueType  # 1
+"""Nothing: leave it running."""
+NEXT_STEP_SUBMIT: NextStep.ValueType  # 2
+"""Submit candidates."""
+NEXT_STEP_SET_UP: NextStep.ValueType  # 3
+"""Connect the site, or check how it assigns and reports."""
+NEXT_STEP_RESUME: NextStep.ValueType  # 4
+"""Resume the program."""
+NEXT_STEP_REFIT: NextStep.ValueType  # 5
+"""Refit the prior."""
+NEXT_STEP_PROMOTE: NextStep.ValueType  # 6
+"""Promote the candidate, which in an autopilot approves its promotion."""
+NEXT_STEP_CONFIRM: NextStep.ValueType  # 7
+"""Confirm the candidate against the present default."""
+NEXT_STEP_CREATE: NextStep.ValueType  # 8
+"""Create another program, since this one has ended."""
+global___NextStep = NextStep
+
 class _WarningKind:
     ValueType = typing.NewType("ValueType", builtins.int)
     V: typing_extensions.TypeAlias = ValueType
@@ -248,6 +296,7 @@ class ProgramStatus(google.protobuf.message.Message):
     MAX_RUNNING_FIELD_NUMBER: builtins.int
     BASELINE_FIELD_NUMBER: builtins.int
     PRIOR_FIELD_NUMBER: builtins.int
+    BRIEFING_FIELD_NUMBER: builtins.int
     visitors: builtins.int
     """Assignments made."""
     outcomes: builtins.int
@@ -296,6 +345,10 @@ class ProgramStatus(google.protobuf.message.Message):
         allowance for promotions.
         """
 
+    @property
+    def briefing(self) -> global___Briefing:
+        """What the program has found, what that is worth, and what to do next."""
+
     def __init__(
         self,
         *,
@@ -318,15 +371,42 @@ class ProgramStatus(google.protobuf.message.Message):
         max_running: builtins.int = ...,
         baseline: builtins.float | None = ...,
         prior: allocator.v1.search_pb2.Prior | None = ...,
+        briefing: global___Briefing | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_baseline", b"_baseline", "_queue_days", b"_queue_days", "baseline", b"baseline", "policy", b"policy", "prior", b"prior", "queue_days", b"queue_days"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_baseline", b"_baseline", "_queue_days", b"_queue_days", "baseline", b"baseline", "default_share", b"default_share", "discovered", b"discovered", "max_running", b"max_running", "outcomes", b"outcomes", "policy", b"policy", "prior", b"prior", "promoted_candidate_id", b"promoted_candidate_id", "queue_days", b"queue_days", "queued", b"queued", "rejected", b"rejected", "resting", b"resting", "running", b"running", "unresolved_visitors", b"unresolved_visitors", "visitors", b"visitors", "voided_visitors", b"voided_visitors", "warnings", b"warnings", "winner", b"winner", "withdrawn", b"withdrawn"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_baseline", b"_baseline", "_queue_days", b"_queue_days", "baseline", b"baseline", "briefing", b"briefing", "policy", b"policy", "prior", b"prior", "queue_days", b"queue_days"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_baseline", b"_baseline", "_queue_days", b"_queue_days", "baseline", b"baseline", "briefing", b"briefing", "default_share", b"default_share", "discovered", b"discovered", "max_running", b"max_running", "outcomes", b"outcomes", "policy", b"policy", "prior", b"prior", "promoted_candidate_id", b"promoted_candidate_id", "queue_days", b"queue_days", "queued", b"queued", "rejected", b"rejected", "resting", b"resting", "running", b"running", "unresolved_visitors", b"unresolved_visitors", "visitors", b"visitors", "voided_visitors", b"voided_visitors", "warnings", b"warnings", "winner", b"winner", "withdrawn", b"withdrawn"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_baseline", b"_baseline"]) -> typing.Literal["baseline"] | None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_queue_days", b"_queue_days"]) -> typing.Literal["queue_days"] | None: ...
 
 global___ProgramStatus = ProgramStatus
+
+@typing.final
+class Briefing(google.protobuf.message.Message):
+    """A program's state in one sentence, for people."""
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    SENTENCE_FIELD_NUMBER: builtins.int
+    NEXT_STEP_FIELD_NUMBER: builtins.int
+    CANDIDATE_ID_FIELD_NUMBER: builtins.int
+    sentence: builtins.str
+    """The wording may change."""
+    next_step: global___NextStep.ValueType
+    """What the sentence advises."""
+    candidate_id: builtins.str
+    """The candidate that the step concerns, if any."""
+    def __init__(
+        self,
+        *,
+        sentence: builtins.str = ...,
+        next_step: global___NextStep.ValueType = ...,
+        candidate_id: builtins.str = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["candidate_id", b"candidate_id", "next_step", b"next_step", "sentence", b"sentence"]) -> None: ...
+
+global___Briefing = Briefing
 
 @typing.final
 class ProgramWarning(google.protobuf.message.Message):
