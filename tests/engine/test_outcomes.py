@@ -55,6 +55,7 @@ def test_by_default_only_a_wild_value_is_cut():
     assert -10_000 < floor < values.min() < values.max() < cap
     assert metric(aggregation="sum", cap_percentile=100).caps(outcomes) == Caps()
     assert metric(aggregation="sum", cap=50, floor=0).caps(outcomes) == Caps(0, 50)
+    assert metric(aggregation="sum", cap=50).caps(Outcomes()) == Caps(-50, 50)
     assert MetricSettings().build(numeric=True).caps(outcomes) == Caps()
 
 

@@ -1,5 +1,6 @@
 """The seam for metrics: everything that the rest of the code may ask about a measurement."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from allocator.stats.priors import Floats
 
 # A value is wild if it is this many times the 99th percentile. Real spend stays within that.
 _WILD = 20
+# A refund is no larger than an order, so it is wild much sooner.
+_WILD_REFUND = 2
 
 
 class Results(NamedTuple):
@@ -79,21 +82,24 @@ class Metric(ABC):
             return ""
         return f"value is {value!r}, but must be finite and within {limits.OUTCOME_MAGNITUDE:g}"
 
-    def caps(self, earlier: Outcomes) -> Caps:
+    def caps(self, earlier: Outcomes, wild: float = _WILD) -> Caps:
         """The floor and the cap for later visitors: as stated, or else learned from earlier ones.
 
-        A learned floor is minus the learned cap, so refunds count even if none has been seen yet.
+        Both are learned from the outcomes' sizes, so refunds count even if none has been seen yet.
         """
-        size = None
+        lowest, highest = -math.inf, math.inf
         if self.cap_percentile is not None:
-            size = earlier.size_at(self.cap_percentile)
-        elif self.cuts_wild_values and (usual := earlier.size_at(99)):
-            size = _WILD * usual
+            if size := earlier.size_at(self.cap_percentile):
+                lowest, highest = -size, size
+        elif self.cuts_wild_values and (size := earlier.size_at(99)):
+            lowest, highest = -_WILD_REFUND * size, wild * size
         floor, cap = self.floor, self.cap
-        if size and floor is None and (cap is None or cap > -size):
-            floor = -size
-        if size and cap is None and (floor is None or floor < size):
-            cap = size
+        if self.cuts_wild_values and self.cap_percentile != 100 and cap is not None and cap > 0:
+            lowest = max(lowest, -cap)
+        if floor is None and -math.inf < lowest < (math.inf if cap is None else cap):
+            floor = lowest
+        if cap is None and (-math.inf if floor is None else floor) < highest < math.inf:
+            cap = highest
         return Caps(floor, cap)
 
     @abstractmethod
@@ -131,7 +137,8 @@ class Metric(ABC):
 
     def as_goal(self) -> dict[str, object]:
         """The settings of an A/B test's goal that measures the same."""
-        return {"silence_value": self.silence, "cap": self.cap}
+        listens = {"event": self.event, "aggregation": self.aggregation} if self.event else {}
+        return {"silence_value": self.silence, "cap": self.cap, **listens}
 
     def bound_difference(self, low: float, high: float) -> tuple[float, float]:
         """The part of an interval for a difference of two means that is possible."""

@@ -52,7 +52,8 @@ class Numeric(Metric):
         return means + rng.normal(0, sd or 1, len(means))
 
     def as_goal(self) -> dict[str, object]:
-        return super().as_goal() | {"numeric": True}
+        goal = {"numeric": True, "floor": self.floor, "cap_percentile": self.cap_percentile}
+        return super().as_goal() | goal
 
     def show(self, mean: float, *, exact: bool = False) -> str:
         return units.estimate(mean, exact=exact)

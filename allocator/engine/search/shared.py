@@ -154,6 +154,9 @@ class SharedRun(Run):
             member.progress.assigned += 1
             member.progress.assigned_by_arm[arm > 0] += 1
 
+    def origin_of(self, arm: int) -> tuple[int, int]:
+        return owner_of(self.number, arm), CANDIDATE_ARM if arm > 0 else CONTROL_ARM
+
     def content_of(self, arm: int) -> Content | None:
         return self._contents.get(arm)
 
