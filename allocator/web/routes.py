@@ -32,6 +32,7 @@ ROUTER_ROUTES = (
         router_api.report_outcomes,
         _JSON_BYTES,
     ),
+    Route("POST", "/v1/events", "track", router_api.track_events, _JSON_BYTES),
     Route("POST", _FLAGS, "assign", ofrep.evaluate_flags),
 )
 """The only routes that pages of the allowed origins may call."""

@@ -47,6 +47,10 @@ ALLOWED = {
     "POST /ofrep/v1/evaluate/flags": Use(ROUTER, '"flags"', json={}),
     "POST /v1/programs/p/assignments": Use(ROUTER, '"next"', json={"visitor_id": "v"}),
     "POST /v1/programs/p/outcomes": Use(ROUTER, "RECORDED", json={"visitor_id": "v", "value": 1}),
+    "POST /v1/events": Use(
+        ROUTER, "NO_LISTENER", json={"events": [{"visitor_id": "v", "name": "signup"}]}
+    ),
+    "OPTIONS /v1/events": Use(ANYONE, ""),
     "OPTIONS /ofrep/v1/evaluate/flags/p": Use(ANYONE, ""),
     "OPTIONS /ofrep/v1/evaluate/flags": Use(ANYONE, ""),
     "OPTIONS /v1/programs/p/assignments": Use(ANYONE, ""),
