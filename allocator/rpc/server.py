@@ -11,6 +11,7 @@ from allocator.errors import Unavailable
 from allocator.rpc import (
     assignment_service,
     decision_service,
+    preview_service,
     program_service,
     router_service,
     webhook_service,
@@ -19,7 +20,14 @@ from allocator.rpc.calls import Calls
 from allocator.rpc.reads import Reads
 from allocator.service.core import Service
 
-_MODULES = (router_service, program_service, decision_service, assignment_service, webhook_service)
+_MODULES = (
+    router_service,
+    program_service,
+    decision_service,
+    assignment_service,
+    preview_service,
+    webhook_service,
+)
 _NAMES = [module.DESCRIPTOR.full_name for module in _MODULES]
 _WATCH_SECONDS = 0.1
 # A client that vanishes without a word gives up its places within the sum of these: 90 seconds.

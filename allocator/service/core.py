@@ -13,6 +13,7 @@ from allocator import limits
 from allocator.errors import Unavailable
 from allocator.service.access import Gate
 from allocator.service.history import Recollections
+from allocator.service.listeners import Listeners
 from allocator.service.rates import Rates
 from allocator.service.right_of_way import RightOfWay
 from allocator.service.telemetry import Metrics
@@ -22,6 +23,7 @@ from allocator.shares import Shares
 from allocator.store import keys
 from allocator.store.committer import Committed, Committer
 from allocator.store.database import Database
+from allocator.store.directory import read_listeners
 from allocator.store.ledger import Sql, read_state
 from allocator.store.numbers import NumberKind
 from allocator.store.programs import Loader, StoredProgram, missing
@@ -56,6 +58,7 @@ class Service:
         self.bodies = Workers("batches of JSON", 2, limits.WAITING_QUERIES)
         self.solves = Workers("solves", limits.CONCURRENT_SOLVES, limits.WAITING_SOLVES)
         self.gate = Gate(lambda: self.read_at_once(keys.every))
+        self.listeners = Listeners(lambda: self.read_at_once(read_listeners))
         self.rates = Rates()
         self.connections = Shares(limits.CONNECTIONS_IN_USE, "connections in use")
         self.request_bytes = Shares(limits.WAITING_BYTES, "bytes of requests in flight")
@@ -74,7 +77,7 @@ class Service:
         metrics.add_gauge("watchers", "Open watch streams.", lambda: len(self.watchers))
         metrics.add_gauge(
             "waiting_items",
-            "Visitors and outcomes that wait for a commit.",
+            "Visitors, outcomes and events that wait for a commit.",
             lambda: self.writer.waiting_items,
         )
 

@@ -99,7 +99,7 @@ class Maintenance:
         """Each transaction queues at the writer like a router's, so routers get their turns."""
         service, loop, days = self._service, asyncio.get_running_loop(), self._retention_days
         # A program that nobody has written since an outage does not show its grace yet.
-        if days is None or service.committer.in_grace:
+        if service.committer.in_grace:
             return
 
         async def queue(work: Callable[[Connection], int]) -> int:
