@@ -16,22 +16,22 @@ def print_results(test: Any, program: "Program") -> None:
     goals = program.ab_test.goals if program.ab_test else ()
     ratios = {goal.goal_id for goal in goals if goal.denominator}
     metrics = dict(zip((goal.goal_id for goal in goals), program.metrics, strict=False))
-    standings = {arm.candidate_id: _standing(arm) for arm in test.arms}
-    rows = (
-        [
-            row.candidate_id,
-            row.goal_id,
-            *_figures(row, metrics.get(row.goal_id, program.metrics[0]), row.goal_id in ratios),
-            "yes" if row.significant else "no",
-            standings.pop(row.candidate_id, ""),
+    headers = ("Goal", "Visitors", "Control", "Variant", "Lift", "Expected lift", "q-value")
+    for arm in test.arms:
+        rows = [
+            [
+                row.goal_id,
+                *_figures(row, metrics.get(row.goal_id, program.metrics[0]), row.goal_id in ratios),
+                "yes" if row.significant else "no",
+            ]
+            for row in test.comparisons
+            if row.candidate_id == arm.candidate_id
         ]
-        for row in test.comparisons
-    )
-    figures = ("Observations", "Control", "Mean", "Lift", "Lift to expect", "q-value")
-    print_table(("Variant", "Goal", *figures, "Significant", "Variant is"), rows)
+        if rows:
+            print_table((*headers, "Significant"), rows, f"{arm.candidate_id}: {_standing(arm)}")
     state = "over" if test.finished else "running"
     print_line(f"The test is {state}. A dash means not enough data, or none under its rule.")
-    print_line("The lift to expect is pulled towards 0, since tests tend to stop on a lucky day.")
+    print_line("The expected lift is pulled towards 0, since tests tend to stop on a lucky day.")
     for remark in _remarks(test):
         print_line(remark)
 

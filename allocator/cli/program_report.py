@@ -12,6 +12,7 @@ from allocator.cli.messages import (
     settings_of,
     time_text,
 )
+from allocator.cli.output import command_line, print_line
 
 if TYPE_CHECKING:
     from allocator.engine.autopilot.settings import Autopilot
@@ -19,9 +20,23 @@ if TYPE_CHECKING:
     from allocator.engine.settings import Program
 
 _STATES = ("queued", "running", "discovered", "rejected", "withdrawn")
+_NEXT_COMMANDS = {
+    "submit": ("candidates submit", "FILE"),
+    "resume": ("programs resume",),
+    "refit": ("programs fit-prior", "--apply"),
+    "promote": ("candidates promote", "{candidate}"),
+    "confirm": ("candidates confirm", "{candidate}"),
+}
 
 
 def print_program(program: Any, as_json: bool) -> None:
+    briefing = program.status.briefing
+    if briefing.sentence and not as_json:
+        print_line(briefing.sentence)
+        if command := _NEXT_COMMANDS.get(enum_text(briefing, "next_step")):
+            name, *rest = (each.format(candidate=briefing.candidate_id) for each in command)
+            print_line(command_line(name, program.program_id, *rest))
+        print_line()
     print_message(program, _describe, as_json)
 
 

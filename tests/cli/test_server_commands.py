@@ -264,7 +264,7 @@ class TestOutcomeImport:
         assert stored() == 0
         assert ok(*command) == "rows 4 recorded 3 duplicate 1"
         assert (ok(*command, "--json")["duplicate"], stored()) == (4, 3)
-        assert "buy-now spend" in ok("programs", "results", "checkout")
+        assert "place-order: running" in ok("programs", "results", "checkout")
 
     @pytest.mark.parametrize(
         ("row", "cause"),
