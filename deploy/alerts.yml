@@ -83,3 +83,11 @@ groups:
         annotations:
           summary: >-
             {{ $labels.program }} has run out of candidates.
+
+      - alert: AllocatorWebhookFailing
+        expr: max(allocator_failing_webhooks) > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: >-
+            A webhook's notices are piling up. The log names it, and says why its receiver failed.

@@ -21,6 +21,7 @@ HEALTHY = {
     'up{job="allocator",instance="a"}': "1+0x90",
     'allocator_ready{instance="a"}': "1+0x90",
     'allocator_waiting_items{instance="a"}': "50+0x90",
+    'allocator_failing_webhooks{instance="a"}': _STILL,
     _CALLS % "OK": _RISING,
     _ASSIGNED % "candidate": _RISING,
     _ASSIGNED % "queue_empty": _STILL,
@@ -40,6 +41,7 @@ FAULTS = [
     ("LateOutcomes", {_OUTCOMES % "late": "0+10x90"}),
     ("ConflictingOutcomes", {_OUTCOMES % "conflict": "0+10x90"}),
     ("QueueEmpty", {_ASSIGNED % "queue_empty": _RISING}),
+    ("WebhookFailing", {'allocator_failing_webhooks{instance="a"}': "1+0x90"}),
 ]
 
 
