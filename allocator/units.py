@@ -65,7 +65,8 @@ def estimate(
     """
     if not _known(value):
         return UNKNOWN
-    return _with_noun("+" * (signed and value > 0) + _digits(value, 12 if exact else 3), noun)
+    sign = "+" if signed and value > 0 else ""
+    return _with_noun(sign + _digits(value, 12 if exact else 3), noun)
 
 
 def rate(value: float | None, *, exact: bool = False) -> str:
@@ -160,7 +161,7 @@ class BareNumber(InvalidInput):
 
     def __init__(self, number: float, field: str = "") -> None:
         self.as_written = number
-        self.as_percent = float(Decimal(repr(number)) / 100)
+        self.as_percent = float(Decimal(str(number)) / 100)
         small, large = (rate(each, exact=True) for each in (self.as_percent, number))
         typed = estimate(number, exact=True)
         super().__init__(f"does {typed} mean {small} or {large}? Write it with a %", field=field)

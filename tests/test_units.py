@@ -1,6 +1,7 @@
 import doctest
 from datetime import timedelta
 
+import numpy as np
 import pytest
 
 from allocator import units
@@ -20,6 +21,7 @@ from allocator.errors import InvalidInput
         (units.rate, 0, "0%"),
         (units.rate, 1, "100%"),
         (units.rate, 0.099999, "10.0%"),
+        (units.lift, np.float64(1), "+100%"),
         (units.lift, -0.0, "0%"),
         (units.lift, -0.0004, "-0.04%"),
         (units.lift, 0.00096, "+0.1%"),
