@@ -6,7 +6,7 @@ INSTALL := $(PIP) install --quiet --constraint constraints.txt
 TYPESCRIPT := clients/typescript
 
 .PHONY: typescript test-typescript lint-typescript
-.PHONY: demo serve test test-lowest lint proto install install-all constraints
+.PHONY: docs demo serve test test-lowest lint proto install install-all constraints
 
 demo: install
 	$(BIN)/allocator demo $(ARGS)
@@ -41,6 +41,10 @@ lint: install-all .venv/generator/installed lint-typescript
 	proto/check.sh .venv/generator
 	$(BIN)/mypy
 	$(BIN)/mypy clients/python/*.py
+	$(BIN)/mypy docs/site
+
+docs: install-all
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/manual
 
 proto: .venv/generator/installed
 	proto/generate.sh .venv/generator .

@@ -21,7 +21,7 @@ def require_queue(state: State) -> None:
     if not kind_of(program).takes_candidates:
         raise FailedPrecondition(
             f"program {program.program_id!r} is {program.kind.with_article()}, which has no queue; "
-            "this needs a search"
+            "this needs a search or an autopilot"
         )
 
 
@@ -31,6 +31,9 @@ def set_phase(batch: Batch, phase: Phase) -> None:
     if phase is Phase.ARCHIVED:
         for run, arm in running_arms(state):
             batch.withdraw(run, arm)
+        for run in list(state.runs.values()):
+            run.close()
+            batch.settle(run, [])
         state.tracking.spell = None
     else:
         require_open(state)

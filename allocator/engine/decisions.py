@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum, auto
 
+from allocator import units
 from allocator.engine.ab.results import Comparison
 from allocator.engine.autopilot.results import Proof
 from allocator.engine.causes import Cause as Cause
@@ -60,13 +61,24 @@ class Decision:
     def summary(self) -> str:
         if self.run is None:
             return "Withdrawn from the queue before any visitor saw it."
-        visitors = f"{self.resolved:,} visitor{'' if self.resolved == 1 else 's'}"
+        visitors = units.count(self.resolved, "visitor")
+        if self.comparison:
+            visitors = f"{units.count(self.resolved)} of the test's visitors"
         if self.cause is Cause.NEW_CONTROL:
             stopped = "Its confirmation started" if self.confirms_sequence else "Started"
             return f"{stopped} again against a new default, after {visitors} against the old one."
         if self.verdict is Verdict.WITHDRAWN:
-            stopped = "Confirmation stopped" if self.confirms_sequence else "Withdrawn"
-            return f"{stopped} after {visitors}, undecided."
+            confirming = self.confirms_sequence and self.comparison
+            stopped = "Confirmation stopped" if confirming else "Withdrawn"
+            undecided = "" if self.confirms_sequence and not confirming else ", undecided"
+            return f"{stopped} after {visitors}{undecided}."
+        if self.proof:
+            return _proven(self.cause, self.proof, visitors)
+        if self.cause is Cause.OUTCLASSED and self.posterior:
+            return (
+                f"Retired after {visitors}: it is unlikely to be the best, with "
+                f"{_lift(self.posterior)} over the first default."
+            )
         found = self.verdict is Verdict.DISCOVERED
         if self.confirms_sequence:
             opening = "Confirmed" if found else "Not confirmed"
@@ -84,17 +96,38 @@ class Decision:
                 Cause.INCONCLUSIVE: "the test ended without showing it better than the control",
             }[self.cause]
         posterior, target = self.posterior, self.policy.target
-        lifts = (posterior.lift, posterior.lift_lower, posterior.lift_upper)
-        if None in lifts:
-            interval = f"{posterior.lower:.4g} to {posterior.upper:.4g}"
-            estimate = f"about {posterior.mean:.4g} ({interval})"
+        if None in (posterior.lift, posterior.lift_lower, posterior.lift_upper):
+            show = units.estimate
+            ends = f"{show(posterior.lower)} to {show(posterior.upper)}"
+            estimate = f"about {show(posterior.mean)} ({ends})"
         else:
-            estimate = "a lift of about {:+.1%} ({:+.1%} to {:+.1%})".format(*lifts)
+            estimate = _lift(posterior)
         goal = target.phrase(self.policy.lower_is_better)
         goal = goal if target.lift is not None else f"being {goal}"
-        chance = f"a {posterior.probability:.1%} chance of {goal}"
+        chance = f"a {units.chance(posterior.probability)} chance of {goal}"
         if self.verdict is Verdict.DISCOVERED:
             return f"{estimate}, with {chance}"
         if self.cause is Cause.HORIZON:
             return f"not worth more traffic, as it reached the horizon with {chance}"
         return f"not worth more traffic, though it still has {chance}"
+
+
+def _lift(posterior: Posterior) -> str:
+    ends = f"{units.lift(posterior.lift_lower)} to {units.lift(posterior.lift_upper)}"
+    return f"a lift of about {units.lift(posterior.lift)} ({ends})"
+
+
+def _proven(cause: Cause, proof: Proof, visitors: str) -> str:
+    rival = repr(proof.rival_id) if proof.rival_id else "the first default"
+    evidence = f"p-value {units.p_value(proof.p_value)}"
+    if proof.lift is not None:
+        evidence = f"{units.lift(proof.lift)} in the test, {evidence}"
+    if cause is Cause.FADED:
+        return f"Lost its place after {visitors}: the first default beat it ({evidence})."
+    if cause is Cause.GUARDRAIL:
+        opening = "Lost its place" if proof.changed_default else "Stopped"
+        harm = f"it did worse than {rival} on the guardrail {proof.goal_id}"
+        return f"{opening} after {visitors}: {harm} ({evidence})."
+    if proof.changed_default:
+        return f"Promoted after {visitors}: it beat {rival} ({evidence})."
+    return f"Discovered after {visitors}: it beat {rival} ({evidence}), and needs approval."

@@ -152,7 +152,7 @@ class Run:
         return ()
 
     def close(self) -> None:
-        """Take note that the program has been archived."""
+        """Take note that it will get no more visitors, as when the program is archived."""
 
     def origin_of(self, arm: int) -> tuple[int, int]:
         """The run whose `contents` say what this arm's visitors saw, and their place there."""

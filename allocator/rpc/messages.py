@@ -54,9 +54,10 @@ def _fields(descriptor: Any) -> list[tuple[str, Any, bool]]:
     ]
 
 
-def enum_number(descriptor: Any, member: StrEnum) -> Any:
-    """Verdict.REJECTED is VERDICT_REJECTED, and so on."""
-    return descriptor.values_by_name[_prefix(descriptor) + member.name].number
+def enum_number(descriptor: Any, member: StrEnum | str) -> Any:
+    """Verdict.REJECTED is VERDICT_REJECTED, and so on. Plain text is the full name already."""
+    name = _prefix(descriptor) + member.name if isinstance(member, StrEnum) else member
+    return descriptor.values_by_name[name].number
 
 
 def read_enum(message: Message, name: str, kind: type[E]) -> E | None:

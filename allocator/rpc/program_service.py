@@ -12,7 +12,7 @@ from allocator.engine.silence import HeldSilence
 from allocator.engine.state import Phase
 from allocator.errors import InvalidInput
 from allocator.rpc.messages import fill, read_enum, to_dict
-from allocator.service import candidates, discoveries, programs, statistics, submitting
+from allocator.service import candidates, discoveries, gain, programs, statistics, submitting
 from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.routing import require_size
@@ -20,6 +20,7 @@ from allocator.service.status import ProgramView
 from allocator.v1 import program_pb2
 from allocator.v1 import program_service_pb2 as pb
 from allocator.v1.ab_test_pb2 import AbTestResults
+from allocator.v1.autopilot_pb2 import Gain
 from allocator.v1.candidate_pb2 import Candidate
 from allocator.v1.plan_pb2 import Plan
 
@@ -127,6 +128,10 @@ async def get_ab_test_results(
         service, caller, request.program_id, request.candidate_id
     )
     return fill(AbTestResults(), results)
+
+
+async def get_gain(service: Service, caller: Caller, request: pb.GetGainRequest) -> Gain:
+    return fill(Gain(), await gain.get_gain(service, caller, request.program_id))
 
 
 async def plan_program(service: Service, caller: Caller, request: pb.PlanProgramRequest) -> Plan:

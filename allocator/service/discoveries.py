@@ -1,6 +1,5 @@
 """What can be done with a discovery: confirm it, make it the default, and undo that."""
 
-import json
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,7 +13,6 @@ from allocator.engine.kinds import kind_of
 from allocator.engine.search import confirmation
 from allocator.engine.search.confirmation import ConfirmationSettings
 from allocator.engine.search.kind import require_search
-from allocator.engine.settings import Program
 from allocator.engine.validation import encode_id
 from allocator.errors import FailedPrecondition, PermissionDenied
 from allocator.service.access import Caller
@@ -128,8 +126,7 @@ async def _change_default(
         new = choose(program, row, candidates.latest_promotions(connection, key, 2))
         if new is None:
             return None
-        payload = {"default_payload": json.loads(new.payload)}
-        settings = Program.parse(state.settings.to_dict() | payload)
+        settings = state.settings.with_default(new.payload)
         promoted = _evidence(connection, key, new.owner) if new.owner else None
 
         def store(transaction: Transaction, prepared: Preparation | None) -> None:

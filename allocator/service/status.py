@@ -12,7 +12,7 @@ from allocator.engine.priors import Prior
 from allocator.engine.search.policy import PolicySummary
 from allocator.engine.settings import Program
 from allocator.engine.state import Phase
-from allocator.engine.warnings import ProgramWarning, tracking_warnings
+from allocator.engine.warnings import ProgramWarning, attribute_warnings, tracking_warnings
 from allocator.service.briefing import Briefing, brief
 from allocator.service.core import Service
 from allocator.service.history import StoredHistory
@@ -74,6 +74,8 @@ def describe(service: Service, connection: Connection, program: StoredProgram) -
     default_share = 1 - enrolling * (1 - summary.default_share)
     if state.phase is not Phase.ARCHIVED:
         warnings += [*tracking_warnings(state), *kind.warnings(state, history)]
+        unstored = service.committer.unstored_faults(state.settings.program_id)
+        warnings += attribute_warnings(state, unstored)
         if promoted:
             warnings += promotion_warnings(connection, program, promoted, default_share)
     status = ProgramStatus(

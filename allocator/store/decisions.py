@@ -15,6 +15,7 @@ from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.metrics.base import Results
 from allocator.engine.runs import Checkpoint, Run
 from allocator.engine.search.policy import PolicySummary, Posterior
+from allocator.store import candidates
 from allocator.store.formats import reading_stored
 from allocator.store.runs import load_conditions
 from allocator.store.tables import checkpoints, decisions, runs
@@ -142,16 +143,17 @@ def controls_beaten(
     connection: Connection, key: int, candidate_ids: Collection[str], *, confirmations_only: bool
 ) -> dict[str, set[str]]:
     """For each candidate, the control payloads of the runs that found it a winner."""
-    query = select(decisions.c.candidate_id, decisions.c.verdict, runs.c.control_payload)
-    query = query.join(runs, _OF_ITS_RUN).where(
-        decisions.c.program == key, decisions.c.candidate_id.in_(candidate_ids)
-    )
+    query = select(decisions, runs.c.control_payload).join(runs, _OF_ITS_RUN)
+    query = query.where(decisions.c.program == key, decisions.c.candidate_id.in_(candidate_ids))
     if confirmations_only:
         query = query.where(decisions.c.confirms_sequence > 0)
     beaten: dict[str, set[str]] = {candidate_id: set() for candidate_id in candidate_ids}
-    for candidate_id, verdict, payload in connection.execute(query):
-        if verdict == Verdict.DISCOVERED:
-            beaten[candidate_id].add(payload)
+    for row in connection.execute(query).all():
+        if row.verdict == Verdict.DISCOVERED:
+            # An autopilot's candidate meets whoever is champion at the time.
+            proof = _from_row(row).proof if row.cause == Cause.BETTER else None
+            rival = proof and proof.rival_id and candidates.get(connection, key, proof.rival_id)
+            beaten[row.candidate_id].add(rival.payload if rival else row.control_payload)
     return beaten
 
 

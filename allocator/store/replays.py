@@ -48,6 +48,8 @@ class Trial:
                 self.made[-1].cause = due.cause
 
     def differences(self, ignored: frozenset[str] = frozenset()) -> Iterator[str]:
+        if self.ended:
+            self.run.close()
         for logged, made in zip_longest(self.logged, self.made):
             if logged is None:
                 yield f"the log lacks a decision: {made.candidate_id!r} was {made.verdict}"
@@ -56,12 +58,12 @@ class Trial:
             elif not made.resolved <= logged.visitors <= self.stored.assigned:
                 yield f"decision {logged.sequence} cannot have had {logged.visitors} visitors"
             else:
-                for each in _compare(asdict(logged), asdict(made), _TIMING):
+                for each in compare(asdict(logged), asdict(made), _TIMING):
                     yield f"decision {logged.sequence}: {each}"
         if self.ended == bool(self.run.open_arms):
             yield f"it is stored as {'ended' if self.ended else 'running'}, but is not"
         ignored |= _TIMING | _AHEAD if self.ended else _TIMING
-        yield from _compare(asdict(self.stored), asdict(self.run.save()), ignored)
+        yield from compare(asdict(self.stored), asdict(self.run.save()), ignored)
 
 
 class Replay:
@@ -87,7 +89,10 @@ class Replay:
             if self._fault:
                 continue
             run.count_assigned(assignment.arm)
-            if any(value is not None for value in assignment.values):
+            reported = [goal for goal, value in enumerate(assignment.values) if value is not None]
+            for goal in reported:
+                run.count_arrival(assignment, goal, None)
+            if reported:
                 run.count_report(assignment)
             if position < stored.resolved and self._is_reading():
                 waiting = None in assignment.values and assignment.deadline_ms > self._last_ms
@@ -149,7 +154,7 @@ class SharedReplay(Replay):
         if not self._first:
             stored, computed = asdict(self._trial.stored), asdict(self._host.progress)
             ignored = _TIMING | {"members", "evidence"} | (_AHEAD if self._trial.ended else set())
-            if difference := next(_compare(stored, computed, ignored), ""):
+            if difference := next(compare(stored, computed, ignored), ""):
                 yield self._host.number, difference
 
     def _fault_in(self, assignment: Assignment) -> str:
@@ -181,16 +186,19 @@ class SharedReplay(Replay):
             self._found.append((number, difference))
 
 
-def _compare(stored: Any, computed: Any, ignored: frozenset[str], path: str = "") -> Iterator[str]:
+def compare(
+    stored: Any, computed: Any, ignored: frozenset[str] = frozenset(), path: str = ""
+) -> Iterator[str]:
+    """Where two nests of mappings and lists differ, each in a sentence."""
     if stored == computed:
         return
     if isinstance(stored, Mapping) and isinstance(computed, Mapping):
         for name in {**stored, **computed}:
             if name not in ignored:
-                yield from _compare(stored.get(name), computed.get(name), ignored, f"{path}.{name}")
+                yield from compare(stored.get(name), computed.get(name), ignored, f"{path}.{name}")
     elif isinstance(stored, list | tuple) and isinstance(computed, list | tuple):
         for index, (one, other) in enumerate(zip_longest(stored, computed)):
-            yield from _compare(one, other, ignored, f"{path}[{index}]")
+            yield from compare(one, other, ignored, f"{path}[{index}]")
     elif not (
         isinstance(stored, float)
         and isinstance(computed, float)

@@ -15,12 +15,14 @@ from sqlalchemy import Connection, Row, exists, func, select
 from sqlalchemy.exc import NoResultFound
 
 from allocator.engine.assignments import Assignment
+from allocator.engine.autopilot.host import Host
 from allocator.engine.decisions import Decision, Verdict
 from allocator.engine.runs import Run
 from allocator.engine.search.member import Member
 from allocator.engine.search.shared import SharedRun
 from allocator.errors import AllocatorError
 from allocator.store import decisions, tables
+from allocator.store.autopilot_replay import AutopilotReplay
 from allocator.store.database import Database
 from allocator.store.ledger import Sql, StoredLedger
 from allocator.store.programs import Loader, StoredProgram
@@ -94,6 +96,7 @@ class _ProgramCheck:
         self.assignments = self.outcomes = self.decisions = self.pruned_decisions = 0
         self._runs = self._pruned_assignments = 0
         self._hosts: dict[int, tuple[SharedReplay, int]] = {}
+        self._autopilot: AutopilotReplay | None = None
 
     def runs(self) -> Iterator[str]:
         connection, key, runs = self._connection, self._key, tables.runs
@@ -113,6 +116,8 @@ class _ProgramCheck:
                 check = self._check_run(row, fresh[row.number], logged[row.number])
                 yield from _guarded(check, f"run {row.number}: ")
         yield from self._finish_hosts(math.inf)
+        if self._autopilot:
+            yield from _guarded(self._check_autopilot(self._autopilot))
 
     def totals(self) -> Iterator[str]:
         counts, log, runs = self._state.counts, tables.decisions.c, tables.runs.c
@@ -169,6 +174,13 @@ class _ProgramCheck:
 
     def _check_run(self, row: Row[Any], run: Run, logged: Sequence[Decision]) -> Iterator[str]:
         live = self._state.find_run(row.number)
+        if isinstance(live, Host):
+            now_ms = self._state.clock.now_ms
+            self._autopilot = AutopilotReplay(self._connection, self._key, live, now_ms)
+        if self._autopilot:
+            # Every later run of an autopilot is one of its candidates.
+            self._autopilot.logged += logged
+            return
         stored = live.save() if live else PROGRESS.validate_json(row.progress or "")
         if row.pruned and not live:
             self._pruned_assignments += 0 if isinstance(run, Member) else stored.assigned
@@ -180,17 +192,28 @@ class _ProgramCheck:
         if isinstance(run, Member):
             self._hosts[stored.evidence["host"]][0].add(trial)
         elif isinstance(run, SharedRun):
-            # Pruning takes the first assignments of a host that is still running.
-            own = tables.assignments.c.program == self._key, tables.assignments.c.run == run.number
-            first = self._connection.scalar(
-                select(func.min(tables.assignments.c.position)).where(*own)
-            )
-            first = stored.assigned if first is None else first
-            self._pruned_assignments += first
+            first = self._first_kept(run.number, stored.assigned)
             assignments = self._assignments_of(run.number, first)
             self._hosts[run.number] = SharedReplay(trial, assignments, last_ms, first), last_ms
         else:
             yield from _named(Replay(trial, self._assignments_of(run.number, 0), last_ms))
+
+    def _first_kept(self, run: int, assigned: int) -> int:
+        """Pruning takes the first assignments of a host that is still running."""
+        rows = tables.assignments.c
+        query = select(func.min(rows.position)).where(rows.program == self._key, rows.run == run)
+        first = self._connection.scalar(query)
+        first = assigned if first is None else int(first)
+        self._pruned_assignments += first
+        return first
+
+    def _check_autopilot(self, replay: AutopilotReplay) -> Iterator[str]:
+        host = replay.host
+        first = self._first_kept(host.number, host.progress.assigned)
+        self.decisions += len(replay.logged)
+        yield from replay.differences(first, self._assignments_of(host.number, first))
+        self.decisions -= replay.pruned_decisions
+        self.pruned_decisions += replay.pruned_decisions
 
     def _finish_hosts(self, before_ms: float) -> Iterator[str]:
         """Check the shared controls that had ended by then, and so can have no further members."""

@@ -135,13 +135,13 @@ class Autopilot(google.protobuf.message.Message):
     pinned: builtins.bool
     """The champion keeps its place, and gets every new visitor outside the holdout."""
     max_unproven_share: builtins.float
-    """The most of the program's visitors who may see candidates that have never been champion.
+    """The most of the program's visitors who may see candidates outside the line of champions.
     Default 1.
     """
     @property
     def metric(self) -> allocator.v1.metric_pb2.Metric:
-        """What is measured. Default: whether each visitor converts. A count or a sum is capped at its
-        99th percentile unless this says otherwise. Fixed from the first visitor on.
+        """What is measured. Default: whether each visitor converts. A count or a sum is capped at twice
+        its 99th percentile unless this says otherwise. Fixed from the first visitor on.
         """
 
     @property

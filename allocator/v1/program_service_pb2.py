@@ -23,6 +23,7 @@ _sym_db = _symbol_database.Default()
 
 
 from allocator.v1 import ab_test_pb2 as allocator_dot_v1_dot_ab__test__pb2
+from allocator.v1 import autopilot_pb2 as allocator_dot_v1_dot_autopilot__pb2
 from allocator.v1 import candidate_pb2 as allocator_dot_v1_dot_candidate__pb2
 from allocator.v1 import plan_pb2 as allocator_dot_v1_dot_plan__pb2
 from allocator.v1 import program_pb2 as allocator_dot_v1_dot_program__pb2
@@ -30,7 +31,7 @@ from allocator.v1 import search_pb2 as allocator_dot_v1_dot_search__pb2
 from google.protobuf import field_mask_pb2 as google_dot_protobuf_dot_field__mask__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"allocator/v1/program_service.proto\x12\x0c\x61llocator.v1\x1a\x1a\x61llocator/v1/ab_test.proto\x1a\x1c\x61llocator/v1/candidate.proto\x1a\x17\x61llocator/v1/plan.proto\x1a\x1a\x61llocator/v1/program.proto\x1a\x19\x61llocator/v1/search.proto\x1a google/protobuf/field_mask.proto\">\n\x14\x43reateProgramRequest\x12&\n\x07program\x18\x01 \x01(\x0b\x32\x15.allocator.v1.Program\"\'\n\x11GetProgramRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\"S\n\x13ListProgramsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12\x15\n\rshow_archived\x18\x03 \x01(\x08\"m\n\x14ListProgramsResponse\x12\'\n\x08programs\x18\x01 \x03(\x0b\x32\x15.allocator.v1.Program\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\x12\x13\n\x0bunreachable\x18\x03 \x03(\t\"o\n\x14UpdateProgramRequest\x12&\n\x07program\x18\x01 \x01(\x0b\x32\x15.allocator.v1.Program\x12/\n\x0bupdate_mask\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.FieldMask\")\n\x13PauseProgramRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\"[\n\x14ResumeProgramRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12/\n\x0cheld_silence\x18\x02 \x01(\x0e\x32\x19.allocator.v1.HeldSilence\"+\n\x15\x41rchiveProgramRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\"h\n\x14GetThresholdsRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x15\n\rpolicy_number\x18\x02 \x01(\x05\x12\x11\n\tpage_size\x18\x03 \x01(\x05\x12\x12\n\npage_token\x18\x04 \x01(\t\"\x9b\x01\n\x15GetThresholdsResponse\x12+\n\x06policy\x18\x01 \x01(\x0b\x32\x1b.allocator.v1.PolicySummary\x12\x13\n\x0b\x66irst_count\x18\x02 \x01(\x05\x12\x11\n\taccept_at\x18\x03 \x03(\x01\x12\x14\n\x0creject_below\x18\x04 \x03(\x01\x12\x17\n\x0fnext_page_token\x18\x05 \x01(\t\"C\n\x17GetAbTestResultsRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\"<\n\x12PlanProgramRequest\x12&\n\x07program\x18\x01 \x01(\x0b\x32\x15.allocator.v1.Program\"%\n\x0f\x46itPriorRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\"J\n\x10\x46itPriorResponse\x12\"\n\x05prior\x18\x01 \x01(\x0b\x32\x13.allocator.v1.Prior\x12\x12\n\ncandidates\x18\x02 \x01(\x03\"q\n\x17SubmitCandidatesRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12+\n\ncandidates\x18\x02 \x03(\x0b\x32\x17.allocator.v1.Candidate\x12\x15\n\rvalidate_only\x18\x03 \x01(\x08\"P\n\x18SubmitCandidatesResponse\x12\x0e\n\x06queued\x18\x01 \x01(\x05\x12\x12\n\nduplicates\x18\x02 \x01(\x05\x12\x10\n\x08warnings\x18\x03 \x03(\t\"?\n\x13GetCandidateRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\"\x7f\n\x15ListCandidatesRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12+\n\x05state\x18\x02 \x01(\x0e\x32\x1c.allocator.v1.CandidateState\x12\x11\n\tpage_size\x18\x03 \x01(\x05\x12\x12\n\npage_token\x18\x04 \x01(\t\"^\n\x16ListCandidatesResponse\x12+\n\ncandidates\x18\x01 \x03(\x0b\x32\x17.allocator.v1.Candidate\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"Z\n\x1cReprioritiseCandidateRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\x12\x10\n\x08priority\x18\x03 \x01(\x05\"D\n\x18WithdrawCandidateRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\"\xbb\x01\n\x17\x43onfirmCandidateRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\x12\x12\n\x05\x61lpha\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x19\n\x0cmax_visitors\x18\x04 \x01(\x03H\x01\x88\x01\x01\x12\x1a\n\rtraffic_share\x18\x05 \x01(\x01H\x02\x88\x01\x01\x42\x08\n\x06_alphaB\x0f\n\r_max_visitorsB\x10\n\x0e_traffic_share\"C\n\x17PromoteCandidateRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\"B\n\x16\x44\x65moteCandidateRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t*Z\n\x0bHeldSilence\x12\x1c\n\x18HELD_SILENCE_UNSPECIFIED\x10\x00\x12\x15\n\x11HELD_SILENCE_VOID\x10\x01\x12\x16\n\x12HELD_SILENCE_COUNT\x10\x02\x32\xa1\x0c\n\x0eProgramService\x12J\n\rCreateProgram\x12\".allocator.v1.CreateProgramRequest\x1a\x15.allocator.v1.Program\x12\x44\n\nGetProgram\x12\x1f.allocator.v1.GetProgramRequest\x1a\x15.allocator.v1.Program\x12U\n\x0cListPrograms\x12!.allocator.v1.ListProgramsRequest\x1a\".allocator.v1.ListProgramsResponse\x12J\n\rUpdateProgram\x12\".allocator.v1.UpdateProgramRequest\x1a\x15.allocator.v1.Program\x12H\n\x0cPauseProgram\x12!.allocator.v1.PauseProgramRequest\x1a\x15.allocator.v1.Program\x12J\n\rResumeProgram\x12\".allocator.v1.ResumeProgramRequest\x1a\x15.allocator.v1.Program\x12L\n\x0e\x41rchiveProgram\x12#.allocator.v1.ArchiveProgramRequest\x1a\x15.allocator.v1.Program\x12X\n\rGetThresholds\x12\".allocator.v1.GetThresholdsRequest\x1a#.allocator.v1.GetThresholdsResponse\x12V\n\x10GetAbTestResults\x12%.allocator.v1.GetAbTestResultsRequest\x1a\x1b.allocator.v1.AbTestResults\x12\x43\n\x0bPlanProgram\x12 .allocator.v1.PlanProgramRequest\x1a\x12.allocator.v1.Plan\x12I\n\x08\x46itPrior\x12\x1d.allocator.v1.FitPriorRequest\x1a\x1e.allocator.v1.FitPriorResponse\x12\x61\n\x10SubmitCandidates\x12%.allocator.v1.SubmitCandidatesRequest\x1a&.allocator.v1.SubmitCandidatesResponse\x12J\n\x0cGetCandidate\x12!.allocator.v1.GetCandidateRequest\x1a\x17.allocator.v1.Candidate\x12[\n\x0eListCandidates\x12#.allocator.v1.ListCandidatesRequest\x1a$.allocator.v1.ListCandidatesResponse\x12\\\n\x15ReprioritiseCandidate\x12*.allocator.v1.ReprioritiseCandidateRequest\x1a\x17.allocator.v1.Candidate\x12T\n\x11WithdrawCandidate\x12&.allocator.v1.WithdrawCandidateRequest\x1a\x17.allocator.v1.Candidate\x12R\n\x10\x43onfirmCandidate\x12%.allocator.v1.ConfirmCandidateRequest\x1a\x17.allocator.v1.Candidate\x12P\n\x10PromoteCandidate\x12%.allocator.v1.PromoteCandidateRequest\x1a\x15.allocator.v1.Program\x12N\n\x0f\x44\x65moteCandidate\x12$.allocator.v1.DemoteCandidateRequest\x1a\x15.allocator.v1.ProgramB?\n\x0c\x61llocator.v1B\x13ProgramServiceProtoP\x01Z\x18\x61llocator/v1;allocatorv1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\"allocator/v1/program_service.proto\x12\x0c\x61llocator.v1\x1a\x1a\x61llocator/v1/ab_test.proto\x1a\x1c\x61llocator/v1/autopilot.proto\x1a\x1c\x61llocator/v1/candidate.proto\x1a\x17\x61llocator/v1/plan.proto\x1a\x1a\x61llocator/v1/program.proto\x1a\x19\x61llocator/v1/search.proto\x1a google/protobuf/field_mask.proto\">\n\x14\x43reateProgramRequest\x12&\n\x07program\x18\x01 \x01(\x0b\x32\x15.allocator.v1.Program\"\'\n\x11GetProgramRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\"S\n\x13ListProgramsRequest\x12\x11\n\tpage_size\x18\x01 \x01(\x05\x12\x12\n\npage_token\x18\x02 \x01(\t\x12\x15\n\rshow_archived\x18\x03 \x01(\x08\"m\n\x14ListProgramsResponse\x12\'\n\x08programs\x18\x01 \x03(\x0b\x32\x15.allocator.v1.Program\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\x12\x13\n\x0bunreachable\x18\x03 \x03(\t\"o\n\x14UpdateProgramRequest\x12&\n\x07program\x18\x01 \x01(\x0b\x32\x15.allocator.v1.Program\x12/\n\x0bupdate_mask\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.FieldMask\")\n\x13PauseProgramRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\"[\n\x14ResumeProgramRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12/\n\x0cheld_silence\x18\x02 \x01(\x0e\x32\x19.allocator.v1.HeldSilence\"+\n\x15\x41rchiveProgramRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\"h\n\x14GetThresholdsRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x15\n\rpolicy_number\x18\x02 \x01(\x05\x12\x11\n\tpage_size\x18\x03 \x01(\x05\x12\x12\n\npage_token\x18\x04 \x01(\t\"\x9b\x01\n\x15GetThresholdsResponse\x12+\n\x06policy\x18\x01 \x01(\x0b\x32\x1b.allocator.v1.PolicySummary\x12\x13\n\x0b\x66irst_count\x18\x02 \x01(\x05\x12\x11\n\taccept_at\x18\x03 \x03(\x01\x12\x14\n\x0creject_below\x18\x04 \x03(\x01\x12\x17\n\x0fnext_page_token\x18\x05 \x01(\t\"C\n\x17GetAbTestResultsRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\"$\n\x0eGetGainRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\"<\n\x12PlanProgramRequest\x12&\n\x07program\x18\x01 \x01(\x0b\x32\x15.allocator.v1.Program\"%\n\x0f\x46itPriorRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\"J\n\x10\x46itPriorResponse\x12\"\n\x05prior\x18\x01 \x01(\x0b\x32\x13.allocator.v1.Prior\x12\x12\n\ncandidates\x18\x02 \x01(\x03\"q\n\x17SubmitCandidatesRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12+\n\ncandidates\x18\x02 \x03(\x0b\x32\x17.allocator.v1.Candidate\x12\x15\n\rvalidate_only\x18\x03 \x01(\x08\"P\n\x18SubmitCandidatesResponse\x12\x0e\n\x06queued\x18\x01 \x01(\x05\x12\x12\n\nduplicates\x18\x02 \x01(\x05\x12\x10\n\x08warnings\x18\x03 \x03(\t\"?\n\x13GetCandidateRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\"\x7f\n\x15ListCandidatesRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12+\n\x05state\x18\x02 \x01(\x0e\x32\x1c.allocator.v1.CandidateState\x12\x11\n\tpage_size\x18\x03 \x01(\x05\x12\x12\n\npage_token\x18\x04 \x01(\t\"^\n\x16ListCandidatesResponse\x12+\n\ncandidates\x18\x01 \x03(\x0b\x32\x17.allocator.v1.Candidate\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"Z\n\x1cReprioritiseCandidateRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\x12\x10\n\x08priority\x18\x03 \x01(\x05\"D\n\x18WithdrawCandidateRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\"\xbb\x01\n\x17\x43onfirmCandidateRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\x12\x12\n\x05\x61lpha\x18\x03 \x01(\x01H\x00\x88\x01\x01\x12\x19\n\x0cmax_visitors\x18\x04 \x01(\x03H\x01\x88\x01\x01\x12\x1a\n\rtraffic_share\x18\x05 \x01(\x01H\x02\x88\x01\x01\x42\x08\n\x06_alphaB\x0f\n\r_max_visitorsB\x10\n\x0e_traffic_share\"C\n\x17PromoteCandidateRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t\"B\n\x16\x44\x65moteCandidateRequest\x12\x12\n\nprogram_id\x18\x01 \x01(\t\x12\x14\n\x0c\x63\x61ndidate_id\x18\x02 \x01(\t*Z\n\x0bHeldSilence\x12\x1c\n\x18HELD_SILENCE_UNSPECIFIED\x10\x00\x12\x15\n\x11HELD_SILENCE_VOID\x10\x01\x12\x16\n\x12HELD_SILENCE_COUNT\x10\x02\x32\xde\x0c\n\x0eProgramService\x12J\n\rCreateProgram\x12\".allocator.v1.CreateProgramRequest\x1a\x15.allocator.v1.Program\x12\x44\n\nGetProgram\x12\x1f.allocator.v1.GetProgramRequest\x1a\x15.allocator.v1.Program\x12U\n\x0cListPrograms\x12!.allocator.v1.ListProgramsRequest\x1a\".allocator.v1.ListProgramsResponse\x12J\n\rUpdateProgram\x12\".allocator.v1.UpdateProgramRequest\x1a\x15.allocator.v1.Program\x12H\n\x0cPauseProgram\x12!.allocator.v1.PauseProgramRequest\x1a\x15.allocator.v1.Program\x12J\n\rResumeProgram\x12\".allocator.v1.ResumeProgramRequest\x1a\x15.allocator.v1.Program\x12L\n\x0e\x41rchiveProgram\x12#.allocator.v1.ArchiveProgramRequest\x1a\x15.allocator.v1.Program\x12X\n\rGetThresholds\x12\".allocator.v1.GetThresholdsRequest\x1a#.allocator.v1.GetThresholdsResponse\x12V\n\x10GetAbTestResults\x12%.allocator.v1.GetAbTestResultsRequest\x1a\x1b.allocator.v1.AbTestResults\x12;\n\x07GetGain\x12\x1c.allocator.v1.GetGainRequest\x1a\x12.allocator.v1.Gain\x12\x43\n\x0bPlanProgram\x12 .allocator.v1.PlanProgramRequest\x1a\x12.allocator.v1.Plan\x12I\n\x08\x46itPrior\x12\x1d.allocator.v1.FitPriorRequest\x1a\x1e.allocator.v1.FitPriorResponse\x12\x61\n\x10SubmitCandidates\x12%.allocator.v1.SubmitCandidatesRequest\x1a&.allocator.v1.SubmitCandidatesResponse\x12J\n\x0cGetCandidate\x12!.allocator.v1.GetCandidateRequest\x1a\x17.allocator.v1.Candidate\x12[\n\x0eListCandidates\x12#.allocator.v1.ListCandidatesRequest\x1a$.allocator.v1.ListCandidatesResponse\x12\\\n\x15ReprioritiseCandidate\x12*.allocator.v1.ReprioritiseCandidateRequest\x1a\x17.allocator.v1.Candidate\x12T\n\x11WithdrawCandidate\x12&.allocator.v1.WithdrawCandidateRequest\x1a\x17.allocator.v1.Candidate\x12R\n\x10\x43onfirmCandidate\x12%.allocator.v1.ConfirmCandidateRequest\x1a\x17.allocator.v1.Candidate\x12P\n\x10PromoteCandidate\x12%.allocator.v1.PromoteCandidateRequest\x1a\x15.allocator.v1.Program\x12N\n\x0f\x44\x65moteCandidate\x12$.allocator.v1.DemoteCandidateRequest\x1a\x15.allocator.v1.ProgramB?\n\x0c\x61llocator.v1B\x13ProgramServiceProtoP\x01Z\x18\x61llocator/v1;allocatorv1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,56 +39,58 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'allocator.v1.program_servic
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\014allocator.v1B\023ProgramServiceProtoP\001Z\030allocator/v1;allocatorv1'
-  _globals['_HELDSILENCE']._serialized_start=2305
-  _globals['_HELDSILENCE']._serialized_end=2395
-  _globals['_CREATEPROGRAMREQUEST']._serialized_start=224
-  _globals['_CREATEPROGRAMREQUEST']._serialized_end=286
-  _globals['_GETPROGRAMREQUEST']._serialized_start=288
-  _globals['_GETPROGRAMREQUEST']._serialized_end=327
-  _globals['_LISTPROGRAMSREQUEST']._serialized_start=329
-  _globals['_LISTPROGRAMSREQUEST']._serialized_end=412
-  _globals['_LISTPROGRAMSRESPONSE']._serialized_start=414
-  _globals['_LISTPROGRAMSRESPONSE']._serialized_end=523
-  _globals['_UPDATEPROGRAMREQUEST']._serialized_start=525
-  _globals['_UPDATEPROGRAMREQUEST']._serialized_end=636
-  _globals['_PAUSEPROGRAMREQUEST']._serialized_start=638
-  _globals['_PAUSEPROGRAMREQUEST']._serialized_end=679
-  _globals['_RESUMEPROGRAMREQUEST']._serialized_start=681
-  _globals['_RESUMEPROGRAMREQUEST']._serialized_end=772
-  _globals['_ARCHIVEPROGRAMREQUEST']._serialized_start=774
-  _globals['_ARCHIVEPROGRAMREQUEST']._serialized_end=817
-  _globals['_GETTHRESHOLDSREQUEST']._serialized_start=819
-  _globals['_GETTHRESHOLDSREQUEST']._serialized_end=923
-  _globals['_GETTHRESHOLDSRESPONSE']._serialized_start=926
-  _globals['_GETTHRESHOLDSRESPONSE']._serialized_end=1081
-  _globals['_GETABTESTRESULTSREQUEST']._serialized_start=1083
-  _globals['_GETABTESTRESULTSREQUEST']._serialized_end=1150
-  _globals['_PLANPROGRAMREQUEST']._serialized_start=1152
-  _globals['_PLANPROGRAMREQUEST']._serialized_end=1212
-  _globals['_FITPRIORREQUEST']._serialized_start=1214
-  _globals['_FITPRIORREQUEST']._serialized_end=1251
-  _globals['_FITPRIORRESPONSE']._serialized_start=1253
-  _globals['_FITPRIORRESPONSE']._serialized_end=1327
-  _globals['_SUBMITCANDIDATESREQUEST']._serialized_start=1329
-  _globals['_SUBMITCANDIDATESREQUEST']._serialized_end=1442
-  _globals['_SUBMITCANDIDATESRESPONSE']._serialized_start=1444
-  _globals['_SUBMITCANDIDATESRESPONSE']._serialized_end=1524
-  _globals['_GETCANDIDATEREQUEST']._serialized_start=1526
-  _globals['_GETCANDIDATEREQUEST']._serialized_end=1589
-  _globals['_LISTCANDIDATESREQUEST']._serialized_start=1591
-  _globals['_LISTCANDIDATESREQUEST']._serialized_end=1718
-  _globals['_LISTCANDIDATESRESPONSE']._serialized_start=1720
-  _globals['_LISTCANDIDATESRESPONSE']._serialized_end=1814
-  _globals['_REPRIORITISECANDIDATEREQUEST']._serialized_start=1816
-  _globals['_REPRIORITISECANDIDATEREQUEST']._serialized_end=1906
-  _globals['_WITHDRAWCANDIDATEREQUEST']._serialized_start=1908
-  _globals['_WITHDRAWCANDIDATEREQUEST']._serialized_end=1976
-  _globals['_CONFIRMCANDIDATEREQUEST']._serialized_start=1979
-  _globals['_CONFIRMCANDIDATEREQUEST']._serialized_end=2166
-  _globals['_PROMOTECANDIDATEREQUEST']._serialized_start=2168
-  _globals['_PROMOTECANDIDATEREQUEST']._serialized_end=2235
-  _globals['_DEMOTECANDIDATEREQUEST']._serialized_start=2237
-  _globals['_DEMOTECANDIDATEREQUEST']._serialized_end=2303
-  _globals['_PROGRAMSERVICE']._serialized_start=2398
-  _globals['_PROGRAMSERVICE']._serialized_end=3967
+  _globals['_HELDSILENCE']._serialized_start=2373
+  _globals['_HELDSILENCE']._serialized_end=2463
+  _globals['_CREATEPROGRAMREQUEST']._serialized_start=254
+  _globals['_CREATEPROGRAMREQUEST']._serialized_end=316
+  _globals['_GETPROGRAMREQUEST']._serialized_start=318
+  _globals['_GETPROGRAMREQUEST']._serialized_end=357
+  _globals['_LISTPROGRAMSREQUEST']._serialized_start=359
+  _globals['_LISTPROGRAMSREQUEST']._serialized_end=442
+  _globals['_LISTPROGRAMSRESPONSE']._serialized_start=444
+  _globals['_LISTPROGRAMSRESPONSE']._serialized_end=553
+  _globals['_UPDATEPROGRAMREQUEST']._serialized_start=555
+  _globals['_UPDATEPROGRAMREQUEST']._serialized_end=666
+  _globals['_PAUSEPROGRAMREQUEST']._serialized_start=668
+  _globals['_PAUSEPROGRAMREQUEST']._serialized_end=709
+  _globals['_RESUMEPROGRAMREQUEST']._serialized_start=711
+  _globals['_RESUMEPROGRAMREQUEST']._serialized_end=802
+  _globals['_ARCHIVEPROGRAMREQUEST']._serialized_start=804
+  _globals['_ARCHIVEPROGRAMREQUEST']._serialized_end=847
+  _globals['_GETTHRESHOLDSREQUEST']._serialized_start=849
+  _globals['_GETTHRESHOLDSREQUEST']._serialized_end=953
+  _globals['_GETTHRESHOLDSRESPONSE']._serialized_start=956
+  _globals['_GETTHRESHOLDSRESPONSE']._serialized_end=1111
+  _globals['_GETABTESTRESULTSREQUEST']._serialized_start=1113
+  _globals['_GETABTESTRESULTSREQUEST']._serialized_end=1180
+  _globals['_GETGAINREQUEST']._serialized_start=1182
+  _globals['_GETGAINREQUEST']._serialized_end=1218
+  _globals['_PLANPROGRAMREQUEST']._serialized_start=1220
+  _globals['_PLANPROGRAMREQUEST']._serialized_end=1280
+  _globals['_FITPRIORREQUEST']._serialized_start=1282
+  _globals['_FITPRIORREQUEST']._serialized_end=1319
+  _globals['_FITPRIORRESPONSE']._serialized_start=1321
+  _globals['_FITPRIORRESPONSE']._serialized_end=1395
+  _globals['_SUBMITCANDIDATESREQUEST']._serialized_start=1397
+  _globals['_SUBMITCANDIDATESREQUEST']._serialized_end=1510
+  _globals['_SUBMITCANDIDATESRESPONSE']._serialized_start=1512
+  _globals['_SUBMITCANDIDATESRESPONSE']._serialized_end=1592
+  _globals['_GETCANDIDATEREQUEST']._serialized_start=1594
+  _globals['_GETCANDIDATEREQUEST']._serialized_end=1657
+  _globals['_LISTCANDIDATESREQUEST']._serialized_start=1659
+  _globals['_LISTCANDIDATESREQUEST']._serialized_end=1786
+  _globals['_LISTCANDIDATESRESPONSE']._serialized_start=1788
+  _globals['_LISTCANDIDATESRESPONSE']._serialized_end=1882
+  _globals['_REPRIORITISECANDIDATEREQUEST']._serialized_start=1884
+  _globals['_REPRIORITISECANDIDATEREQUEST']._serialized_end=1974
+  _globals['_WITHDRAWCANDIDATEREQUEST']._serialized_start=1976
+  _globals['_WITHDRAWCANDIDATEREQUEST']._serialized_end=2044
+  _globals['_CONFIRMCANDIDATEREQUEST']._serialized_start=2047
+  _globals['_CONFIRMCANDIDATEREQUEST']._serialized_end=2234
+  _globals['_PROMOTECANDIDATEREQUEST']._serialized_start=2236
+  _globals['_PROMOTECANDIDATEREQUEST']._serialized_end=2303
+  _globals['_DEMOTECANDIDATEREQUEST']._serialized_start=2305
+  _globals['_DEMOTECANDIDATEREQUEST']._serialized_end=2371
+  _globals['_PROGRAMSERVICE']._serialized_start=2466
+  _globals['_PROGRAMSERVICE']._serialized_end=4096
 # @@protoc_insertion_point(module_scope)

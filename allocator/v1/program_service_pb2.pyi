@@ -332,6 +332,24 @@ class GetAbTestResultsRequest(google.protobuf.message.Message):
 global___GetAbTestResultsRequest = GetAbTestResultsRequest
 
 @typing.final
+class GetGainRequest(google.protobuf.message.Message):
+    """The request of GetGain."""
+
+    DESCRIPTOR: google.protobuf.descriptor.Descriptor
+
+    PROGRAM_ID_FIELD_NUMBER: builtins.int
+    program_id: builtins.str
+    """An autopilot."""
+    def __init__(
+        self,
+        *,
+        program_id: builtins.str = ...,
+    ) -> None: ...
+    def ClearField(self, field_name: typing.Literal["program_id", b"program_id"]) -> None: ...
+
+global___GetGainRequest = GetGainRequest
+
+@typing.final
 class PlanProgramRequest(google.protobuf.message.Message):
     """The request of PlanProgram."""
 
@@ -405,7 +423,7 @@ class SubmitCandidatesRequest(google.protobuf.message.Message):
     CANDIDATES_FIELD_NUMBER: builtins.int
     VALIDATE_ONLY_FIELD_NUMBER: builtins.int
     program_id: builtins.str
-    """A search."""
+    """A search or an autopilot."""
     validate_only: builtins.bool
     """Checks them and gives the reply that submitting would, but queues nothing."""
     @property

@@ -4,6 +4,7 @@ import grpc
 import warnings
 
 from allocator.v1 import ab_test_pb2 as allocator_dot_v1_dot_ab__test__pb2
+from allocator.v1 import autopilot_pb2 as allocator_dot_v1_dot_autopilot__pb2
 from allocator.v1 import candidate_pb2 as allocator_dot_v1_dot_candidate__pb2
 from allocator.v1 import plan_pb2 as allocator_dot_v1_dot_plan__pb2
 from allocator.v1 import program_pb2 as allocator_dot_v1_dot_program__pb2
@@ -83,6 +84,11 @@ class ProgramServiceStub(object):
                 '/allocator.v1.ProgramService/GetAbTestResults',
                 request_serializer=allocator_dot_v1_dot_program__service__pb2.GetAbTestResultsRequest.SerializeToString,
                 response_deserializer=allocator_dot_v1_dot_ab__test__pb2.AbTestResults.FromString,
+                _registered_method=True)
+        self.GetGain = channel.unary_unary(
+                '/allocator.v1.ProgramService/GetGain',
+                request_serializer=allocator_dot_v1_dot_program__service__pb2.GetGainRequest.SerializeToString,
+                response_deserializer=allocator_dot_v1_dot_autopilot__pb2.Gain.FromString,
                 _registered_method=True)
         self.PlanProgram = channel.unary_unary(
                 '/allocator.v1.ProgramService/PlanProgram',
@@ -205,6 +211,13 @@ class ProgramServiceServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetGain(self, request, context):
+        """Returns what an autopilot has earned, its line of champions, and where traffic goes now.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def PlanProgram(self, request, context):
         """Forecasts a search without creating it.
         """
@@ -268,14 +281,15 @@ class ProgramServiceServicer(object):
     def PromoteCandidate(self, request, context):
         """Makes a discovery's payload the default. In a search, whatever has a control starts again
         against it. The reply's status says what share of visitors will see it, and warns if it was
-        measured against an earlier default.
+        measured against an earlier default. In an autopilot, this is how an admin approves.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
     def DemoteCandidate(self, request, context):
-        """Undoes the latest promotion, restoring the default that it replaced.
+        """Undoes the latest promotion, restoring the default that it replaced. An autopilot also stops
+        showing the candidate.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -328,6 +342,11 @@ def add_ProgramServiceServicer_to_server(servicer, server):
                     servicer.GetAbTestResults,
                     request_deserializer=allocator_dot_v1_dot_program__service__pb2.GetAbTestResultsRequest.FromString,
                     response_serializer=allocator_dot_v1_dot_ab__test__pb2.AbTestResults.SerializeToString,
+            ),
+            'GetGain': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetGain,
+                    request_deserializer=allocator_dot_v1_dot_program__service__pb2.GetGainRequest.FromString,
+                    response_serializer=allocator_dot_v1_dot_autopilot__pb2.Gain.SerializeToString,
             ),
             'PlanProgram': grpc.unary_unary_rpc_method_handler(
                     servicer.PlanProgram,
@@ -624,6 +643,33 @@ class ProgramService(object):
             '/allocator.v1.ProgramService/GetAbTestResults',
             allocator_dot_v1_dot_program__service__pb2.GetAbTestResultsRequest.SerializeToString,
             allocator_dot_v1_dot_ab__test__pb2.AbTestResults.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetGain(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/allocator.v1.ProgramService/GetGain',
+            allocator_dot_v1_dot_program__service__pb2.GetGainRequest.SerializeToString,
+            allocator_dot_v1_dot_autopilot__pb2.Gain.FromString,
             options,
             channel_credentials,
             insecure,

@@ -5,6 +5,7 @@ isort:skip_file
 
 import abc
 import allocator.v1.ab_test_pb2
+import allocator.v1.autopilot_pb2
 import allocator.v1.candidate_pb2
 import allocator.v1.plan_pb2
 import allocator.v1.program_pb2
@@ -83,6 +84,12 @@ class ProgramServiceStub:
     ]
     """Returns the statistics of an A/B test, or of a discovery's confirmation."""
 
+    GetGain: grpc.UnaryUnaryMultiCallable[
+        allocator.v1.program_service_pb2.GetGainRequest,
+        allocator.v1.autopilot_pb2.Gain,
+    ]
+    """Returns what an autopilot has earned, its line of champions, and where traffic goes now."""
+
     PlanProgram: grpc.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.PlanProgramRequest,
         allocator.v1.plan_pb2.Plan,
@@ -144,14 +151,16 @@ class ProgramServiceStub:
     ]
     """Makes a discovery's payload the default. In a search, whatever has a control starts again
     against it. The reply's status says what share of visitors will see it, and warns if it was
-    measured against an earlier default.
+    measured against an earlier default. In an autopilot, this is how an admin approves.
     """
 
     DemoteCandidate: grpc.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.DemoteCandidateRequest,
         allocator.v1.program_pb2.Program,
     ]
-    """Undoes the latest promotion, restoring the default that it replaced."""
+    """Undoes the latest promotion, restoring the default that it replaced. An autopilot also stops
+    showing the candidate.
+    """
 
 class ProgramServiceAsyncStub:
     """Programs and their candidates, for product teams and admins."""
@@ -214,6 +223,12 @@ class ProgramServiceAsyncStub:
     ]
     """Returns the statistics of an A/B test, or of a discovery's confirmation."""
 
+    GetGain: grpc.aio.UnaryUnaryMultiCallable[
+        allocator.v1.program_service_pb2.GetGainRequest,
+        allocator.v1.autopilot_pb2.Gain,
+    ]
+    """Returns what an autopilot has earned, its line of champions, and where traffic goes now."""
+
     PlanProgram: grpc.aio.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.PlanProgramRequest,
         allocator.v1.plan_pb2.Plan,
@@ -275,14 +290,16 @@ class ProgramServiceAsyncStub:
     ]
     """Makes a discovery's payload the default. In a search, whatever has a control starts again
     against it. The reply's status says what share of visitors will see it, and warns if it was
-    measured against an earlier default.
+    measured against an earlier default. In an autopilot, this is how an admin approves.
     """
 
     DemoteCandidate: grpc.aio.UnaryUnaryMultiCallable[
         allocator.v1.program_service_pb2.DemoteCandidateRequest,
         allocator.v1.program_pb2.Program,
     ]
-    """Undoes the latest promotion, restoring the default that it replaced."""
+    """Undoes the latest promotion, restoring the default that it replaced. An autopilot also stops
+    showing the candidate.
+    """
 
 class ProgramServiceServicer(metaclass=abc.ABCMeta):
     """Programs and their candidates, for product teams and admins."""
@@ -364,6 +381,14 @@ class ProgramServiceServicer(metaclass=abc.ABCMeta):
         """Returns the statistics of an A/B test, or of a discovery's confirmation."""
 
     @abc.abstractmethod
+    def GetGain(
+        self,
+        request: allocator.v1.program_service_pb2.GetGainRequest,
+        context: _ServicerContext,
+    ) -> typing.Union[allocator.v1.autopilot_pb2.Gain, collections.abc.Awaitable[allocator.v1.autopilot_pb2.Gain]]:
+        """Returns what an autopilot has earned, its line of champions, and where traffic goes now."""
+
+    @abc.abstractmethod
     def PlanProgram(
         self,
         request: allocator.v1.program_service_pb2.PlanProgramRequest,
@@ -442,7 +467,7 @@ class ProgramServiceServicer(metaclass=abc.ABCMeta):
     ) -> typing.Union[allocator.v1.program_pb2.Program, collections.abc.Awaitable[allocator.v1.program_pb2.Program]]:
         """Makes a discovery's payload the default. In a search, whatever has a control starts again
         against it. The reply's status says what share of visitors will see it, and warns if it was
-        measured against an earlier default.
+        measured against an earlier default. In an autopilot, this is how an admin approves.
         """
 
     @abc.abstractmethod
@@ -451,6 +476,8 @@ class ProgramServiceServicer(metaclass=abc.ABCMeta):
         request: allocator.v1.program_service_pb2.DemoteCandidateRequest,
         context: _ServicerContext,
     ) -> typing.Union[allocator.v1.program_pb2.Program, collections.abc.Awaitable[allocator.v1.program_pb2.Program]]:
-        """Undoes the latest promotion, restoring the default that it replaced."""
+        """Undoes the latest promotion, restoring the default that it replaced. An autopilot also stops
+        showing the candidate.
+        """
 
 def add_ProgramServiceServicer_to_server(servicer: ProgramServiceServicer, server: typing.Union[grpc.Server, grpc.aio.Server]) -> None: ...

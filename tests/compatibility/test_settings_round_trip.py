@@ -5,6 +5,22 @@ from google.protobuf import json_format
 from allocator.v1.program_pb2 import Program
 
 # No value below is its field's default, since a field that was dropped would then pass.
+CONDITIONS = [
+    {"one_of": ["x"], "negate": True},
+    {"starts_with": ["x"]},
+    {"at_least": 1, "at_most": 2},
+    {"version_at_least": "1.2", "version_below": "2"},
+    {"is_true": True},
+    {"present": True},
+    {"crawler": False},
+]
+METRIC = {
+    "event": "buy",
+    "aggregation": "AGGREGATION_SUM",
+    "cap": 90,
+    "floor": -5,
+    "cap_percentile": 99,
+}
 SHARED = {
     "description": "Every setting",
     "outcome_window": "90.500s",
@@ -12,6 +28,12 @@ SHARED = {
     "payload_schema": {"not": {"const": "broken"}},
     "traffic_share": 0.75,
     "new_visitors_only": True,
+    "exclusion_group": "home",
+    "preview_url": "https://shop.example/",
+    "audience": {
+        "excluded_visitor_ids": ["sha256:" + "0" * 64],
+        "rules": [{"conditions": [{"attribute": "a"} | each for each in CONDITIONS]}],
+    },
 }
 SEARCH = {
     "prior": {"beta": {"a": 2, "b": 3}},
@@ -43,6 +65,7 @@ SEARCHES = [
         "baseline": 3,
         "lower_is_better": True,
     },
+    {"metric": METRIC, "prior": None, "target": {"lift": 0.1}, "silence_value": None},
 ]
 AB_TEST = {
     "variants": [{"candidate_id": "b", "payload": {"title": "Tomorrow"}, "weight": 2}],
@@ -61,7 +84,13 @@ GOAL = {
 }
 AB_TESTS = [
     {"msprt": {"correction": "CORRECTION_BONFERRONI", "max_visitors": 9000}, "goals": [GOAL]},
-    {"miller": {"lift": 0.5, "power": 0.7, "two_sided": True}},
+    {"miller": {"lift": 0.5, "power": 0.7, "two_sided": True, "baseline": 0.6}},
+    {
+        "goals": [
+            {"goal_id": "spend", "denominator": "orders"} | METRIC,
+            {"goal_id": "orders", "covariate": "before"},
+        ]
+    },
     {"girshick": {"baseline": 0.2, "lift": 0.5, "power": 0.7}},
     {"fixed_horizon": {"visitors_per_arm": 250}},
     {
@@ -71,6 +100,18 @@ AB_TESTS = [
 ]
 KINDS = [{"search": SEARCH | each} for each in SEARCHES]
 KINDS += [{"ab_test": AB_TEST | each} for each in AB_TESTS]
+AUTOPILOT = {
+    "expected_visitors": 90_000,
+    "holdout_share": 0.1,
+    "metric": METRIC,
+    "lower_is_better": True,
+    "alpha": 0.1,
+    "require_approval": True,
+    "pinned": True,
+    "max_unproven_share": 0.4,
+    "guardrails": [{"goal_id": "refunds", "metric": METRIC, "lower_is_better": True}],
+}
+KINDS.append({"autopilot": AUTOPILOT})
 PROGRAMS = [
     json_format.ParseDict({"program_id": f"p{index}"} | SHARED | kind, Program())
     for index, kind in enumerate(KINDS)

@@ -40,6 +40,8 @@ class Proof:
     p_value: float
     alpha: float
     changed_default: bool = False
+    position: int = 0
+    """The last assignment that it counts."""
 
 
 @dataclass(frozen=True, slots=True)

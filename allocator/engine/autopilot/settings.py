@@ -1,8 +1,8 @@
 """An autopilot's settings, every one of which is optional."""
 
+import json
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -15,7 +15,6 @@ from allocator.engine.validation import Flag, Id, Settings
 
 _MOST_GUARDRAILS = 8
 _LEAST_HOLDOUT = 0.001
-_CAP_PERCENTILE = 99
 
 
 class Guardrail(Settings):
@@ -55,6 +54,15 @@ class Autopilot(KindSettings):
             raise ValueError("has two guardrails with one goal_id")
         return self
 
+    @cached_property
+    def text(self) -> str:
+        return json.dumps(self.to_dict())
+
+    @staticmethod
+    @lru_cache(maxsize=256)
+    def from_text(text: str) -> "Autopilot":
+        return Autopilot.parse(json.loads(text))
+
     @property
     def metrics(self) -> Mapping[str, Metric]:
         return self._metrics
@@ -85,12 +93,10 @@ class Autopilot(KindSettings):
 
 
 def _bounded(settings: MetricSettings) -> Metric:
-    """The metric, with the cap and the floor that an autopilot's proofs need."""
+    """The metric, unless it will never have a cap and a floor."""
     metric = settings.build()
-    if metric.sd_follows_mean:
-        return metric
     if metric.cap_percentile == 100 and None in (metric.cap, metric.floor):
         raise ValueError(
             "needs bounded outcomes for its proofs; lower cap_percentile, or state cap and floor"
         )
-    return replace(metric, cap_percentile=metric.cap_percentile or _CAP_PERCENTILE)
+    return metric

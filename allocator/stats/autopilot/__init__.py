@@ -1,0 +1,1 @@
+"""The autopilot's mathematics: who sees what, and always-valid evidence under changing shares."""

@@ -1,0 +1,125 @@
+"""What an autopilot believes about its arms, and each one's chance of being the best.
+
+An arm's conversions are Poisson, with mean `exposure` times the arm's `ratio`. Its exposure is the
+number of conversions that an arm of ratio 1 would have had from the same visitors at the same
+times, so a drifting baseline and slow conversions both cancel. Candidates' ratios share a Gamma
+prior, which is fitted to all of them by the marginal likelihood on a grid.
+
+These beliefs only steer traffic. If they are wrong, the cost is conversions, never a false result.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from allocator.stats.priors import Floats
+
+# Before any results, candidates' mean ratio is 1 +/- 0.1, and their shape is within a factor of 7
+# of 44, which is a spread of 15%.
+_MEANS = np.exp(np.linspace(-0.36, 0.36, 25))
+_SHAPES = 44 * np.exp(np.linspace(-3, 3.75, 10))[:, None]
+_RATES = _SHAPES / _MEANS
+_LOG_PRIOR = -0.5 * (np.log(_MEANS) / 0.1) ** 2 - 0.5 * (np.log(_SHAPES / 44) / np.log(7)) ** 2
+
+# The first default has a prior of its own. Held at a ratio of 1, it would lose its traffic to worse
+# candidates whenever their exposures were a little off.
+_FIRST_DEFAULT_SHAPE = 25
+
+# An arm is watched for a fall to this share of its ratio, or the like rise where lower is better.
+_FADE = 0.75
+_ALARM = 9
+_CONVERSIONS_AFTER_FADE = 50
+
+_REACH_SDS = 4
+_STEPS = np.linspace(0, 1, 32) ** 2
+
+
+class Beliefs(NamedTuple):
+    """The posterior of each arm's ratio. Arm 0 is the first default."""
+
+    ratios: Floats
+    merits: Floats
+    """The mean of the ratio's logarithm, or minus that where lower is better."""
+    variances: Floats
+    """The variance of that logarithm."""
+
+    @classmethod
+    def of(
+        cls, conversions: Floats, exposures: Floats, prior: tuple[float, float], sign: int
+    ) -> "Beliefs":
+        """`prior` is the candidates' shape and rate, and `sign` is -1 where lower is better."""
+        shapes, rates = np.full(len(exposures), prior[0]), np.full(len(exposures), prior[1])
+        shapes[0] = rates[0] = _FIRST_DEFAULT_SHAPE
+        shapes += np.maximum(conversions, 0)
+        rates += exposures
+        merits = sign * (special.digamma(shapes) - np.log(rates))
+        return cls(shapes / rates, merits, (1 + 0.5 / shapes) / shapes)
+
+    def lead_over(self, arm: int) -> Floats:
+        """By how many standard deviations each arm is better than this one."""
+        gaps = self.merits - self.merits[arm]
+        return np.asarray(gaps / np.sqrt(self.variances + self.variances[arm]))
+
+
+def expose(arrived: float, shares: Floats, ratios: Floats) -> Floats:
+    """Each arm's added exposure, when these conversions arrive from one period of assignment."""
+    return shares * (arrived / (float(shares @ ratios) or 1))
+
+
+def watch_for_fades(
+    conversions: Floats,
+    exposures: Floats,
+    alarms: Floats,
+    arrived: Floats,
+    expected: Floats,
+    sign: int,
+) -> None:
+    """Update each arm's CUSUM, and forget most of the past of any that has faded. All in place.
+
+    `arrived` are the arms' latest conversions, and `expected` what their ratios foretold of those.
+    """
+    total, fade = expected.sum(), _FADE**sign
+    if total <= 0:
+        return
+    alarms += arrived * np.log(fade) - total * np.log1p((fade - 1) * expected.clip(0) / total)
+    alarms.clip(0, out=alarms)
+    for arm in np.flatnonzero(alarms > _ALARM):
+        kept = _CONVERSIONS_AFTER_FADE / max(conversions[arm], _CONVERSIONS_AFTER_FADE)
+        conversions[arm] *= kept * fade
+        exposures[arm] *= kept
+        alarms[arm] = 0
+
+
+def log_likelihood(conversions: Floats, exposures: Floats) -> Floats:
+    """How well each prior on the grid explains these candidates. Two groups' results add up."""
+    conversions = np.maximum(conversions, 0)
+    totals = _SHAPES + conversions
+    shapes = (special.gammaln(totals) - special.gammaln(_SHAPES)).sum(axis=1, keepdims=True)
+    scales = np.einsum("sc,smc->sm", totals, np.log1p(exposures / _RATES[..., None]))
+    return np.ravel(shapes - conversions.sum() * np.log(_RATES) - scales)
+
+
+def fit_prior(likelihood: Floats) -> tuple[float, float]:
+    """The shape and the rate of a new candidate's ratio, with the doubt about the prior in them."""
+    posterior = likelihood.reshape(_LOG_PRIOR.shape) + _LOG_PRIOR
+    weights = np.exp(posterior - posterior.max())
+    weights /= weights.sum()
+    mean = float((weights * _MEANS).sum())
+    variance = float((weights * _MEANS**2 * (1 + 1 / _SHAPES)).sum()) - mean**2
+    return mean**2 / variance, mean / variance
+
+
+def chances_of_best(means: Floats, sds: Floats) -> Floats:
+    """For independent normal variables, the chance that each is the largest.
+
+    This is the share that Thompson sampling gives each arm, found without sampling. The largest
+    variable's distribution is cut into slices, and each slice is divided among the arms by how
+    much of their own distributions' logarithms it holds.
+    """
+    low, high = (means - _REACH_SDS * sds).max(), (means + _REACH_SDS * sds).max()
+    below = special.log_ndtr((low + (high - low) * _STEPS - means[:, None]) / sds[:, None])
+    parts = np.diff(below, axis=1)
+    slices = np.diff(np.exp(below.sum(axis=0)))
+    chances = parts @ (slices / np.maximum(parts.sum(axis=0), 1e-300))
+    return np.asarray(chances / chances.sum())
