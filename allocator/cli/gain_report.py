@@ -21,7 +21,7 @@ _CAUSES = {
 
 
 def print_gain(gain: Any, program: "Program") -> None:
-    print_fields(describe_gain(gain, program))
+    print_fields(_describe(gain, program))
     print()
     if gain.champions:
         reigns = (
@@ -39,15 +39,13 @@ def print_gain(gain: Any, program: "Program") -> None:
             print_line(command_line("candidates promote", program.program_id, each.candidate_id))
 
 
-def describe_gain(gain: Any, program: "Program") -> Fields:
-    from allocator.engine.autopilot.settings import Autopilot
-
-    assert isinstance(program.kind, Autopilot)
+def _describe(gain: Any, program: "Program") -> Fields:
+    assert program.autopilot
     metric = program.metrics[0]
     if gain.HasField("lift"):
         yield "gain", f"{lift_text(gain)} over the first default, trials included"
         yield f"extra {total_name(metric)}", _extra(gain)
-    elif program.kind.holdout_share:
+    elif program.autopilot.holdout_share:
         yield "gain", "not enough data yet"
     else:
         yield "gain", "not measured, since there is no holdout"

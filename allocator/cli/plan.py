@@ -1,6 +1,7 @@
 """`allocator plan`."""
 
 import re
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,7 +9,7 @@ import typer
 
 from allocator.cli.file_options import load_program
 from allocator.cli.output import JsonFlag, note, print_json, progress
-from allocator.cli.plan_report import plan_document, print_plan
+from allocator.cli.plan_report import plan_document, print_gain_forecast, print_plan
 from allocator.cli.quantities import fraction_option, number_option, question
 from allocator.errors import InvalidInput
 
@@ -21,7 +22,10 @@ _IDEAS = ("candidates_per_week", "candidates_once")
 _SUPPLY = ("visitors_per_week", *_IDEAS, "delay", "delay_p90")
 _ANY_IDEAS = "--candidates-per-week (or --candidates-once)"
 _A_SUPPLY = f"--visitors-per-week and {_ANY_IDEAS}, or search.supply"
-_SITE_ANSWERS = (*_SUPPLY, "outcome_window", "max_running", "program_id")
+_PROGRAM_ANSWERS = ("outcome_window", "program_id")
+_SITE_ANSWERS = (*_SUPPLY, *_PROGRAM_ANSWERS, "max_running")
+_AUTOPILOT_ANSWERS = ("lower_is_better",)
+_OTHERS = ("file", "autopilot", "write", "plot", "as_json")
 
 
 def register(app: typer.Typer) -> None:
@@ -36,6 +40,9 @@ def plan(
     file: Annotated[
         Path | None, typer.Argument(metavar="[PROGRAM]", help="A JSON or TOML program file.")
     ] = None,
+    autopilot: Annotated[
+        bool, typer.Option("--autopilot", help="Plan an autopilot.", rich_help_panel=_METRIC)
+    ] = False,
     typical_rate: Annotated[
         float | None, number_option("The usual rate, such as 3%, or the usual mean.", _METRIC)
     ] = None,
@@ -76,6 +83,9 @@ def plan(
     max_running: Annotated[
         int | None, _site("Candidates at once. Unset, the service chooses.", "COUNT")
     ] = None,
+    days: Annotated[
+        float | None, number_option("For an autopilot: how far to look. Unset: 90.", _SITE)
+    ] = None,
     program_id: Annotated[str | None, _site("For --write. Unset: the file's name.", "ID")] = None,
     write: Annotated[Path | None, typer.Option(help="Save the program: .toml or .json.")] = None,
     plot: Annotated[
@@ -83,20 +93,66 @@ def plan(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Forecast a search, from a program file or from plain questions.
+    """Forecast a search or an autopilot, from a program file or from plain questions.
 
     Try: --lift 5% --visitors-per-week 100,000 --candidates-per-week 20
+
+    For an autopilot, put --autopilot in place of the lift.
     """
     given = locals()
-    from allocator.planning import plans
-    from allocator.planning.questions import Questions
-
-    answers = {name: given[name] for name in Questions.model_fields if given[name] is not None}
-    if lift is not None:
-        question("--spread", spread)
-    program = _from_file(file, answers) if file else _from_questions(answers)
+    answers = {
+        name: value for name, value in given.items() if value is not None and name not in _OTHERS
+    }
     if write:
         _check_new(write)
+    stated = load_program(file) if file else None
+    if autopilot and file:
+        raise InvalidInput(f"{file} says what kind of program it is, so leave out --autopilot")
+    is_autopilot = autopilot or bool(stated and stated.autopilot)
+    if is_autopilot or lift is not None:
+        question("--spread", spread)
+    if is_autopilot:
+        if plot:
+            raise InvalidInput("--plot draws a search's trade-off, and an autopilot has none")
+        program = _plan_autopilot(stated, answers, as_json)
+    else:
+        if days is not None:
+            raise InvalidInput("--days is for an autopilot; a search's forecast is for a quarter")
+        program = _from_file(file, stated, answers) if file and stated else _from_questions(answers)
+        _plan_search(program, answers, plot, as_json)
+    if write:
+        _write(program, write)
+
+
+def _plan_autopilot(stated: "Program | None", answers: dict[str, Any], as_json: bool) -> "Program":
+    from allocator.engine.settings import Program
+    from allocator.planning.autopilot import Prospects, forecast_gain
+
+    if missing := _missing_supply(answers):
+        raise InvalidInput(f"an autopilot's forecast needs {' and '.join(missing)}")
+    site = {name: answers[name] for name in answers.keys() & Prospects.model_fields.keys()}
+    settings = {name: answers[name] for name in answers.keys() & _PROGRAM_ANSWERS}
+    own = {} if stated else {name: answers[name] for name in answers.keys() & _AUTOPILOT_ANSWERS}
+    if extra := [_flag(name) for name in answers if name not in site | settings | own]:
+        raise InvalidInput(f"this autopilot's forecast does not use {', '.join(extra)}")
+    try:
+        program = Program.parse((stated.to_dict() if stated else {"autopilot": own}) | settings)
+        with progress("Forecasting"):
+            found = forecast_gain(program, Prospects.parse(site))
+    except InvalidInput as error:
+        raise _blame_flag(error, answers) from None
+    if as_json:
+        print_json(asdict(found))
+    else:
+        print_gain_forecast(found, program)
+    return program
+
+
+def _plan_search(
+    program: "Program", answers: dict[str, Any], plot: Path | None, as_json: bool
+) -> None:
+    from allocator.planning import plans
+
     if plot:
         from allocator.plots.figure import check_destination
 
@@ -115,8 +171,6 @@ def plan(
             from allocator.plots.plan import plot_plan
 
             save(plot_plan(found), plot)
-    if write:
-        _write(program, write)
     if found.forecast is None:
         note(f"note: a forecast over time needs {_A_SUPPLY}")
     if as_json:
@@ -148,10 +202,9 @@ def _from_questions(answers: dict[str, Any]) -> "Program":
         raise _blame_flag(error, answers) from None
 
 
-def _from_file(file: Path, answers: dict[str, Any]) -> "Program":
+def _from_file(file: Path, program: "Program", answers: dict[str, Any]) -> "Program":
     if extra := [_flag(name) for name in answers if name not in _SITE_ANSWERS]:
         raise InvalidInput(f"{file} states the prior and target, so leave out {', '.join(extra)}")
-    program = load_program(file)
     if program.search is None or not answers:
         return program
     document = program.to_dict()
@@ -176,7 +229,7 @@ def _from_file(file: Path, answers: dict[str, Any]) -> "Program":
 def _blame_flag(error: InvalidInput, answers: dict[str, Any]) -> InvalidInput:
     """Name the option that was typed, in place of the setting that it became."""
     name, message = error.field.rpartition(".")[2], str(error)
-    if name not in {*answers, "typical_rate", "spread"} or "prior" in error.field:
+    if name not in {*answers, "typical_rate", "spread", "observation_sd"} or "prior" in error.field:
         return error
     rest = message.removeprefix(error.field)
     return InvalidInput(_flag(name) + (f": {message}" if rest == message else rest), field=name)
@@ -192,7 +245,7 @@ def _write(program: "Program", path: Path) -> None:
     from allocator.files import write_document
 
     named = PROGRAM_ID.search(re.sub(r"\s+", "-", path.stem))
-    program_id = program.program_id or (named[0] if named else "search")
+    program_id = program.program_id or (named[0] if named else program.kind.field)
     stated = program.model_dump(mode="json", exclude_none=True, exclude_unset=True)
     write_document(path, {"program_id": program_id} | stated | {"program_id": program_id})
     note(f"wrote {path}")

@@ -5,10 +5,12 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from allocator import units
+from allocator.cli.gain_report import total_name
 from allocator.cli.output import print_fields, print_line
 
 if TYPE_CHECKING:
     from allocator.engine.settings import Program
+    from allocator.planning.autopilot import GainForecast
     from allocator.planning.plans import Plan
 
 
@@ -58,7 +60,35 @@ def print_plan(found: "Plan", program: "Program") -> None:
         ("Winners found", units.share(found.power)),
     ]
     print_fields(fields)
-    for paragraph in filter(None, (forecast.advice if forecast else "", found.assumptions)):
+    _print_paragraphs(forecast.advice if forecast else "", found.assumptions)
+
+
+def print_gain_forecast(found: "GainForecast", program: "Program") -> None:
+    ends = f"{units.lift(found.lift_low)} to {units.lift(found.lift_high)}"
+    first = found.days_to_first_promotion
+    print_fields(
+        [
+            ("Period", units.days(found.days)),
+            ("Gain", f"{units.lift(found.lift)} over today's default, trials included"),
+            ("Eight sites in ten get", ends),
+            (
+                f"Extra {total_name(program.metrics[0])}",
+                units.estimate(found.extra_conversions, signed=True),
+            ),
+            ("Lift by the end", units.lift(found.final_lift)),
+            ("Candidates tried", units.estimate(found.candidates_tried)),
+            ("Promotions", f"{units.estimate(found.promotions)} on average"),
+            (
+                "The first comes",
+                f"after {units.days(first)} (median)" if first else "later, if at all",
+            ),
+        ]
+    )
+    _print_paragraphs(found.assumptions)
+
+
+def _print_paragraphs(*paragraphs: str) -> None:
+    for paragraph in filter(None, paragraphs):
         print_line()
         for sentence in re.split(r"(?<=\.) ", paragraph):
             print_line(sentence)

@@ -46,8 +46,6 @@ def kind_text(program: Any) -> str:
 
 
 def _describe(program: Any) -> Fields:
-    from allocator.engine.autopilot.settings import Autopilot
-
     status, settings = program.status, settings_of(program)
     yield "program", program.program_id
     yield "description", program.description
@@ -58,16 +56,15 @@ def _describe(program: Any) -> Fields:
     yield "traffic share", units.share(settings.traffic_share, exact=True)
     yield from _describe_audience(settings)
     yield "default payload", payload_json(program.default_payload)
-    promoted = "champion" if isinstance(settings.kind, Autopilot) else "promoted"
-    yield promoted, status.promoted_candidate_id
+    yield "champion" if settings.autopilot else "promoted", status.promoted_candidate_id
     if status.promoted_candidate_id or status.default_share:
         share = f"{units.share(status.default_share)} of new visitors"
         yield "default shown to", f"{share}, any control groups included"
     yield "goal", status.winner
     if program.HasField("search"):
         yield from _describe_search(program, settings)
-    elif isinstance(settings.kind, Autopilot):
-        yield from _describe_autopilot(settings.kind)
+    elif settings.autopilot:
+        yield from _describe_autopilot(settings.autopilot)
     else:
         yield from _describe_test(program.ab_test, settings)
     yield "visitors", f"{status.visitors:,}, of whom {status.unresolved_visitors:,} unresolved"

@@ -6,8 +6,9 @@ from allocator.cli import waiting
 
 
 @pytest.fixture(autouse=True)
-def _no_progress_lines(monkeypatch):
-    """What a command writes to standard error must not depend on how busy the machine is."""
+def _plain_output(monkeypatch):
+    """What a command writes must not depend on the terminal, or on how busy the machine is."""
+    monkeypatch.delenv("COLUMNS", raising=False)
     monkeypatch.setattr(waiting, "_FIRST_LINE_SECONDS", 3600)
 
 
