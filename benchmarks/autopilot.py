@@ -160,25 +160,26 @@ def fade(runs: int) -> None:
         site, backend = new_site(lifts, ORDINARY, seed)
         before = fly(site, backend, 30)
         assert site.champion == "synthetic-1"
-        site.ratios["synthetic-1"], last_high, last_reigning, covered = 0.9, 0, 0, before.covered
-        for day in range(1, 31):
-            seen = 0
-            for quarter in range(1, 5):
-                result = fly(site, backend, 29 + day + quarter / 4)
-                seen, covered = seen + site.shown["synthetic-1"], covered and result.covered
-            last_high = day if seen >= DAILY / 10 else last_high
+        site.ratios["synthetic-1"], covered, [host] = (
+            0.9,
+            before.covered,
+            backend.state.runs.values(),
+        )
+        last_high = last_reigning = 0
+        for day in range(1, 61):
+            result, seen = fly(site, backend, 30 + day), site.shown["synthetic-1"]
+            covered &= result.covered
+            # The day's last quarter stands for it.
+            last_high = day if seen >= 0.1 * sum(site.shown.values()) else last_high
             last_reigning = (
-                day
-                if backend.state.runs[1].id_at(backend.state.runs[1].memory.line.champion)
-                == "synthetic-1"
-                else last_reigning
+                day if host.id_at(host.memory.line.champion) == "synthetic-1" else last_reigning
             )
-        days_to_a_tenth.append(last_high)
+        days_to_a_tenth.append(last_high + 1)
         days_to_lose_place.append(last_reigning + 1)
         results.append(result._replace(covered=covered))
     show("a champion fades", results)
-    print(f"days with a tenth of the traffic or more: {sorted(days_to_a_tenth)}")
-    print(f"days until it lost its place, where 31 is never: {sorted(days_to_lose_place)}")
+    print(f"days until it stayed under a tenth of the traffic: {sorted(days_to_a_tenth)}")
+    print(f"days until it lost its place, where 61 is never: {sorted(days_to_lose_place)}")
 
 
 def slow(runs: int) -> None:

@@ -65,10 +65,7 @@ def differences(api):
         return verify(database).differences
 
 
-@pytest.fixture
-def server(tmp_path):
-    with closing(Server(f"sqlite:///{tmp_path}/allocator.db")) as running:
-        yield running
+pytestmark = pytest.mark.usefixtures("fixed_salt")
 
 
 def test_with_no_settings_it_promotes_the_best_and_measures_the_gain(api):

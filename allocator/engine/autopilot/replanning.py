@@ -126,11 +126,9 @@ class Replanning:
         if not settings.pinned:
             current = place.get(line.test.arm) if line.test else None
             challenger = steering.challenger(champion, current, [place[a] for a in host.awaiting()])
-            compared = [] if challenger is None else [champion, challenger]
-            if settings.guardrails:
-                compared.append(champion)
             proven = [place[arm] for arm in host.arms_in_line()]
-            shares = steering.shares(champion, compared, proven, settings.max_unproven_share)
+            most, guarded = settings.max_unproven_share, bool(settings.guardrails)
+            shares = steering.shares(champion, challenger, proven, most, guarded=guarded)
         line.challenge(None if challenger is None else held[challenger], settings.alpha)
         holdout = round(settings.holdout_share * WHOLE)
         weights = (shares * (WHOLE - holdout)).astype(int)

@@ -28,7 +28,7 @@ _FIRST_DEFAULT_SHAPE = 25
 
 # An arm is watched for a fall to this share of its ratio, or the like rise where lower is better.
 _FADE = 0.75
-_ALARM = 9
+_ALARM = 7
 _CONVERSIONS_AFTER_FADE = 50
 
 _REACH_SDS = 4
@@ -49,7 +49,7 @@ class Beliefs(NamedTuple):
         cls, conversions: Floats, exposures: Floats, prior: tuple[float, float], sign: int
     ) -> "Beliefs":
         """`prior` is the candidates' shape and rate, and `sign` is -1 where lower is better."""
-        shapes, rates = np.full(len(exposures), prior[0]), np.full(len(exposures), prior[1])
+        shapes, rates = np.outer(prior, np.ones(len(exposures)))
         shapes[0] = rates[0] = _FIRST_DEFAULT_SHAPE
         shapes += np.maximum(conversions, 0)
         rates += exposures

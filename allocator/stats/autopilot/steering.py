@@ -28,10 +28,10 @@ _OPTIMISM = 0.5
 _DOUBT = 0.6
 _HOPELESS_SDS = 2
 _LEAD_TO_CHALLENGE = 1.645
-# A test is given up when another arm is this many times as likely to be the best.
-_OVERTAKEN = 5
-_SHARE_IN_TEST = 0.08
+# The least shares. A test can learn no faster than the smaller of its two arms converts.
 _CHAMPIONS_SHARE = 0.02
+_CHAMPIONS_SHARE_IN_TEST = 0.085
+_CHALLENGERS_SHARE = 0.25
 _LEAST_SHARE = 2e-4
 
 
@@ -55,23 +55,30 @@ class Steering(NamedTuple):
         chances, leads = self.chances.copy(), self.beliefs.lead_over(champion)
         chances[[*barred]] = -1
         leader = int(chances.argmax())
-        in_reach = _OVERTAKEN * chances >= chances[leader]
-        if current is not None and leads[current] > 0 and in_reach[current]:
-            return current
+        if current is not None and leads[current] > 0:
+            # A change of challenger throws its evidence away, so it takes a clear reason.
+            others = np.delete(self.beliefs.lead_over(current), [*barred])
+            if others.max() < _LEAD_TO_CHALLENGE:
+                return current
         return leader if leads[leader] > _LEAD_TO_CHALLENGE else None
 
     def shares(
         self,
         champion: int,
-        compared: Collection[int],
+        challenger: int | None,
         proven: Collection[int] = (),
         most_unproven: float = 1.0,
+        *,
+        guarded: bool = False,
     ) -> Floats:
-        """Each arm's share of the visitors. Those in `compared` get enough for a test."""
+        """Each arm's share. `guarded` says that guardrails compare every arm with the champion."""
         shares = np.where(self.resting, 0, np.maximum(self.drawn, _LEAST_SHARE))
-        shares[champion] = max(shares[champion], _CHAMPIONS_SHARE)
-        shares[[*compared]] = np.maximum(shares[[*compared]], _SHARE_IN_TEST)
-        shares /= shares.sum()
+        floors = np.zeros(len(shares))
+        floors[champion] = _CHAMPIONS_SHARE_IN_TEST if guarded else _CHAMPIONS_SHARE
+        if challenger is not None:
+            floors[[champion, challenger]] = _CHAMPIONS_SHARE_IN_TEST, _CHALLENGERS_SHARE
+        above = np.maximum(shares - floors, 0)
+        shares = floors + above * (1 - floors.sum()) / above.sum()
         safe = sorted({0, champion, *proven})
         if (unproven := 1 - shares[safe].sum()) > most_unproven + 1e-12:
             merits, variances = self.beliefs.merits[safe], self.beliefs.variances[safe]
