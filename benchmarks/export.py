@@ -96,6 +96,7 @@ def measure(server: ServerProcess, output: Path, rows: int) -> None:
     alone, beside, start = [], [], time.perf_counter()
     try:
         eventually(output.exists, 60)
+        started = exporter.memory_info().rss
         for _ in range(ROUNDS):
             beside += latencies(server)
             assert exporter.poll() is None, "the export ended before the last round; add rows"
@@ -113,7 +114,8 @@ def measure(server: ServerProcess, output: Path, rows: int) -> None:
 
     print(f"{written:,} rows, {output.stat().st_size / MB:,.0f} MB, in {seconds:.0f} s")
     print(f"added to the server: {(server_memory.most - server_memory.first) / MB:.0f} MB")
-    print(f"the whole command: {command_memory.most / MB:.0f} MB")
+    added = command_memory.most - started
+    print(f"added to the command: {added / MB:.0f} MB, from {started / MB:.0f} at its first page")
     for name, cut in (("p50", 49), ("p99", 98)):
         before, during = (1000 * statistics.quantiles(s, n=100)[cut] for s in (alone, beside))
         ratio = during / before

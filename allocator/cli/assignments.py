@@ -1,5 +1,6 @@
 """`allocator assignments`: what is stored of each visitor."""
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -18,7 +19,7 @@ from allocator.errors import InvalidInput, Unavailable
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from allocator.files.streaming import TableWriter
+    from allocator.cli.table_writers import TableWriter
 
 commands = typer.Typer(help="Export visitors' assignments, or erase one.", no_args_is_help=True)
 
@@ -122,6 +123,8 @@ def _format_of(output: Path | None) -> Format:
 
 
 def _pages(server: Remote, program_id: str, after: str, wanted: int) -> Iterator["pa.Table"]:
+    # Arrow's own allocator would keep tens of megabytes that it no longer uses.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     import pyarrow as pa
 
     while wanted:
@@ -147,15 +150,15 @@ def _opened(output: Path | None) -> Iterator[BinaryIO]:
 
 
 def _writer(file_format: Format, file: BinaryIO, schema: "pa.Schema") -> "TableWriter":
-    from allocator.files import streaming
+    from allocator.cli import table_writers
 
     match file_format:
         case Format.CSV:
-            return streaming.CsvWriter(file, schema)
+            return table_writers.CsvWriter(file, schema)
         case Format.JSONL:
-            return streaming.JsonLinesWriter(file, schema)
+            return table_writers.JsonLinesWriter(file, schema)
         case Format.PARQUET:
-            return streaming.ParquetWriter(file, schema)
+            return table_writers.ParquetWriter(file, schema)
 
 
 def _summary(verb: str, rows: int, last: str) -> str:

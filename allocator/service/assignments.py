@@ -1,6 +1,6 @@
 """What is stored of each visitor: exporting it, joining it with other data, and erasing it."""
 
-from functools import partial
+from collections.abc import Collection
 from typing import NamedTuple
 
 from sqlalchemy import Connection
@@ -62,9 +62,9 @@ async def erase_visitor(
     else:
         caller.require_everywhere("erase_visitor")
     encode_id(visitor_id, "visitor_id")
-    work, erased = partial(_erase, caller, visitor_id), {}
+    erased = {}
     for each in [program_id] if program_id else await service.read(_every_program):
-        if count := await service.writer.change(each, work):
+        if count := await _erase_from(service, caller, each, visitor_id):
             erased[each] = count
     return erased
 
@@ -73,9 +73,16 @@ def _every_program(connection: Connection) -> list[str]:
     return [program_id for program_id, *_ in list_programs(connection, 0, None, (), archived=True)]
 
 
-def _erase(caller: Caller, visitor_id: str, transaction: Transaction) -> int:
-    visitor = visitor_key(transaction.state.salt, visitor_id)
-    assert visitor is not None
-    if count := erasure.erase(transaction, visitor):
-        transaction.audit(caller.name, "erase_visitor")
-    return count
+async def _erase_from(service: Service, caller: Caller, program_id: str, visitor_id: str) -> int:
+    def find(connection: Connection, program: StoredProgram) -> tuple[int, Collection[int]]:
+        visitor = visitor_key(program.state.salt, visitor_id)
+        assert visitor is not None
+        return visitor, erasure.event_deadlines(connection, program.key, visitor)
+
+    def erase(transaction: Transaction) -> int:
+        if count := erasure.erase(transaction, visitor, deadlines):
+            transaction.audit(caller.name, "erase_visitor")
+        return count
+
+    visitor, deadlines = await service.view(program_id, find)
+    return await service.writer.change(program_id, erase)

@@ -16,6 +16,7 @@ _RESOLVED, _VOIDED = 1, 2
 def table_of(program: Program, stretches: Iterable[Stretch]) -> pa.Table:
     # The prefixes keep a user's name for a goal or an attribute from clashing with a column's.
     numbers = [f"outcome_{goal_id}" if goal_id else "outcome" for goal_id in program.kind.metrics]
+    numbers += [f"covariate_{attribute}" for attribute in program.kind.covariates]
     schema = pa.schema(
         {
             "assignment_id": pa.string(),
@@ -52,6 +53,7 @@ def _columns(stretch: Stretch) -> list[object]:
     outcomes = np.array([each.values for each in assignments], float)
     silent = np.isnan(outcomes) & (resolutions == _RESOLVED)[:, None]
     outcomes[silent] = np.array([arm.silence for arm in arms])[arm_places][silent]
+    covariates = np.array([each.covariates for each in assignments], float)
 
     return [
         [each.assignment_id for each in assignments],
@@ -62,7 +64,7 @@ def _columns(stretch: Stretch) -> list[object]:
         pa.array([arm.content.candidate_id for arm in arms]).take(arm_places),
         np.array([arm.content.control for arm in arms])[arm_places],
         _RESOLUTIONS.take(resolutions),
-        *(pa.array(column, mask=np.isnan(column)) for column in outcomes.T),
+        *(pa.array(column, mask=np.isnan(column)) for column in (*outcomes.T, *covariates.T)),
     ]
 
 

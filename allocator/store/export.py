@@ -7,8 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, select
 
 from allocator.engine.assignments import Assignment, Content
-from allocator.engine.runs import Progress, Run
-from allocator.engine.search.shared import SharedRun, owner_of
+from allocator.engine.runs import Progress
 from allocator.store.formats import reading_stored
 from allocator.store.ledger import Sql, StoredLedger
 from allocator.store.programs import StoredProgram
@@ -49,8 +48,8 @@ def _next_place(sql: Sql, key: int, after: tuple[int, int]) -> tuple[int, int] |
     """Pruning leaves gaps between runs, and at the start of one."""
     rows = sql.run(
         "SELECT run, position FROM assignments WHERE program = ?"
-        " AND (program, run, position) > (?, ?, ?) ORDER BY program, run, position LIMIT 1",
-        *(key, key, *after),
+        " AND (run, position) > (?, ?) ORDER BY run, position LIMIT 1",
+        *(key, *after),
     )
     return rows[0] if rows else None
 
@@ -67,12 +66,13 @@ class _Runs:
         number = assignments[0].run
         self._load({number})
         run = self._runs[number]
-        origins = {arm: _origin_of(run, arm) for arm in {each.arm for each in assignments}}
+        origins = {arm: run.origin_of(arm) for arm in {each.arm for each in assignments}}
         self._load({owner for owner, _ in origins.values()})
-        arms = {
-            arm: Arm(self._runs[owner].contents[place], self._runs[owner].silence)
-            for arm, (owner, place) in origins.items()
-        }
+        arms = {}
+        for arm, (owner_number, place) in origins.items():
+            owner = self._runs[owner_number]
+            # A member may leave the meaning of silence to its host.
+            arms[arm] = Arm(owner.contents[place], owner.silence or run.silence)
         return Stretch(assignments, run.window_ms, run.progress, arms)
 
     @reading_stored()
@@ -85,10 +85,3 @@ class _Runs:
         ended = ended.where(runs.c.program == key, runs.c.number.in_(numbers))
         for number, progress in connection.execute(ended):
             self._runs[number] = factories[number](PROGRESS.validate_json(progress))
-
-
-def _origin_of(run: Run, arm: int) -> tuple[int, int]:
-    """The run whose `contents` say what this arm's visitors were shown, and their place there."""
-    if isinstance(run, SharedRun):
-        return owner_of(run.number, arm), int(arm > 0)
-    return run.number, arm

@@ -1,4 +1,7 @@
-"""Writing a table of any length a part at a time, as CSV, JSON Lines or Parquet."""
+"""Writing a table of any length a part at a time, as CSV, JSON Lines or Parquet.
+
+Only CSV imports `allocator.files`, which brings the engine and its memory with it.
+"""
 
 import json
 from typing import BinaryIO, Protocol
@@ -7,8 +10,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
-
-from allocator.files.export import csv_line, never_a_formula
 
 # Parquet compresses a group of rows at a time, and keeps notes on each until the file is closed.
 _ROWS_PER_GROUP = 100_000
@@ -25,6 +26,8 @@ class CsvWriter:
     """No cell of its file is a formula."""
 
     def __init__(self, file: BinaryIO, schema: pa.Schema) -> None:
+        from allocator.files.export import csv_line
+
         self._file = file
         # Arrow ends its lines with a bare line feed, and some readers refuse a mixture.
         file.write(csv_line(schema.names).removesuffix("\r\n").encode() + b"\n")
@@ -75,6 +78,8 @@ class ParquetWriter:
 
 def _guarded(texts: pa.ChunkedArray) -> pa.ChunkedArray:
     """Most columns hold only plain words and digits, and need not go through Python."""
+    from allocator.files.export import never_a_formula
+
     if not pc.any(pc.match_substring_regex(texts, r"^-|[^\w-]")).as_py():
         return texts
     distinct = texts.drop_null().unique()
