@@ -10,18 +10,20 @@ Example:
     {'title': 'Goat elected mayor'}
 """
 
-from allocator.client.assigner import Assignment
+from allocator.client.assigner import Assignment, Exposure
 from allocator.client.clients import AsyncClient, Client
 from allocator.client.connection import Tls
 from allocator.client.fake import FakeAsyncClient, FakeClient
 from allocator.client.ids import visitor_hash
-from allocator.client.outcomes import Drop, Outcome
+from allocator.client.outcomes import Drop, Event, Outcome
 
 __all__ = [
     "Assignment",
     "AsyncClient",
     "Client",
     "Drop",
+    "Event",
+    "Exposure",
     "FakeAsyncClient",
     "FakeClient",
     "Outcome",

@@ -18,12 +18,12 @@ from typing import Any, Self
 from uuid import uuid4
 
 from allocator.client.addresses import split_addresses
-from allocator.client.assigner import Assigner, Assignment, Call
+from allocator.client.assigner import Assigner, Assignment, Call, Exposure
 from allocator.client.connection import Tls
 from allocator.client.failover import Connection
 from allocator.client.ids import Id, id_text
-from allocator.client.log import Tally
-from allocator.client.outcomes import Drop, Outcome
+from allocator.client.log import Tally, logger
+from allocator.client.outcomes import Drop, Event, Outcome, Report
 from allocator.client.reporter import Reporter, inside_on_drop
 from allocator.client.spool import Spool, prepare_folder
 
@@ -40,6 +40,7 @@ class _Settings:
     max_buffered_outcomes: int
     on_drop: Callable[[Drop], object] | None
     spool: Path | None
+    on_exposure: Callable[[Exposure], object] | None
 
 
 class BaseClient:
@@ -53,6 +54,7 @@ class BaseClient:
         max_buffered_outcomes: int = 100_000,
         on_drop: Callable[[Drop], object] | None = None,
         spool: str | os.PathLike[str] | None = None,
+        on_exposure: Callable[[Exposure], object] | None = None,
     ) -> None:
         """Make the process's one client. It connects at its first call.
 
@@ -61,11 +63,14 @@ class BaseClient:
             api_key: A router key, if the service has keys.
             tls: How to secure the connection. Without it, the key travels in the clear.
             timeout_seconds: The deadline of each `assign`, queueing and retries included.
-            max_buffered_outcomes: How many outcomes may await delivery. Any more are dropped.
-            on_drop: Called with a `Drop` for each outcome that is not stored. It runs on any
-                thread, and should return quickly.
-            spool: A folder in which unsent outcomes outlive the process. The next client that is
-                given the folder delivers them.
+            max_buffered_outcomes: How many outcomes and events may await delivery. Any more are
+                dropped.
+            on_drop: Called with a `Drop` for each outcome or event that is not stored. It runs on
+                any thread, and should return quickly.
+            spool: A folder in which unsent outcomes and events outlive the process. The next
+                client that is given the folder delivers them.
+            on_exposure: Called with an `Exposure` whenever `assign` is about to return a visitor's
+                place in an experiment. It runs in the caller's thread or task, and is not awaited.
 
         Raises:
             ValueError: An argument can never work. The message names it.
@@ -88,6 +93,7 @@ class BaseClient:
             max_buffered_outcomes,
             on_drop,
             None if spool is None else prepare_folder(spool),
+            on_exposure,
         )
         self._open()
 
@@ -128,6 +134,35 @@ class BaseClient:
         )
         self._report(outcome)
 
+    def track(self, name: str, visitor_id: Id, value: float = 1, *, event_id: Id = "") -> None:
+        """Buffer an event for every program that listens for its name, and return at once.
+
+        It is delivered in the background, as an outcome is, and a retry never counts it twice.
+
+        Args:
+            name: What happened, such as "purchase".
+            visitor_id: The id that was given to `assign`.
+            value: What a sum adds up, such as the order's total. A refund is negative.
+            event_id: An id of your own, such as the order's, if you may track one event twice.
+
+        Raises:
+            TypeError: An id is not text, an integer or a UUID.
+
+        Example:
+            >>> from allocator.client import FakeClient
+            >>> client = FakeClient()
+            >>> client.track("purchase", "ada", 19.5)
+            >>> client.events[0].value
+            19.5
+        """
+        event = Event(
+            id_text(name, "name"),
+            id_text(visitor_id, "visitor_id"),
+            float(value),
+            id_text(event_id, "event_id") or uuid4().hex,
+        )
+        self._report(event)
+
     def __reduce__(self) -> tuple[Any, ...]:
         """A client that is passed to another process becomes one client of that process's own."""
         return self._for_this_process, (self._settings,)
@@ -143,6 +178,7 @@ class BaseClient:
     def _open(self) -> None:
         settings = self._settings
         self._is_in_use = False
+        self._on_exposure = settings.on_exposure
         self._closing = threading.Lock()
         self._closed = threading.Event()
         self._tally = Tally()
@@ -178,14 +214,22 @@ class BaseClient:
         """Queue the call, or return its fallback if it cannot be queued."""
         if not self._is_in_use:
             self._use()
-        if self._assigner.lanes.put(call.program_id, call):
-            return None
-        return self._assigner.turned_away(call)
+        return self._assigner.ask(call)
 
-    def _report(self, outcome: Outcome) -> None:
+    def _expose(self, call: Call, shown: Assignment) -> Assignment:
+        """Return the assignment, once `on_exposure` has heard of it."""
+        if self._on_exposure and shown.assignment_id:
+            place = shown.assignment_id, shown.candidate_id, shown.control
+            try:
+                self._on_exposure(Exposure(call.program_id, call.visitor_id, *place))
+            except Exception:
+                logger.exception("on_exposure raised")
+        return shown
+
+    def _report(self, report: Report) -> None:
         if not self._is_in_use:
             self._use()
-        self._reporter.report(outcome)
+        self._reporter.report(report)
 
     def _flush(self, timeout_seconds: float) -> bool:
         return self._reporter.flush(timeout_seconds)
@@ -218,11 +262,6 @@ class BaseClient:
             self._tally.log_totals()
             _clients.pop(self._settings.client_id, None)
             self._closed.set()
-
-
-def new_call(program_id: str, visitor_id: Id, default: Any, future: Any) -> Call:
-    program_id, visitor_id = id_text(program_id, "program_id"), id_text(visitor_id, "visitor_id")
-    return Call(monotonic(), program_id, visitor_id, default, future)
 
 
 # Strong references, so that a client which its caller has let go of is still flushed at exit.

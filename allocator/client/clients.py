@@ -9,8 +9,9 @@ from itertools import groupby
 from time import monotonic
 from typing import Any, Self
 
-from allocator.client.assigner import Assigner, Assignment, Call
-from allocator.client.base import FLUSH_SECONDS, BaseClient, new_call
+from allocator.client.assigner import Assigner, Assignment, Call, new_call
+from allocator.client.base import FLUSH_SECONDS, BaseClient
+from allocator.client.context import Attributes
 from allocator.client.ids import Id
 
 
@@ -30,20 +31,31 @@ class Client(BaseClient):
         Goat elected mayor
     """
 
-    def assign(self, program_id: str, visitor_id: Id, *, default: Any = None) -> Assignment:
+    def assign(
+        self,
+        program_id: str,
+        visitor_id: Id,
+        *,
+        default: Any = None,
+        attributes: Attributes | None = None,
+        preview: object = None,
+    ) -> Assignment:
         """Ask what to show a visitor. This may enrol them, so ask only where it will be shown.
 
         Args:
             program_id: The program.
             visitor_id: Text, an integer or a UUID. The last two count as their text.
             default: The payload to use if the service gives none, or does not answer in time.
+            attributes: What the program's audience may test, as texts, numbers and booleans.
+            preview: The request's URL, its query string, or a token. If it holds a preview of
+                this program, the answer is that candidate, and nothing is counted.
 
         Returns:
             An `Assignment`, within `timeout_seconds`. If the service gave no answer, its reason is
             "fallback" and its `error` says why.
 
         Raises:
-            TypeError: An id is of another type.
+            TypeError: An id or an attribute is of another type.
 
         Example:
             >>> from allocator.client import FakeClient
@@ -55,16 +67,17 @@ class Client(BaseClient):
             (39, 'fallback')
         """
         future: Future[Assignment] = Future()
-        call = new_call(program_id, visitor_id, default, future)
+        call = new_call(program_id, visitor_id, default, future, attributes, preview)
         if answer := self._ask(call):
-            return answer
+            return self._expose(call, answer)
         try:
-            return future.result(self._settings.timeout_seconds)
+            answer = future.result(self._settings.timeout_seconds)
         except TimeoutError:
-            return self._assigner.timed_out(call) if future.cancel() else future.result()
+            answer = self._assigner.timed_out(call) if future.cancel() else future.result()
+        return self._expose(call, answer)
 
     def flush(self, timeout_seconds: float = FLUSH_SECONDS) -> bool:
-        """Wait up to `timeout_seconds` for the outcomes that have been reported so far.
+        """Wait up to `timeout_seconds` for the outcomes and events that are buffered now.
 
         Returns:
             True if each was stored or dropped, and False if some are still buffered.
@@ -79,9 +92,9 @@ class Client(BaseClient):
         return self._flush(timeout_seconds)
 
     def close(self, timeout_seconds: float = FLUSH_SECONDS) -> None:
-        """Wait up to `timeout_seconds` for the buffered outcomes, and disconnect.
+        """Wait up to `timeout_seconds` for what is buffered, and disconnect.
 
-        Outcomes that are still unsent stay in the spool, or are dropped if there is none. Called
+        Whatever is still unsent stays in the spool, or is dropped if there is none. Called
         from `on_drop`, it returns at once and the closing goes on in the background.
 
         Example:
@@ -109,7 +122,8 @@ class AsyncClient(BaseClient):
     """A router's client for asyncio. Make one for the process, and share it among tasks.
 
     It takes the arguments of `Client` and behaves as that does, but `assign`, `flush` and `close`
-    are awaited. `report` never waits, so it is not. Leaving an `async with` block closes it.
+    are awaited. `report` and `track` never wait, so they are not. Leaving an `async with` block
+    closes it.
 
     Example:
         `FakeAsyncClient` stands in here for `AsyncClient("127.0.0.1:50051")`.
@@ -126,7 +140,15 @@ class AsyncClient(BaseClient):
 
     _deadlines: "_Deadlines | None" = None
 
-    async def assign(self, program_id: str, visitor_id: Id, *, default: Any = None) -> Assignment:
+    async def assign(
+        self,
+        program_id: str,
+        visitor_id: Id,
+        *,
+        default: Any = None,
+        attributes: Attributes | None = None,
+        preview: object = None,
+    ) -> Assignment:
         """Ask what to show a visitor, with the arguments and the result of `Client.assign`.
 
         A call that is cancelled before it has been sent enrols nobody.
@@ -138,18 +160,18 @@ class AsyncClient(BaseClient):
         """
         loop = asyncio.get_running_loop()
         future: asyncio.Future[Assignment] = loop.create_future()
-        call = new_call(program_id, visitor_id, default, future)
+        call = new_call(program_id, visitor_id, default, future, attributes, preview)
         if answer := self._ask(call):
-            return answer
+            return self._expose(call, answer)
         deadlines = self._deadlines
         if deadlines is None or deadlines.loop is not loop:
             seconds = self._settings.timeout_seconds
             deadlines = self._deadlines = _Deadlines(loop, seconds, self._assigner)
         deadlines.watch(call)
-        return await future
+        return self._expose(call, await future)
 
     async def flush(self, timeout_seconds: float = FLUSH_SECONDS) -> bool:
-        """Wait up to `timeout_seconds` for the outcomes that have been reported so far.
+        """Wait up to `timeout_seconds` for the outcomes and events that are buffered now.
 
         Returns:
             True if each was stored or dropped, and False if some are still buffered.
@@ -162,7 +184,7 @@ class AsyncClient(BaseClient):
         return await asyncio.to_thread(self._flush, timeout_seconds)
 
     async def close(self, timeout_seconds: float = FLUSH_SECONDS) -> None:
-        """Wait up to `timeout_seconds` for the buffered outcomes, and disconnect.
+        """Wait up to `timeout_seconds` for what is buffered, and disconnect.
 
         It does what `Client.close` does. Cancelling it does not stop the closing.
 

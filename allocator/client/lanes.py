@@ -1,24 +1,33 @@
 """Merging calls into batches: whatever arrives while a program's call is in flight goes next."""
 
 import threading
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Callable
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Generic, Protocol, TypeVar
 
 from allocator.client.connection import backoff_seconds
 from allocator.client.log import logger
 
+BATCH_BYTES = 1_000_000
+"""The bound on the `extra_bytes` of a batch's items."""
+
 _BATCH_ITEMS = 1000
 _SENDERS = 16
 
 
-class _Stamped(Protocol):
+class _Batchable(Protocol):
     @property
     def queued_at(self) -> float: ...
 
+    @property
+    def extra_bytes(self) -> int:
+        """The room that it takes in a request beyond its ids. It is at most `BATCH_BYTES`."""
 
-Item = TypeVar("Item", bound=_Stamped)
+
+Item = TypeVar("Item", bound=_Batchable)
+ProgramId = TypeVar("ProgramId", bound=str | None)
 
 
 class _Lane(deque[Item]):
@@ -26,18 +35,24 @@ class _Lane(deque[Item]):
 
     failures = 0
 
+    def first_batch(self) -> list[Item]:
+        batch = list(islice(self, _BATCH_ITEMS))
+        sizes = list(accumulate(item.extra_bytes for item in batch))
+        return batch[: bisect_right(sizes, BATCH_BYTES)]
 
-class Lanes(Generic[Item]):
+
+class Lanes(Generic[ProgramId, Item]):
     """A queue for each program, with one bound over them all, and the threads that empty them.
 
     `send` gets a program's oldest items, and returns False to get them again after a backoff.
+    Events, which have no program, share the lane of None.
     """
 
-    def __init__(self, send: Callable[[str, list[Item]], bool], capacity: int) -> None:
+    def __init__(self, send: Callable[[ProgramId, list[Item]], bool], capacity: int) -> None:
         self._send = send
         self.room = capacity
-        self._lanes: dict[str, _Lane[Item]] = {}
-        self._ready: deque[str] = deque()
+        self._lanes: dict[ProgramId, _Lane[Item]] = {}
+        self._ready: deque[ProgramId] = deque()
         self._senders: list[threading.Thread] = []
         self._senders_wanted = 0
         # A signal handler may close the client on a thread that is in the middle of `put`.
@@ -47,7 +62,7 @@ class Lanes(Generic[Item]):
         self._stopping = threading.Event()
         self.closed = False
 
-    def put(self, program_id: str, item: Item) -> bool:
+    def put(self, program_id: ProgramId, item: Item) -> bool:
         """Queue the item, unless the lanes are full or closed."""
         with self._lock:
             if self.closed or not self.room:
@@ -67,7 +82,11 @@ class Lanes(Generic[Item]):
         return True
 
     def wait_past(
-        self, moment: float, *, program_id: str | None = None, timeout_seconds: float | None = None
+        self,
+        moment: float,
+        *,
+        program_id: ProgramId | None = None,
+        timeout_seconds: float | None = None,
     ) -> bool:
         """Wait until whatever was queued by `moment`, for one program or for all, is settled."""
 
@@ -83,7 +102,7 @@ class Lanes(Generic[Item]):
         with self._lock:
             self.closed = True
 
-    def stop(self) -> dict[str, list[Item]]:
+    def stop(self) -> dict[ProgramId, list[Item]]:
         """End the senders, and return what they left unsettled."""
         with self._lock:
             self._stopping.set()
@@ -106,7 +125,7 @@ class Lanes(Generic[Item]):
         else:
             self._senders.append(sender)
 
-    def _open_lane(self, program_id: str) -> _Lane[Item]:
+    def _open_lane(self, program_id: ProgramId) -> _Lane[Item]:
         lane = self._lanes[program_id] = _Lane()
         self._ready.append(program_id)
         self._work.notify()
@@ -120,7 +139,7 @@ class Lanes(Generic[Item]):
                     return
                 program_id = self._ready.popleft()
                 lane = self._lanes[program_id]
-                batch = list(islice(lane, _BATCH_ITEMS))
+                batch = lane.first_batch()
             if self._try_send(program_id, batch):
                 lane.failures = 0
                 self._release(program_id, lane, len(batch))
@@ -129,7 +148,7 @@ class Lanes(Generic[Item]):
                 self._stopping.wait(backoff_seconds(lane.failures))
                 self._release(program_id, lane, 0)
 
-    def _try_send(self, program_id: str, batch: list[Item]) -> bool:
+    def _try_send(self, program_id: ProgramId, batch: list[Item]) -> bool:
         try:
             return self._send(program_id, batch)
         except Exception:
@@ -137,7 +156,7 @@ class Lanes(Generic[Item]):
             logger.exception("could not send a batch for program %r", program_id)
             return False
 
-    def _release(self, program_id: str, lane: _Lane[Item], settled: int) -> None:
+    def _release(self, program_id: ProgramId, lane: _Lane[Item], settled: int) -> None:
         with self._lock:
             for _ in range(settled):
                 lane.popleft()

@@ -18,11 +18,12 @@ class Tally:
         self._totals: Counter[str] = Counter()
         self._logged: dict[str, tuple[float, int]] = {}
 
-    def add(self, kind: str, count: int, program_id: str, detail: str) -> None:
+    def add(self, kind: str, program_id: str | None, detail: str, *, once: bool = False) -> None:
+        """With `once`, this kind is logged only the first time, and in the totals."""
         now = time.monotonic()
         with self._lock:
-            total = self._totals[kind] = self._totals[kind] + count
-            if kind in self._logged and now < self._logged[kind][0] + _QUIET_SECONDS:
+            total = self._totals[kind] = self._totals[kind] + 1
+            if kind in self._logged and (once or now < self._logged[kind][0] + _QUIET_SECONDS):
                 return
             self._logged[kind] = now, total
         where = f" in program {program_id!r}" if program_id else ""

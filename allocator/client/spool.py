@@ -1,10 +1,11 @@
-"""Keeping unsent outcomes on disk, so that they outlive the router's process.
+"""Keeping unsent outcomes and events on disk, so that they outlive the router's process.
 
 Each process appends to a file of its own in the spool's folder, and holds a lock on it. The system
 frees that lock when the process ends, however it ends, and another client then takes the file over.
 
 Each line is JSON. An outcome is `[number, program_id, visitor_id, value, assignment_id, goal_id]`,
-and `{"settled": [number, ...]}` says which of the outcomes above it need no more sending.
+an event is `[number, name, visitor_id, value, event_id]`, and `{"settled": [number, ...]}` says
+which of those above it need no more sending.
 """
 
 import json
@@ -18,10 +19,12 @@ from itertools import count
 from pathlib import Path
 
 from allocator.client.log import logger
-from allocator.client.outcomes import Outcome
+from allocator.client.outcomes import Event, Outcome, Report
 
-_SUFFIX = ".outcomes"
-# A file is rewritten when it holds this many settled outcomes, and more of them than of others.
+_SUFFIX = ".reports"
+# A client that knows no events names its files thus, and would delete ours if it could find them.
+_OLDER_SUFFIX = ".outcomes"
+# A file is rewritten when it holds this many settled reports, and more of them than of others.
 _SETTLED_BEFORE_REWRITE = 10_000
 
 
@@ -54,17 +57,17 @@ class Spool:
         self._path = folder
         self._orphan: FileIO | None = None
 
-    def add(self, outcome: Outcome) -> int:
-        """Write the outcome, and return the number by which to settle it."""
+    def add(self, report: Report) -> int:
+        """Write the report, and return the number by which to settle it."""
         number = next(self._numbers)
-        line = _line([number, *outcome])
+        line = _line([number, *report])
         with self._lock:
             _write(self._file or self._rewrite(), line)
             self._unsent[number] = line
         return number
 
     def settle(self, numbers: Iterable[int]) -> None:
-        """Note that these outcomes were stored or dropped, so that nobody sends them again."""
+        """Note that these reports were stored or dropped, so that nobody sends them again."""
         with self._lock:
             known = [number for number in numbers if self._unsent.pop(number, None)]
             if not (known and self._file):
@@ -78,9 +81,10 @@ class Spool:
             if self._settled > max(_SETTLED_BEFORE_REWRITE, len(self._unsent)):
                 self._rewrite()
 
-    def adopt(self, take: Callable[[Outcome], bool]) -> bool:
-        """Offer `take` the outcomes of processes that have ended. False if it declined one."""
-        names = sorted(name for name in os.listdir(self._folder) if name.endswith(_SUFFIX))
+    def adopt(self, take: Callable[[Report], bool]) -> bool:
+        """Offer `take` the reports of processes that have ended. False if it declined one."""
+        suffixes = _SUFFIX, _OLDER_SUFFIX
+        names = sorted(name for name in os.listdir(self._folder) if name.endswith(suffixes))
         for path in (self._folder / name for name in names):
             # The file may be gone by now, locked by a living process, or another user's.
             with (
@@ -108,7 +112,7 @@ class Spool:
             file.close()
 
     def _rewrite(self) -> FileIO:
-        """Start a file with the unsent outcomes. It gets its name only once it is locked."""
+        """Start a file with the unsent reports. It gets its name only once it is locked."""
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         draft = self._folder / f"{secrets.token_hex(8)}.draft"
         path = self._path if self._file else draft.with_suffix(_SUFFIX)
@@ -128,14 +132,14 @@ class Spool:
         return file
 
 
-def _drain(file: FileIO, path: Path, take: Callable[[Outcome], bool]) -> bool:
+def _drain(file: FileIO, path: Path, take: Callable[[Report], bool]) -> bool:
     # A living process may have put a new file under this name since the old one was opened.
     if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
         return True
     taken: list[int] = []
     unsent, damaged = _read(file.readall())
-    for number, outcome in unsent.items():
-        if not take(outcome):
+    for number, report in unsent.items():
+        if not take(report):
             if taken:
                 _write(file, _line({"settled": taken}))
             return False
@@ -146,15 +150,17 @@ def _drain(file: FileIO, path: Path, take: Callable[[Outcome], bool]) -> bool:
     return True
 
 
-def _read(data: bytes) -> tuple[dict[int, Outcome], int]:
-    """The unsent outcomes by their numbers, and how many lines could not be read."""
-    unsent: dict[int, Outcome] = {}
+def _read(data: bytes) -> tuple[dict[int, Report], int]:
+    """The unsent reports by their numbers, and how many lines could not be read."""
+    unsent: dict[int, Report] = {}
     damaged = 0
     for line in filter(bytes.strip, data.splitlines()):
         try:
             match json.loads(line):
                 case [int(n), str(program), str(visitor), float(value), str(assignment), str(goal)]:
                     unsent[n] = Outcome(program, visitor, value, assignment, goal)
+                case [int(n), str(name), str(visitor), float(value), str(event_id)]:
+                    unsent[n] = Event(name, visitor, value, event_id)
                 case {"settled": list(numbers)}:
                     for number in numbers:
                         unsent.pop(number, None)

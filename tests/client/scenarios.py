@@ -3,11 +3,12 @@
 import re
 import tomllib
 import uuid
+from functools import cached_property
 from pathlib import Path
 
 import pytest
 
-from tests.client.shop import PATIENCE_SECONDS, PROGRAM, SHOWN, counts
+from tests.client.shop import LISTENING, PATIENCE_SECONDS, PROGRAM, SHOWN, counts, order_totals
 from tests.harness import eventually
 
 LIST = Path(__file__).parents[2] / "clients" / "scenarios.toml"
@@ -37,9 +38,14 @@ class Play:
         self._server, self._client, self._wires = server, client, wires
         self._program_id, self._shown = program_id, shown
 
-    def assign(self, named, program_id=None, gives=None):
+    def assign(self, named, program_id=None, gives=None, reasons=None, **options):
         ids = visitors(named)
-        got = self._client.assign(program_id or self._program_id, ids, "mine")
+        each_option = [self._options(options, index) for index in range(len(ids))]
+        calls = list(zip(ids, each_option, strict=True))
+        got = self._client.assign(program_id or self._program_id, calls)
+        if reasons:
+            assert ["enrolled" if a["assignment_id"] else a["reason"] for a in got] == reasons
+            return
         if gives is None:
             assert got == self._servers_own(ids)
         for answer in got if gives else []:
@@ -53,6 +59,20 @@ class Play:
             whose = [{"assignment_id": each["assignment_id"]} for each in self._servers_own(ids)]
         self._client.report(program_id or self._program_id, [each | outcome for each in whose])
 
+    def track(self, named, name="order", **event):
+        self._client.track([{"name": name, "visitor_id": each} | event for each in visitors(named)])
+
+    def totals(self, expected):
+        assert order_totals(self._server, self._program_id) == expected
+
+    def exposed(self, ids):
+        fields = ("assignment_id", "candidate_id", "control")
+        expected = [
+            [self._program_id, str(visitor_id), *map(stored.get, fields)]
+            for visitor_id, stored in zip(ids, self._servers_own(ids), strict=True)
+        ]
+        assert sorted(self._client.take_exposures()) == sorted(expected)
+
     def flush(self, result, seconds=None):
         assert self._client.flush(seconds or (PATIENCE_SECONDS if result else 0.05)) is result
 
@@ -63,7 +83,7 @@ class Play:
         self._wires[index].turn(to)
 
     def tried(self, index):
-        eventually(lambda: b"utcomes" in self._wires[index].received)
+        eventually(lambda: re.search(b"utcomes|Track|events", self._wires[index].received))
 
     def stored(self, expected):
         assert list(counts(self._server, self._program_id)) == expected
@@ -80,6 +100,21 @@ class Play:
             ),
             "end the window": lambda: self._server.advance(2 * 3600),
         }[action]()
+
+    def _options(self, stated, index):
+        """The keyword arguments of one visitor's call."""
+        options = {k: v[index] if isinstance(v, list) else v for k, v in stated.items()}
+        if "preview" in options:
+            options["preview"] = options["preview"].format(token=self._token, number=index)
+        if size := options.pop("attribute_bytes", 0):
+            long_texts = {f"text-{n}": "x" * 2000 for n in range(size // 2000)}
+            options["attributes"] = options.get("attributes", {}) | long_texts
+        return options | {"default": "mine"}
+
+    @cached_property
+    def _token(self):
+        preview = {"program_id": self._program_id, "candidate_id": "new"}
+        return self._server.send("CreatePreview", **preview).token
 
     def _servers_own(self, ids):
         """What the server has on record, read without the client. It must enrol nobody new."""
@@ -114,7 +149,8 @@ def play_scenario(scenario, driver, keyed, wire, answers):
     program_id = uuid.uuid4().hex
     shown = SHOWN | {"text": "x" * scenario.get("payload_bytes", 0)}
     test = PROGRAM["ab_test"] | {"variants": [{"candidate_id": "new", "payload": shown}]}
-    keyed.create(program_id, default_payload="usual", ab_test=test)
+    test["goals"] = [*test["goals"], *LISTENING]
+    keyed.create(program_id, default_payload="usual", ab_test=test, **scenario.get("program", {}))
     upstream = keyed.address if driver.protocol == "grpc" else keyed.http_url.split("//")[1]
     wires = [wire(upstream, answers[driver.protocol]) for _ in range(scenario.get("wires", 1))]
     key = keyed.create_key(program_id, driver.role, [program_id, "absent"], driver.rate)

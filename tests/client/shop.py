@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pyarrow as pa
+
 PATIENCE_SECONDS = 60
 SHOWN = {"title": "Née 新", "sizes": [1, 2.5], "bold": True, "badge": None}
 PROGRAM = {
@@ -15,6 +17,22 @@ PROGRAM = {
         "fixed_horizon": {"visitors_per_arm": 1_000_000},
     },
 }
+LISTENING = [
+    {"goal_id": "orders", "event": "order", "aggregation": "AGGREGATION_COUNT"},
+    {"goal_id": "sales", "event": "order", "aggregation": "AGGREGATION_SUM"},
+]
+
+
+def create_listener(service, program_id="shop"):
+    """A program that counts and sums the event "order"."""
+    service.create(program_id, ab_test=PROGRAM["ab_test"] | {"goals": LISTENING})
+
+
+def order_totals(service, program_id="shop"):
+    """The orders that a program with the `LISTENING` goals has stored, and their sum."""
+    reply = service.send("ExportAssignments", program_id=program_id)
+    rows = pa.ipc.open_stream(reply.arrow_stream).read_all().to_pydict()
+    return [sum(filter(None, rows[f"outcome_{goal['goal_id']}"])) for goal in LISTENING]
 
 
 def counts(service, program_id="shop"):

@@ -6,7 +6,7 @@ import pytest
 
 from tests.client import drivers, typescript
 from tests.client.scenarios import each_scenario, play_scenario
-from tests.client.shop import PROGRAM, counts
+from tests.client.shop import LISTENING, PROGRAM, SHOWN, counts, order_totals
 from tests.harness import eventually
 
 START = """async ([url, apiKey, programId]) => {
@@ -14,6 +14,8 @@ START = """async ([url, apiKey, programId]) => {
     const onDrop = (drop) => { localStorage.drops = Number(localStorage.drops ?? 0) + 1; };
     const client = new Client(url, { apiKey, onDrop });
     globalThis.report = (visitor) => client.report(programId, visitor);
+    globalThis.track = (visitor) => client.track("order", visitor, 20);
+    globalThis.assign = (visitor) => client.assign(programId, visitor);
 }"""
 
 
@@ -36,15 +38,20 @@ class Visit:
 
     def __init__(self, page, origin, keyed, network):
         self.page, self.origin, self.network, self._server = page, origin, network, keyed
-        self._program_id = uuid.uuid4().hex
-        keyed.create(self._program_id, ab_test=PROGRAM["ab_test"])
-        keyed.assign_all(map(str, range(1500)), self._program_id)
-        key = keyed.create_key(self._program_id, "public", [self._program_id], 1000)
-        page.goto(origin)
-        page.evaluate(START, [f"http://{network.address}", key, self._program_id])
+        self.program_id = uuid.uuid4().hex
+        goals = [*PROGRAM["ab_test"]["goals"], *LISTENING]
+        keyed.create(self.program_id, ab_test=PROGRAM["ab_test"] | {"goals": goals})
+        keyed.assign_all(map(str, range(1500)), self.program_id)
+        key = keyed.create_key(self.program_id, "public", [self.program_id], 1000)
+        self._settings = [f"http://{network.address}", key, self.program_id]
+        self.open(origin)
+
+    def open(self, url):
+        self.page.goto(url)
+        self.page.evaluate(START, self._settings)
 
     def outcomes(self):
-        return counts(self._server, self._program_id)[1]
+        return counts(self._server, self.program_id)[1]
 
     def block_ordinary_requests(self):
         """Only requests that can outlive the page get through, as if the others were too slow."""
@@ -70,6 +77,21 @@ def test_outcomes_are_sent_as_the_page_is_left(visit, way):
     else:
         visit.page.close(run_before_unload=True)
     eventually(lambda: visit.outcomes() == 2)
+
+
+def test_events_are_sent_as_the_page_is_left(visit, keyed):
+    visit.block_ordinary_requests()
+    visit.page.evaluate("track(0); report(0); addEventListener('pagehide', () => track(0))")
+    visit.page.goto(f"{visit.origin}/src/")
+    eventually(lambda: order_totals(keyed, visit.program_id) == [2, 40])
+
+
+def test_a_preview_link_needs_no_code(visit, keyed):
+    preview = {"program_id": visit.program_id, "candidate_id": "new", "page_url": visit.origin}
+    visit.open(keyed.send("CreatePreview", **preview).url)
+    shown = visit.page.evaluate("assign('designer')")
+    assert (shown["reason"], shown["payload"]) == ("preview", SHOWN)
+    assert counts(keyed, visit.program_id) == (1500, 0)
 
 
 def test_what_a_closing_page_may_not_send_is_reported_as_dropped(visit):

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import pickle
 import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,17 @@ from pathlib import Path
 import pytest
 
 from allocator import limits
-from allocator.client import AsyncClient, Client, Drop, Tls, assigner, connection, lanes
+from allocator.client import (
+    AsyncClient,
+    Client,
+    Drop,
+    Event,
+    Tls,
+    assigner,
+    connection,
+    context,
+    lanes,
+)
 from tests.certificates import write_certificates
 from tests.client.relay import Relay
 from tests.client.shop import PATIENCE_SECONDS, PROGRAM, SHOWN, counts, run_python
@@ -263,15 +274,33 @@ def test_mistakes_in_the_calling_code_raise(service, tmp_path):
         Client(" ,")
 
 
+def test_a_drop_is_the_same_tuple_for_an_event_and_crosses_processes(service, drops, caplog):
+    with Client(service.address, on_drop=drops.append) as client:
+        for _ in range(3):
+            client.track("odrer", "ada", 5, event_id=7)
+    cause, _, *outcome = drop = pickle.loads(pickle.dumps(drops[0]))
+    assert (cause, outcome) == ("no_listener", ["", "ada", 5, "", ""])
+    assert drop.event == Event("odrer", "ada", 5, "7")
+    assert caplog.messages == [
+        f"events dropped (no_listener): 1 so far; latest: 'odrer': {drop.detail}",
+        "events dropped (no_listener): 3 in all",
+    ]
+
+
 def test_the_manuals_examples_run(service):
     service.send("CreateProgram", program=PROGRAM | {"program_id": "headlines"})
     page = (Path(__file__).parents[2] / "docs" / "sdk.md").read_text()
     source = "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
     printed = run_python(source.replace("127.0.0.1:50051", service.address).replace("0.25", "60"))
-    assert re.fullmatch(r"((usual control|Née 新 candidate)\n){2}", printed)
-    assert service.status("headlines").outcomes == 2
+    assert printed in ("usual control\n", "Née 新 candidate\n")
+    assert service.status("headlines").outcomes == 1
 
 
 def test_the_sdks_copies_of_the_limits_are_current():
     assert connection._ID_BYTES == limits.ID_BYTES
     assert lanes._BATCH_ITEMS <= limits.BATCH_ITEMS
+    assert lanes.BATCH_BYTES // assigner._PREVIEW_BYTES <= limits.BATCH_PREVIEWS
+    longest = {
+        f"{n:0{limits.ID_BYTES}}": "x" * limits.ATTRIBUTE_BYTES for n in range(limits.ATTRIBUTES)
+    }
+    assert context.pack_attributes(longest).ByteSize() <= assigner._ATTRIBUTE_BYTES

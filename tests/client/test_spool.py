@@ -1,11 +1,11 @@
-"""Outcomes that outlive their router."""
+"""Outcomes and events that outlive their router."""
 
 import signal
 
 import pytest
 
 from allocator.client import Client, Outcome, reporter, spool
-from tests.client.shop import PATIENCE_SECONDS, counts, run_python
+from tests.client.shop import PATIENCE_SECONDS, counts, create_listener, order_totals, run_python
 from tests.harness import eventually
 
 
@@ -47,6 +47,34 @@ os.kill(os.getpid(), signal.SIGKILL)
         assert client.flush(PATIENCE_SECONDS)
     assert (counts(service), drops, list(folder.iterdir())) == ((51, 51), [], [])
     assert service.report("Née\n新", 0.1 + 0.2, "shop", goal_id="spend") == "DUPLICATE"
+
+
+def test_events_keep_their_ids_in_the_spool_and_so_count_once(server, wire, folder):
+    create_listener(server)
+    network = wire(server.address)
+    with Client(network.address, spool=folder, timeout_seconds=PATIENCE_SECONDS) as first:
+        first.assign("shop", "ada")
+        network.turn("mute")
+        first.track("order", "ada", 20)
+        eventually(lambda: order_totals(server) == [1, 20])
+        network.turn("dead")
+        first.track("order", "ada", 20)
+        first.close(0)
+    assert len(next(folder.iterdir()).read_bytes().split(b'"order"')) == 3
+    Client(server.address, spool=folder).close(PATIENCE_SECONDS)
+    assert (order_totals(server), list(folder.iterdir())) == ([2, 40], [])
+
+
+def test_the_spool_of_a_client_that_knew_no_events_is_delivered(service, folder):
+    service.assign_all(["ada", "bob"], "shop")
+    folder.mkdir()
+    (folder / "0123456789abcdef.outcomes").write_bytes(
+        b'\n[1, "shop", "ada", 1.0, "", ""]\n[2, "shop", "bob", 19.5, "", "spend"]'
+        b'\n{"settled": [1]}'
+    )
+    Client(service.address, spool=folder).close(PATIENCE_SECONDS)
+    assert (counts(service), list(folder.iterdir())) == ((2, 1), [])
+    assert service.report("bob", 19.5, "shop", goal_id="spend") == "DUPLICATE"
 
 
 def test_a_worker_takes_over_from_one_that_ended_and_no_sooner(

@@ -1,19 +1,32 @@
 /** Getting assignments in batches, and the caller's default when there is none to be had. */
 
 import { type Connection, PATIENCE_MS } from "./failover.js";
-import { CallFailed, inPath, type Request, sendable } from "./http.js";
-import { type Item, Lanes, nextTurn } from "./lanes.js";
+import { bytesOf, CallFailed, inPath, type Request, sendable } from "./http.js";
+import { BATCH_BYTES, type Item, Lanes, nextTurn } from "./lanes.js";
 import { tally } from "./log.js";
 import type { Assignment, Json } from "./types.js";
 
+const FELL_BACK = "assignments that fell back to the default";
+const REFUSED = "visitors whose attributes were refused";
 const WAITING_CALLS = 50_000;
 const SINGLE_CALLS_AT_ONCE = 16;
+// The service takes 100 preview tokens in a batch, so each is given a hundredth of a batch's room.
+const PREVIEW_BYTES = BATCH_BYTES / 100;
+// This is more than the service would take from one visitor.
+const ATTRIBUTE_BYTES = 250_000;
+
+/** What the service is told of one visitor. */
+export interface Visitor {
+  visitorId: string;
+  attributesJson: string;
+  previewToken: string;
+}
 
 /** One caller's wait for an assignment. */
-interface Call extends Item {
+interface Call extends Item, Visitor {
   dueAt: number;
   isWaiting: boolean;
-  answer(message: Message, payload: Json | undefined): void;
+  answer(message: Message, payload: Json | undefined, error?: string): void;
   fallBack(error: string): void;
 }
 
@@ -28,6 +41,7 @@ interface Message {
 interface BatchReply {
   assignments: (Message & { payload_index: number })[];
   payloads: Json[];
+  problems?: Record<number, string>;
 }
 
 interface OfrepReply {
@@ -36,7 +50,7 @@ interface OfrepReply {
 }
 
 export class Assigner {
-  readonly lanes = new Lanes<Call>(this.#send.bind(this), WAITING_CALLS);
+  readonly lanes = new Lanes<string, Call>(this.#send.bind(this), WAITING_CALLS);
   readonly #connection: Connection;
   readonly #timeoutMs: number;
   /** For each program whose calls are failing: since when, and the latest error. */
@@ -49,15 +63,18 @@ export class Assigner {
 
   assign<Default>(
     programId: string,
-    visitorId: string,
+    visitor: Visitor,
     fallback: Default,
   ): Promise<Assignment<Json | Default>> {
+    const visitorId = sendable(visitor.visitorId);
+    const attributeBytes = bytesOf(visitor.attributesJson);
+    const previewBytes = visitor.previewToken ? PREVIEW_BYTES : 0;
     return new Promise((resolve) => {
       const settle = (message: Message, payload: Json | undefined, error = "") => {
         if (!call.isWaiting) return;
         call.isWaiting = false;
         clearTimeout(timer);
-        if (error) tally("assignments that fell back to the default", programId, error);
+        if (error) tally(message.reason === "fallback" ? FELL_BACK : REFUSED, programId, error);
         resolve({
           payload: structuredClone(payload) ?? fallback,
           reason: message.reason.replace("ASSIGNMENT_REASON_", "").toLowerCase(),
@@ -68,8 +85,10 @@ export class Assigner {
         });
       };
       const call: Call = {
+        ...visitor,
+        visitorId,
         turn: nextTurn(),
-        json: JSON.stringify(sendable(visitorId)),
+        bytes: bytesOf(JSON.stringify(visitorId)) + attributeBytes + previewBytes + 2,
         dueAt: performance.now() + this.#timeoutMs,
         isWaiting: true,
         answer: settle,
@@ -80,7 +99,9 @@ export class Assigner {
         const after = outage ? `, after ${outage.error}` : "";
         call.fallBack(`no answer within ${this.#timeoutMs / 1000} s${after}`);
       }, this.#timeoutMs);
-      if (!this.lanes.put(programId, call)) {
+      if (attributeBytes > ATTRIBUTE_BYTES) {
+        call.fallBack(`attributes take ${attributeBytes} bytes; the limit is ${ATTRIBUTE_BYTES}`);
+      } else if (!this.lanes.put(programId, call)) {
         const full = `${WAITING_CALLS} calls are waiting already`;
         call.fallBack(this.lanes.closed ? "the client is closed" : full);
       }
@@ -113,13 +134,13 @@ export class Assigner {
     const calls = batch.filter(isAwaited);
     const last = calls.at(-1);
     if (!last) return;
-    const { assignments, payloads } = await this.#call<BatchReply>(programId, last, {
+    const { assignments, payloads, problems } = await this.#call<BatchReply>(programId, last, {
       path: `/v1/programs/${inPath(programId)}/assignments`,
-      body: `{"payloads_once":true,"visitor_ids":[${calls.map((call) => call.json)}]}`,
+      body: batchBody(calls),
       isReply: (json) => json.assignments?.length === calls.length && Array.isArray(json.payloads),
     });
     for (const [index, message] of assignments.entries()) {
-      calls[index]?.answer(message, payloads[message.payload_index]);
+      calls[index]?.answer(message, payloads[message.payload_index], problems?.[index]);
     }
   }
 
@@ -128,7 +149,7 @@ export class Assigner {
     try {
       const { metadata, value } = await this.#call<OfrepReply>(programId, call, {
         path: `/ofrep/v1/evaluate/flags/${inPath(programId)}`,
-        body: `{"context":{"targetingKey":${call.json}}}`,
+        body: JSON.stringify({ context: { targetingKey: call.visitorId } }),
         isReply: (json) => typeof json.metadata?.reason === "string",
       });
       call.answer(metadata, value);
@@ -152,6 +173,18 @@ export class Assigner {
     this.#outages.set(programId, { since, error });
     return performance.now() - since < this.#timeoutMs;
   }
+}
+
+/** Fields that no call uses are left out, since a server refuses those that it does not know. */
+function batchBody(calls: Call[]): string {
+  const visitorIds = JSON.stringify(calls.map((call) => call.visitorId));
+  const fields = [`"payloads_once":true,"visitor_ids":${visitorIds}`];
+  if (calls.some((call) => call.attributesJson !== "null")) {
+    fields.push(`"attributes":[${calls.map((call) => call.attributesJson)}]`);
+  }
+  const tokens = calls.map((call, index) => [index, call.previewToken]).filter(([, each]) => each);
+  if (tokens.length) fields.push(`"preview_tokens":${JSON.stringify(Object.fromEntries(tokens))}`);
+  return `{${fields}}`;
 }
 
 /** A visitor whose caller has left would be counted for a candidate that they never saw. */

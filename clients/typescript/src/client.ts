@@ -1,12 +1,14 @@
 /** The client, which checks what it is given and hands it to the assigner or the reporter. */
 
 import { Assigner } from "./assigner.js";
+import { notify } from "./callbacks.js";
+import { packAttributes, previewToken } from "./context.js";
 import { listenForExit } from "./exits.js";
 import { Connection } from "./failover.js";
-import { idText } from "./ids.js";
+import { idText, newEventId } from "./ids.js";
 import { nextTurn } from "./lanes.js";
 import { Reporter } from "./reporter.js";
-import type { Assignment, ClientOptions, Id, Json } from "./types.js";
+import type { Assignment, AssignOptions, ClientOptions, Id, Json } from "./types.js";
 
 const FLUSH_MS = 5000;
 
@@ -26,6 +28,7 @@ export class Client {
   readonly #connection: Connection;
   readonly #assigner: Assigner;
   readonly #reporter: Reporter;
+  readonly #onExposure: ClientOptions["onExposure"];
   #closing: Promise<void> | undefined;
 
   /**
@@ -49,25 +52,40 @@ export class Client {
       onDrop,
       () => this.close(),
     );
+    this.#onExposure = options.onExposure;
     listenForExit();
   }
 
   /**
    * Ask what to show a visitor. This may enrol them, so ask only where it will be shown.
    *
-   * @param options.default The payload to use if the service gives none, or none in time.
    * @returns The assignment, within `timeoutMs`. If the service gave no answer, its reason is
    * "fallback" and its `error` says why. A payload is whatever a team submitted: the type that it
    * takes from the default is a promise that only they can keep.
-   * @throws TypeError for an id that is neither text nor an integer.
+   * @throws TypeError for an id that is neither text nor an integer, or an attribute that is not
+   * text, a number or a boolean.
    */
   assign<Payload = Json>(
     programId: string,
     visitorId: Id,
-    options: { default?: Payload } = {},
+    options: AssignOptions<Payload> = {},
   ): Promise<Assignment<Payload>> {
-    const ids = [idText(programId, "programId"), idText(visitorId, "visitorId")] as const;
-    return this.#assigner.assign(...ids, options.default ?? null) as Promise<Assignment<Payload>>;
+    const ids = {
+      programId: idText(programId, "programId"),
+      visitorId: idText(visitorId, "visitorId"),
+    };
+    const visitor = {
+      visitorId: ids.visitorId,
+      attributesJson: packAttributes(options.attributes ?? {}),
+      previewToken: previewToken(options.preview),
+    };
+    return this.#assigner.assign(ids.programId, visitor, options.default ?? null).then((shown) => {
+      const { assignmentId, candidateId, control } = shown;
+      if (assignmentId) {
+        notify("onExposure", this.#onExposure, { ...ids, assignmentId, candidateId, control });
+      }
+      return shown as Assignment<Payload>;
+    });
   }
 
   /**
@@ -85,20 +103,36 @@ export class Client {
     value = 1,
     options: { assignmentId?: string | undefined; goalId?: string | undefined } = {},
   ): void {
-    if (typeof value !== "number") {
-      throw new TypeError(`value must be a number, not ${typeof value}`);
-    }
     this.#reporter.report({
       programId: idText(programId, "programId"),
       visitorId: idText(visitorId, "visitorId"),
-      value,
+      value: checkedValue(value),
       assignmentId: idText(options.assignmentId ?? "", "assignmentId"),
       goalId: idText(options.goalId ?? "", "goalId"),
     });
   }
 
   /**
-   * Wait up to `timeoutMs` for the outcomes that have been reported so far.
+   * Buffer an event for every program that listens for its name, and return at once. It is
+   * delivered in the background, as an outcome is, and a retry never counts it twice.
+   *
+   * @param name What happened, such as "purchase".
+   * @param visitorId The id that was given to `assign`.
+   * @param value What a sum adds up, such as the order's total. A refund is negative.
+   * @param options.eventId An id of your own, such as the order's, if you may track it twice.
+   * @throws TypeError for an id that is neither text nor an integer, or a value that is no number.
+   */
+  track(name: string, visitorId: Id, value = 1, options: { eventId?: Id | undefined } = {}): void {
+    this.#reporter.report({
+      name: idText(name, "name"),
+      visitorId: idText(visitorId, "visitorId"),
+      value: checkedValue(value),
+      eventId: idText(options.eventId ?? "", "eventId") || newEventId(),
+    });
+  }
+
+  /**
+   * Wait up to `timeoutMs` for the outcomes and events that are buffered now.
    *
    * @returns True if each was stored or dropped, and false if some are still buffered.
    */
@@ -106,7 +140,7 @@ export class Client {
     return this.#reporter.lanes.waitPast(nextTurn(), timeoutMs);
   }
 
-  /** Wait up to `timeoutMs` for the buffered outcomes, report the rest as dropped, and stop. */
+  /** Wait up to `timeoutMs` for what is buffered, report the rest as dropped, and stop. */
   close(timeoutMs = FLUSH_MS): Promise<void> {
     this.#closing ??= this.#close(timeoutMs);
     return this.#closing;
@@ -120,4 +154,9 @@ export class Client {
     this.#reporter.stop();
     this.#connection.close();
   }
+}
+
+function checkedValue(value: number): number {
+  if (typeof value === "number") return value;
+  throw new TypeError(`value must be a number, not ${typeof value}`);
 }

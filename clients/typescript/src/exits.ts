@@ -1,4 +1,4 @@
-/** Noticing that the page or the process is about to go, while outcomes are still buffered. */
+/** Noticing that the page or the process is about to go, while reports are still buffered. */
 
 export interface Holder {
   /** The page is hidden, and may never run again. `isFinal` says that it surely will not. */
@@ -38,13 +38,13 @@ export function listenForExit(): void {
   }
 }
 
-/** Say that the holder has one more outcome. On a hidden page, that is sent off straight away. */
+/** Say that the holder has one more report. On a hidden page, that is sent off straight away. */
 export function hold(holder: Holder): void {
   holders.add(holder);
   if (isHidden()) queueMicrotask(leaveIfHidden);
 }
 
-/** Say that the holder has no outcomes, so that it can be collected if its caller lets go of it. */
+/** Say that the holder has no reports, so that it can be collected if its caller lets go of it. */
 export function release(holder: Holder): void {
   holders.delete(holder);
 }

@@ -2,4 +2,4 @@
 
 export { Client } from "./client.js";
 export { visitorHash } from "./ids.js";
-export type { Assignment, ClientOptions, Drop, Id, Json, Outcome } from "./types.js";
+export type * from "./types.js";

@@ -1,7 +1,5 @@
 /** Merging calls into batches: whatever arrives while a program's call is in flight goes next. */
 
-import { bytesOf } from "./http.js";
-
 const BATCH_ITEMS = 1000;
 const FIRST_BACKOFF_MS = 20;
 const LONGEST_BACKOFF_MS = 1000;
@@ -12,8 +10,8 @@ export const BATCH_BYTES = 60_000;
 export interface Item {
   /** Its place among everything that has been queued, from `nextTurn`. */
   turn: number;
-  /** Its part of a request's body. */
-  json: string;
+  /** The room that it takes in a request. */
+  bytes: number;
 }
 
 let turns = 0;
@@ -28,27 +26,26 @@ export function firstBatch<T extends Item>(items: T[], room = BATCH_BYTES): [T[]
   const batch: T[] = [];
   let bytes = 0;
   for (const item of items) {
-    const size = bytesOf(item.json) + 1;
-    if (batch.length === BATCH_ITEMS || bytes + size > room) break;
+    if (batch.length === BATCH_ITEMS || bytes + item.bytes > room) break;
     batch.push(item);
-    bytes += size;
+    bytes += item.bytes;
   }
   return [batch, bytes];
 }
 
-/** A queue for each program, with one bound over them all. */
-export class Lanes<T extends Item> {
+/** A queue for each program, with one bound over them all. Events share that of `undefined`. */
+export class Lanes<ProgramId extends string | undefined, T extends Item> {
   /** Each program's items, oldest first. Those in flight stay here until they are settled. */
-  readonly queues = new Map<string, T[]>();
+  readonly queues = new Map<ProgramId, T[]>();
   closed = false;
   #room: number;
-  readonly #send: (programId: string, batch: T[]) => Promise<boolean>;
+  readonly #send: (programId: ProgramId, batch: T[]) => Promise<boolean>;
   readonly #onEmpty: (() => void) | undefined;
   readonly #watchers = new Set<() => void>();
 
   /** `send` gets a program's oldest items, and gives false to get them again after a backoff. */
   constructor(
-    send: (programId: string, batch: T[]) => Promise<boolean>,
+    send: (programId: ProgramId, batch: T[]) => Promise<boolean>,
     capacity: number,
     onEmpty?: () => void,
   ) {
@@ -58,7 +55,7 @@ export class Lanes<T extends Item> {
   }
 
   /** Queue the item, unless the lanes are full or closed. */
-  put(programId: string, item: T): boolean {
+  put(programId: ProgramId, item: T): boolean {
     if (this.closed || !this.#room) return false;
     this.#room--;
     const queue = this.queues.get(programId);
@@ -74,7 +71,7 @@ export class Lanes<T extends Item> {
   }
 
   /** Whether all that was queued by `turn`, for one program or for all, is settled in time. */
-  waitPast(turn: number, timeoutMs: number, programId?: string): Promise<boolean> {
+  waitPast(turn: number, timeoutMs: number, programId?: ProgramId): Promise<boolean> {
     const isPast = () => {
       const queues = programId === undefined ? this.queues.values() : [this.queues.get(programId)];
       return [...queues].every((queue) => !queue?.[0] || queue[0].turn > turn);
@@ -102,9 +99,10 @@ export class Lanes<T extends Item> {
     return left;
   }
 
-  async #empty(programId: string, queue: T[]): Promise<void> {
+  async #empty(programId: ProgramId, queue: T[]): Promise<void> {
     for (let failures = 0; queue.length; ) {
-      const [batch] = firstBatch(queue);
+      // An item that is too large for any batch goes alone.
+      const batch = queue.slice(0, firstBatch(queue)[0].length || 1);
       const isSettled = await this.#send(programId, batch).catch((error) => {
         console.error("allocator: could not send a batch", error);
         return false;

@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 import { test } from "node:test";
 
-import { Client } from "../dist/index.js";
+import { Client, visitorHash } from "../dist/index.js";
 import { BATCH_BYTES, firstBatch } from "../dist/lanes.js";
 
 test("a setting that can never work is refused by name", () => {
@@ -24,6 +24,10 @@ test("an id or a value of the wrong type throws", () => {
     assert.throws(() => client.report("shop", id), /visitorId must be text or a safe integer/);
   }
   assert.throws(() => client.report("shop", "ada", "1"), /value must be a number/);
+  assert.throws(() => client.track("purchase", "ada", "1"), /value must be a number/);
+  assert.throws(() => client.track("purchase", undefined), /visitorId must be text/);
+  const attributes = { tags: ["a"] };
+  assert.throws(() => client.assign("shop", "ada", { attributes }), /attribute "tags" must be/);
 });
 
 test("a program id cannot change the path of a request", async (t) => {
@@ -57,10 +61,29 @@ test("onDrop may throw, or wait for the client to close", async (t) => {
   assert.deepEqual([closed, logged.mock.callCount()], [["bob"], 1]);
 });
 
+test("events are kept while the server is too old to know them", async (t) => {
+  t.mock.method(console, "warn", () => {});
+  const error = { status: "NOT_FOUND", message: "no such route", field: "" };
+  const fetch = t.mock.method(globalThis, "fetch", async () =>
+    Response.json({ error }, { status: 404 }),
+  );
+  const client = new Client(undefined, { onDrop: assert.fail });
+  client.track("purchase", "ada");
+  assert.equal(await client.flush(50), false);
+  fetch.mock.mockImplementation(async () =>
+    Response.json({ results: ["OUTCOME_RESULT_RECORDED"] }),
+  );
+  assert.equal(await client.flush(), true);
+});
+
+test("the hash refuses what is no salt", () => {
+  assert.throws(() => visitorHash("ada", "0".repeat(32)), /salt must be the 32 digits/);
+});
+
 test("a batch is bounded in items and in bytes", () => {
-  const items = (json) => Array(3000).fill({ turn: 0, json });
-  assert.equal(firstBatch(items("1"))[0].length, 1000);
-  assert.equal(firstBatch(items("新".repeat(33)))[0].length, BATCH_BYTES / 100);
+  const items = (bytes) => Array(3000).fill({ turn: 0, bytes });
+  assert.equal(firstBatch(items(2))[0].length, 1000);
+  assert.equal(firstBatch(items(100))[0].length, BATCH_BYTES / 100);
 });
 
 test("the package has the project's version, and no dependency", () => {

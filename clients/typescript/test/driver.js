@@ -5,20 +5,23 @@ import { Client } from "../dist/index.js";
 
 let client;
 let drops;
+let exposures;
 
 const commands = {
   connect(url, { api_key, timeout_seconds, max_buffered_outcomes }) {
     drops = [];
+    exposures = [];
     client = new Client(url, {
       apiKey: api_key,
       timeoutMs: 1000 * timeout_seconds,
       maxBufferedOutcomes: max_buffered_outcomes,
-      onDrop: (drop) => drops.push(drop.cause),
+      onDrop: (drop) => drops.push(drop.event ? `${drop.event.name}: ${drop.cause}` : drop.cause),
+      onExposure: (exposure) => exposures.push(exposure),
     });
   },
 
-  async assign(programId, visitorIds, fallback) {
-    const calls = visitorIds.map((id) => client.assign(programId, id, { default: fallback }));
+  async assign(programId, visitors) {
+    const calls = visitors.map(([id, options]) => client.assign(programId, id, options));
     return (await Promise.all(calls)).map(({ candidateId, assignmentId, ...rest }) => ({
       candidate_id: candidateId,
       assignment_id: assignmentId,
@@ -33,9 +36,25 @@ const commands = {
     }
   },
 
+  track(events) {
+    for (const { name, visitor_id, value = 1, event_id } of events) {
+      client.track(name, visitor_id, Number(value), { eventId: event_id });
+    }
+  },
+
   flush: (seconds) => client.flush(1000 * seconds),
   close: (seconds) => client.close(1000 * seconds),
   takeDrops: () => drops.splice(0),
+  takeExposures: () =>
+    exposures
+      .splice(0)
+      .map((each) => [
+        each.programId,
+        each.visitorId,
+        each.assignmentId,
+        each.candidateId,
+        each.control,
+      ]),
 };
 
 export async function obey(line) {
