@@ -85,6 +85,12 @@ def as_number(value: object) -> float | None:
     return None
 
 
+def as_covariate(value: object) -> float | None:
+    """A number too large for an outcome is too large to square and add up here as well."""
+    number = as_number(value)
+    return None if number is None or abs(number) > limits.OUTCOME_MAGNITUDE else number
+
+
 @lru_cache(maxsize=_CACHED)
 def as_version(text: str) -> Version | None:
     """Any number of parts, as in "17" or "v120.0.6099.71". "2.0-beta.1" comes before "2.0"."""

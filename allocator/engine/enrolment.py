@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from itertools import repeat
 
 from allocator.engine.assignments import Answer, Assignment, Reason, draw, visitor_key
-from allocator.engine.attributes import NO_ATTRIBUTES, AttributeFaults, Attributes, as_number
+from allocator.engine.attributes import NO_ATTRIBUTES, AttributeFaults, Attributes, as_covariate
 from allocator.engine.batch import Batch
 from allocator.engine.exclusion import belonging_elsewhere
 from allocator.engine.kinds import kind_of
@@ -34,19 +34,18 @@ def assign(
             if answer := _answer_again(state, previous, now_ms):
                 answers[visitor] = answer
                 del distinct[visitor]
+        newcomers, covariates = list(distinct), state.settings.kind.covariates
         admitted: Mapping[int, Attributes] = {}
-        newcomers, settings = list(distinct), state.settings
-        if settings.audience or settings.exclusion_group or settings.kind.covariates:
+        if state.settings.audience or state.settings.exclusion_group or covariates:
             asking = zip(visitors, visitor_ids, attributes or repeat(NO_ATTRIBUTES), strict=False)
             visits = [(key, name, said) for key, name, said in asking if key in distinct]
             admitted, refusals = _screen(batch, visits, latest)
             answers |= {key: ("", state.default(reason)) for key, reason in refusals.items()}
             newcomers = list(admitted)
-        covariates = settings.kind.covariates
         for visitor, each in zip(newcomers, enrol(batch, newcomers, latest), strict=True):
             if isinstance(each, Assignment):
                 if covariates:
-                    each.covariates = [as_number(admitted[visitor].get(n)) for n in covariates]
+                    each.covariates = [as_covariate(admitted[visitor].get(n)) for n in covariates]
                 content = state.runs[each.run].content_of(each.arm)
                 assert content
                 answers[visitor] = each.assignment_id, content
@@ -58,7 +57,10 @@ def assign(
 def _screen(
     batch: Batch, visits: Sequence[Visit], latest: Mapping[int, Assignment]
 ) -> tuple[dict[int, Attributes], dict[int, Reason]]:
-    """The attributes of the visitors who may be enrolled, and why each of the others may not."""
+    """The attributes of the visitors who may be enrolled, and why each of the others may not.
+
+    A visitor who comes twice in the batch is admitted if either visit is in the audience.
+    """
     state, admitted, visitor_ids = batch.state, {}, {}
     audience, faults = state.settings.audience, AttributeFaults()
     for visitor, visitor_id, attributes in visits:

@@ -70,6 +70,7 @@ def track(batch: Batch, events: Sequence[Event]) -> list[Receipt]:
         (assignment.visitor, _digest(salt, event)) if assignment and event.event_id else None
         for event, assignment in zip(events, assignments, strict=True)
     ]
+    has_ended, now_ms, delivered = batch.state.has_ended, batch.now_ms, batch.changes.delivered
     counted, receipts = _counted_before(batch, set(filter(None, keys)), latest), []
     for (_, name, value, _), assignment, key in zip(events, assignments, keys, strict=True):
         if (goals := goals_by_event.get(name)) is None:
@@ -78,7 +79,7 @@ def track(batch: Batch, events: Sequence[Event]) -> list[Receipt]:
             result = Result.UNKNOWN_ASSIGNMENT
         elif key in counted:
             result = Result.DUPLICATE if counted[key] == value else Result.CONFLICT
-        elif batch.state.has_ended(assignment.deadline_ms, batch.now_ms):
+        elif has_ended(assignment.deadline_ms, now_ms):
             result = _refuse_as_late(batch, assignment, goals, value)
         else:
             result = _add(batch, assignment, goals[0], value)
@@ -86,7 +87,7 @@ def track(batch: Batch, events: Sequence[Event]) -> list[Receipt]:
                 result = foremost(result, _add(batch, assignment, goal, value))
             if key:
                 counted[key] = value
-                batch.changes.delivered.append(Delivery(assignment.deadline_ms, *key, value))
+                delivered.append(Delivery(assignment.deadline_ms, *key, value))
         receipts.append(RECEIPTS[result])
     read_recorded(batch, known)
     return receipts
@@ -106,7 +107,8 @@ def _counted_before(
         # A retry must not count for the assignment that has replaced the one that it was for.
         deadlines: dict[int, list[int]] = {visitor: [] for visitor, _ in keys}
         for each in batch.ledger.replaced_since(deadlines, batch.now_ms - MEMORY_MS):
-            deadlines[each.visitor].append(each.deadline_ms)
+            if any(value is not None for value in each.values):
+                deadlines[each.visitor].append(each.deadline_ms)
         wanted += [(deadline_ms, *key) for key in keys for deadline_ms in deadlines[key[0]]]
     return {(each.visitor, each.digest): each.value for each in batch.ledger.deliveries(wanted)}
 

@@ -122,7 +122,11 @@ def _attributes(struct: Struct) -> Attributes:
     if len(fields) > limits.ATTRIBUTES:
         # They will be refused for their number, so their values need not be read.
         return dict.fromkeys(fields)
-    return {name: (value := fields[name]).string_value or _plain(value) for name in fields}
+    # Asking a value for its kind takes longer than trying the two usual ones.
+    return {
+        name: (value := fields[name]).string_value or value.number_value or _plain(value)
+        for name in fields
+    }
 
 
 def _plain(value: Value) -> object:

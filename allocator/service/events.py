@@ -10,7 +10,6 @@ from allocator.errors import ResourceExhausted, Unavailable
 from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.routing import deliver, require_size
-from allocator.store.directory import read_listeners
 
 _UNHEARD = RECEIPTS[Result.NO_LISTENER]
 
@@ -28,7 +27,7 @@ async def track(
     valid = [(i, event.name) for i, event in enumerate(events) if receipts[i] is _UNHEARD]
     shares = {
         program_id: indexes
-        for program_id, names in (await service.read_at_once(read_listeners)).items()
+        for program_id, names in (await service.listeners.current()).items()
         if caller.covers(program_id) and (indexes := [i for i, name in valid if name in names])
     }
     deliveries = [
@@ -48,4 +47,7 @@ async def track(
             receipts[index] = (
                 receipt if other is _UNHEARD else RECEIPTS[foremost(other[0], receipt[0])]
             )
+    service.metrics.count_replies(
+        "", (), [each for each in receipts if each is _UNHEARD or each[1]]
+    )
     return receipts

@@ -35,7 +35,7 @@ async def assign(
         raise InvalidInput(problem, field="attributes")
     service.rates.spend(caller, 1)
     if preview_token and previews.concerns(preview_token, program_id):
-        return (await _previews(service, program_id, {0: preview_token}))[0]
+        return (await _answer_uncounted(service, program_id, {0: preview_token}))[0]
     answer: Answer = (await deliver(service, program_id, Call((visitor_id,), (attributes,))))[0]
     return answer
 
@@ -55,17 +55,13 @@ async def batch_assign(
     service.rates.spend(caller, len(visitor_ids) or 1)
     problems = {i: problem for i, each in enumerate(attributes) if (problem := limit_passed(each))}
     tokens = {i: token for i, token in tokens.items() if previews.concerns(token, program_id)}
-    shown = await _previews(service, program_id, tokens) if tokens else {}
-    if shown or problems:
-        # An empty id gets the default payload, and is not enrolled.
-        apart = shown.keys() | problems.keys()
-        visitor_ids = ["" if index in apart else each for index, each in enumerate(visitor_ids)]
-    answers: list[Answer] = await deliver(service, program_id, Call(visitor_ids, attributes))
-    for index in problems:
-        answers[index] = "", answers[index][1]._replace(reason=Reason.INVALID_ATTRIBUTES)
-    for index in shown.keys() - problems.keys():
-        answers[index] = shown[index]
-    return answers, problems
+    if not (tokens or problems):
+        return await deliver(service, program_id, Call(visitor_ids, attributes)), {}
+    answers = await _answer_uncounted(service, program_id, tokens, problems)
+    if rest := [index for index in range(len(visitor_ids)) if index not in answers]:
+        call = Call([visitor_ids[i] for i in rest], attributes and [attributes[i] for i in rest])
+        answers.update(zip(rest, await deliver(service, program_id, call), strict=True))
+    return [answers[index] for index in range(len(visitor_ids))], problems
 
 
 def _check_batch(visitor_ids: Sized, attributes: Sized, tokens: Mapping[int, str]) -> None:
@@ -82,15 +78,21 @@ def _check_batch(visitor_ids: Sized, attributes: Sized, tokens: Mapping[int, str
     require_size(set(tokens.values()), "preview_tokens", limits.BATCH_PREVIEWS)
 
 
-async def _previews(
-    service: Service, program_id: str, tokens: Mapping[int, str]
+async def _answer_uncounted(
+    service: Service, program_id: str, tokens: Mapping[int, str], refused: Iterable[int] = ()
 ) -> dict[int, Answer]:
+    """By their indexes, the answers for previews and for visitors whose attributes are refused."""
+
     def read(connection: Connection, program: StoredProgram) -> dict[int, Answer]:
         now_ms = service.now_ms()
         shown = {each: shown_by(connection, program, each, now_ms) for each in set(tokens.values())}
-        return {index: ("", shown[token]) for index, token in tokens.items()}
+        contents = {index: shown[token] for index, token in tokens.items()}
+        contents |= dict.fromkeys(refused, program.state.default(Reason.INVALID_ATTRIBUTES))
+        return {index: ("", content) for index, content in contents.items()}
 
-    return await service.view(program_id, read)
+    answers = await service.view(program_id, read)
+    service.metrics.count_replies(program_id, answers.values(), ())
+    return answers
 
 
 async def report_outcome(

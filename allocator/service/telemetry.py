@@ -1,7 +1,7 @@
 """What a server tells Prometheus. Counts are its own; sum them over servers."""
 
 from collections import Counter as Tally
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 
 from prometheus_client import (
@@ -13,7 +13,7 @@ from prometheus_client import (
     generate_latest,
 )
 
-from allocator.engine.assignments import Reason, Result
+from allocator.engine.assignments import Answer, Reason, Receipt, Result
 from allocator.engine.decisions import Verdict
 from allocator.store.committer import Committed
 
@@ -82,14 +82,15 @@ class Metrics:
             self._queued(program_id).set(queued)
         if answers or receipts:
             self._batch_items.observe(len(answers) + len(receipts))
-        for series, labels in (
-            (self._answers, [content.reason for _, content in answers]),
-            (self._outcomes, [result for result, _ in receipts]),
-            (self._decisions, [decision.verdict for decision in changes.decisions]),
-        ):
-            if labels:
-                for label, count in Tally(labels).items():
-                    series(program_id, label).inc(count)
+        self.count_replies(program_id, answers, receipts)
+        _count(self._decisions, program_id, [decision.verdict for decision in changes.decisions])
+
+    def count_replies(
+        self, program_id: str, answers: Iterable[Answer], receipts: Iterable[Receipt]
+    ) -> None:
+        """Events that reach no program are counted under an empty id."""
+        _count(self._answers, program_id, [content.reason for _, content in answers])
+        _count(self._outcomes, program_id, [result for result, _ in receipts])
 
     def _declare_program(self, program_id: str) -> None:
         self._declared_programs.add(program_id)
@@ -100,3 +101,9 @@ class Metrics:
 
     def render(self) -> bytes:
         return generate_latest(self._registry)
+
+
+def _count(series: Callable[..., Counter], program_id: str, labels: Sequence[str]) -> None:
+    if labels:
+        for label, count in Tally(labels).items():
+            series(program_id, label).inc(count)
