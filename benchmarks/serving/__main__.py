@@ -20,9 +20,22 @@ from functools import partial
 from pathlib import Path
 
 import uvloop
+from features import audiences, events
 from floods import overload
 from latencies import interference, latency
-from rig import LIFT, PATIENT, Server, Speed, drive, head, in_batches, new_visitors, prepare, row
+from rig import (
+    LIFT,
+    PATIENT,
+    Server,
+    Speed,
+    drive,
+    head,
+    in_batches,
+    new_visitors,
+    prepare,
+    row,
+    with_range,
+)
 
 from allocator.client import AsyncClient
 from tests.daemons import Postgres
@@ -32,10 +45,6 @@ BATCHED = 40_000
 EMPTY = "empty handler"
 
 Speeds = dict[str, Speed]
-
-
-def with_range(ratios: list[float]) -> str:
-    return f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 async def singles(servers: list[Server]) -> Speeds:
@@ -183,4 +192,4 @@ def main(*parts: Callable[[Path, Namespace], Awaitable[None]]) -> None:
 
 
 if __name__ == "__main__":
-    main(throughput, postgres, running, latency, interference, overload, scale)
+    main(throughput, postgres, running, events, audiences, latency, interference, overload, scale)

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import json
 import random
+import statistics
 import subprocess
 import sys
 import time
@@ -61,7 +62,7 @@ class Server:
         assert self._process.stdout
         self.address = json.loads(self._process.stdout.readline())["grpc"]
         self.channel = grpc.aio.insecure_channel(self.address)
-        self._router = RouterServiceStub(self.channel)
+        self.router = RouterServiceStub(self.channel)
 
     async def __aenter__(self) -> Self:
         return self
@@ -75,11 +76,14 @@ class Server:
     def cpu_seconds(self) -> float:
         return float(sum(self.usage.cpu_times()[:2]))
 
+    async def create_program(self, program_id: str, settings: dict[str, Any]) -> None:
+        program = {"program_id": program_id, "outcome_window": "86400s"} | settings
+        request = ParseDict({"program": program}, program_pb.CreateProgramRequest())
+        await ProgramServiceStub(self.channel).CreateProgram(request)
+
     async def create(self, program_id: str, search: dict[str, Any], candidates: int) -> None:
-        stub = ProgramServiceStub(self.channel)
-        program = {"program_id": program_id, "search": search, "outcome_window": "86400s"}
-        await stub.CreateProgram(ParseDict({"program": program}, program_pb.CreateProgramRequest()))
-        await stub.SubmitCandidates(submission(program_id, candidates))
+        await self.create_program(program_id, {"search": search})
+        await ProgramServiceStub(self.channel).SubmitCandidates(submission(program_id, candidates))
 
     async def count_running(self, program_id: str) -> int:
         request = program_pb.GetProgramRequest(program_id=program_id)
@@ -87,13 +91,13 @@ class Server:
 
     async def assign(self, visitor_id: str, program_id: str = "patient") -> None:
         request = pb.AssignRequest(program_id=program_id, visitor_id=visitor_id)
-        reply = await self._router.Assign(request)
+        reply = await self.router.Assign(request)
         assert reply.assignment.assignment_id or self.is_empty
 
     async def report(self, visitor_id: str, program_id: str = "patient") -> None:
         outcome = pb.Outcome(visitor_id=visitor_id, value=chance() < RATE)
         request = pb.ReportOutcomeRequest(program_id=program_id, outcome=outcome)
-        assert (await self._router.ReportOutcome(request)).result == pb.OUTCOME_RESULT_RECORDED
+        assert (await self.router.ReportOutcome(request)).result == pb.OUTCOME_RESULT_RECORDED
 
     async def visit(self, visitor_id: str) -> None:
         await self.assign(visitor_id, "deciding")
@@ -101,13 +105,13 @@ class Server:
 
     async def assign_batch(self, visitor_ids: list[str], program_id: str = "patient") -> None:
         request = pb.BatchAssignRequest(program_id=program_id, visitor_ids=visitor_ids)
-        assert (await self._router.BatchAssign(request)).assignments[-1].assignment_id
+        assert (await self.router.BatchAssign(request)).assignments[-1].assignment_id
 
     async def report_batch(self, visitor_ids: list[str], program_id: str = "patient") -> None:
         request = pb.BatchReportOutcomesRequest(program_id=program_id)
         for visitor_id in visitor_ids:
             request.outcomes.add(visitor_id=visitor_id, value=chance() < RATE)
-        results = (await self._router.BatchReportOutcomes(request)).results
+        results = (await self.router.BatchReportOutcomes(request)).results
         assert set(results) == {pb.OUTCOME_RESULT_RECORDED}
 
 
@@ -145,6 +149,10 @@ def in_batches(visitor_ids: list[str], size: int) -> list[list[str]]:
 async def prepare(server: Server) -> None:
     await server.create("patient", PATIENT, 32)
     await server.create("deciding", DECIDING, 5000)
+
+
+def with_range(ratios: list[float]) -> str:
+    return f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def row(*cells: object) -> None:
