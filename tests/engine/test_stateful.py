@@ -211,6 +211,7 @@ class Storm:
 
     def start_servers(self):
         self.servers = [Service(self.database, self.clock, GRACE_MS) for _ in range(2)]
+        self.maintenance = Maintenance(self.servers[0], None)
 
     async def stop_servers(self):
         await asyncio.gather(*(server.stop() for server in self.servers))
@@ -257,7 +258,7 @@ class Storm:
         rng = self.rng
         visitors = [f"v{rng.randrange(150)}" for _ in range(rng.randint(1, 6))]
         await self.fail_at_commit(routing.batch_assign, visitors)
-        answers = await self.call(routing.batch_assign, visitors)
+        answers, _ = await self.call(routing.batch_assign, visitors)
         for visitor, answer in zip(visitors, answers, strict=True):
             self.model.assign(visitor, answer)
             self.seen[answer[1].reason] += 1
@@ -295,7 +296,7 @@ class Storm:
         self.model.pass_time(self.clock(), outage)
         for server in self.servers:
             await server.writer.change("p", lambda _: None)
-        await Maintenance(self.servers[0], None).catch_up()
+        await self.maintenance.catch_up()
 
     async def manage(self):
         model, chance = self.model, self.rng.random()
