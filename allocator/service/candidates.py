@@ -8,6 +8,7 @@ from datetime import datetime
 from pydantic import JsonValue
 from sqlalchemy import Connection
 
+from allocator import limits
 from allocator.engine import actions
 from allocator.engine.candidates import CandidateState, ConfirmationState
 from allocator.engine.decisions import Decision, to_time
@@ -16,7 +17,7 @@ from allocator.engine.search.run import Provisional, SearchRun
 from allocator.engine.search.running import candidate_runs
 from allocator.engine.settings import Priority
 from allocator.engine.validation import Settings, encode_id
-from allocator.errors import FailedPrecondition, PermissionDenied
+from allocator.errors import FailedPrecondition, InvalidInput, PermissionDenied
 from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.paging import Page, Pager
@@ -68,7 +69,7 @@ async def get_candidate(
 
     def read(connection: Connection, program: StoredProgram) -> CandidateView:
         row = candidates.get(connection, program.key, candidate_id)
-        return _describe(connection, program, [row])[0]
+        return describe_candidates(connection, program, [row])[0]
 
     return await service.view(program_id, read)
 
@@ -91,7 +92,7 @@ async def list_candidates(
             lambda row: (row.rank, row.number),
             lambda row: len(row.payload) + len(row.owner) + len(row.description),
         )
-        return Page(_describe(connection, program, page.items), page.next_page_token)
+        return Page(describe_candidates(connection, program, page.items), page.next_page_token)
 
     return await service.view(program_id, read)
 
@@ -99,7 +100,7 @@ async def list_candidates(
 async def reprioritise_candidate(
     service: Service, caller: Caller, program_id: str, candidate_id: str, priority: int
 ) -> CandidateView:
-    rank = -_Move.parse({"priority": priority}).priority
+    rank = _rank_of(priority)
 
     def move(transaction: Transaction, row: Candidate) -> bool:
         if row.state != CandidateState.QUEUED:
@@ -116,12 +117,7 @@ async def withdraw_candidate(
     service: Service, caller: Caller, program_id: str, candidate_id: str
 ) -> CandidateView:
     def withdraw(transaction: Transaction, row: Candidate) -> bool:
-        if row.state == CandidateState.QUEUED:
-            actions.withdraw_queued(transaction.batch, candidate_id)
-            return True
-        if actions.would_end_program(transaction.state, candidate_id):
-            _require_admin(caller, candidate_id)
-        if actions.withdraw_running(transaction.batch, candidate_id):
+        if _withdraw(caller, transaction, row):
             return True
         unconfirmed = row.confirmation == ConfirmationState.NOT_CONFIRMED
         if row.state != CandidateState.WITHDRAWN and not unconfirmed:
@@ -133,12 +129,79 @@ async def withdraw_candidate(
     return await get_candidate(service, caller, program_id, candidate_id)
 
 
-def _require_admin(caller: Caller, candidate_id: str) -> None:
-    if not caller.may("archive_program"):
+def _withdraw(caller: Caller, transaction: Transaction, row: Candidate) -> bool:
+    """Say whether the candidate was queued or being shown."""
+    if row.state == CandidateState.QUEUED:
+        actions.withdraw_queued(transaction.batch, row.candidate_id)
+        return True
+    is_last = actions.would_end_program(transaction.state, row.candidate_id)
+    if is_last and not caller.may("archive_program"):
         raise PermissionDenied(
-            f"{candidate_id!r} is the last variant, so withdrawing it would end the test, which "
-            "only an admin may do"
+            f"{row.candidate_id!r} is the last variant, so withdrawing it would end the test, "
+            "which only an admin may do"
         )
+    return actions.withdraw_running(transaction.batch, row.candidate_id)
+
+
+async def withdraw_candidates(
+    service: Service, caller: Caller, program_id: str, candidate_ids: Sequence[str]
+) -> int:
+    """Withdraw those that are queued or running, in one transaction, and count them."""
+
+    def withdraw(transaction: Transaction, rows: Sequence[Candidate]) -> list[str]:
+        undecided = (CandidateState.QUEUED, CandidateState.RUNNING)
+        rows = [row for row in rows if row.state in undecided]
+        return [row.candidate_id for row in rows if _withdraw(caller, transaction, row)]
+
+    action = "withdraw_candidate"
+    return await _change_many(service, caller, action, program_id, candidate_ids, withdraw)
+
+
+async def move_candidates(
+    service: Service, caller: Caller, program_id: str, candidate_ids: Sequence[str], *, front: bool
+) -> int:
+    """Move those that are queued to the front of the queue or to its back, and count them."""
+
+    def move(transaction: Transaction, rows: Sequence[Candidate]) -> list[str]:
+        connection, key = transaction.connection, transaction.key
+        queued = [row.candidate_id for row in rows if row.state == CandidateState.QUEUED]
+        rank = candidates.rank_beyond(connection, key, queued, front=front)
+        candidates.change(connection, key, queued, rank=_rank_of(-rank))
+        return queued
+
+    action = "reprioritise_candidate"
+    return await _change_many(service, caller, action, program_id, candidate_ids, move)
+
+
+def _rank_of(priority: int) -> int:
+    return -_Move.parse({"priority": priority}).priority
+
+
+async def _change_many(
+    service: Service,
+    caller: Caller,
+    action: str,
+    program_id: str,
+    candidate_ids: Sequence[str],
+    work: Callable[[Transaction, Sequence[Candidate]], Sequence[str]],
+) -> int:
+    """`work` gives the ids of the candidates that it changed."""
+    caller.require(action, program_id)
+    distinct = list(dict.fromkeys(candidate_ids))
+    if len(distinct) > limits.PAGE_SIZE:
+        raise InvalidInput(f"at most {limits.PAGE_SIZE:,} candidates can be changed at once")
+    for each in distinct:
+        encode_id(each, "candidate_id")
+
+    def change(transaction: Transaction) -> int:
+        actions.require_open(transaction.state)
+        rows = candidates.get_all(transaction.connection, transaction.key, distinct)
+        changed = work(transaction, rows)
+        for candidate_id in changed:
+            transaction.audit(caller.name, action, candidate_id)
+        return len(changed)
+
+    return await service.writer.change(program_id, change)
 
 
 async def change_candidate(
@@ -161,7 +224,7 @@ async def change_candidate(
     await service.writer.change(program_id, change)
 
 
-def _describe(
+def describe_candidates(
     connection: Connection, program: StoredProgram, rows: Sequence[Candidate]
 ) -> list[CandidateView]:
     positions = candidates.queue_positions(connection, program.key, rows)

@@ -3,15 +3,13 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
 
 from pydantic import JsonValue
 from sqlalchemy import Connection
 
 from allocator.engine.ab.results import AbTestResults, Comparison
 from allocator.engine.ab.settings import AbTest, Goal
-from allocator.engine.decisions import to_time
-from allocator.engine.search.policy import Posterior, SolvedPolicy
+from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.search.run import Provisional, SearchRun
 from allocator.engine.search.running import candidate_runs, shared_runs
 from allocator.engine.state import State
@@ -20,6 +18,7 @@ from allocator.errors import NotFound
 from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.promotions import outdated
+from allocator.service.results import Result, of_posterior, of_run
 from allocator.service.statistics import load_test
 from allocator.store import candidates, decisions
 from allocator.store.programs import StoredProgram, key_of, load_run
@@ -32,15 +31,25 @@ class Standing:
     candidate_id: str
     payload: JsonValue
     policy: SolvedPolicy
-    visitors: int
     observations: int
-    posterior: Posterior | None
+    result: Result
     """From `provisional` if there is one, and otherwise from the observations."""
+    chance: float | None
+    """That it meets the target, from the same evidence."""
     provisional: Provisional | None = None
     reports_waiting: int = 0
     """Outcomes that have arrived, and count once those of earlier visitors are known."""
     rest: str = ""
     """Why it takes no new visitors: "resting", or "waiting" for a place after a rest."""
+
+    @property
+    def target(self) -> float:
+        """What its estimate must pass, in the same unit."""
+        observer = self.policy.observer
+        threshold = observer.problem.threshold
+        if self.result.is_lift:
+            return observer.lift_at(threshold) or 0
+        return observer.as_stated(threshold)
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +72,7 @@ class Path:
     standing: Standing
     points: Sequence[tuple[int, float]]
     """Observations and their total, from none to the latest."""
-    posterior: Posterior | None
+    counted: Standing
     """From the observations alone."""
 
 
@@ -76,9 +85,6 @@ class Trend:
     results: AbTestResults
     looks: dict[str, list[tuple[int, Comparison]]]
     """For each variant: the test's resolved visitors and the comparison then, up to now."""
-    start_time: datetime | None
-    """Of the first look."""
-    control_payload: JsonValue
 
 
 async def rank_running(
@@ -117,14 +123,23 @@ def _rest(run: SearchRun) -> str:
     return "" if run.is_taking else "waiting"
 
 
-def _standing(run: SearchRun, *, decided: bool = False) -> Standing:
-    tally, early = run.tally, None if decided else run.provisional
-    payload, policy = json.loads(run.contents[-1].payload), run.policy
-    posterior = early.posterior if early else policy.posterior(tally.observations, tally.total)
-    known = run.candidate_id, payload, policy, run.progress.assigned, tally.observations, posterior
-    if decided:
-        return Standing(*known)
-    return Standing(*known, early, run.progress.reported_ahead, _rest(run))
+def _counted(run: SearchRun, visitors: int) -> Standing:
+    tally, policy, payload = run.tally, run.policy, json.loads(run.contents[-1].payload)
+    posterior = policy.posterior(tally.observations, tally.total)
+    result = of_posterior(visitors, posterior)
+    chance = posterior.probability if posterior else None
+    return Standing(run.candidate_id, payload, policy, tally.observations, result, chance)
+
+
+def _standing(run: SearchRun) -> Standing:
+    chance, payload = _chance(run), json.loads(run.contents[-1].payload)
+    return Standing(
+        *(run.candidate_id, payload, run.policy, run.tally.observations, of_run(run)),
+        chance if chance >= 0 else None,
+        run.provisional,
+        run.progress.reported_ahead,
+        _rest(run),
+    )
 
 
 async def get_path(
@@ -150,7 +165,8 @@ async def get_path(
         totals = {0: 0.0} | {mark["observations"]: mark["total"] for mark in marks}
         latest = run.tally.observations, run.tally.total
         points = list((totals | dict([latest])).items())
-        return Path(_standing(run, decided=not live), points, run.policy.posterior(*latest))
+        counted = _counted(run, run.progress.assigned if live else run.progress.resolved)
+        return Path(_standing(run) if live else counted, points, counted)
 
     return await service.view(program_id, read)
 
@@ -182,10 +198,7 @@ async def get_trend(
             if own and own[-1][1].observations == comparison.observations:
                 visitors = own.pop()[0]
             own.append((visitors, comparison))
-        start_time = to_time(points[0].time_ms) if points else None
-        return Trend(
-            run.test, goal, results, looks, start_time, json.loads(run.contents[0].payload)
-        )
+        return Trend(run.test, goal, results, looks)
 
     return await service.view(program_id, read)
 
@@ -210,7 +223,7 @@ async def find_outdated(
     caller.require("get_candidate", program_id)
 
     def read(connection: Connection, program: StoredProgram) -> set[str]:
-        rows = [candidates.get(connection, program.key, each) for each in candidate_ids]
+        rows = candidates.get_all(connection, program.key, candidate_ids)
         return outdated(connection, program, rows)
 
     return await service.view(program_id, read)

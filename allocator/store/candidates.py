@@ -1,6 +1,6 @@
 """The candidates table."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from sqlalchemy import Connection, Row, func, select, tuple_, update
@@ -58,16 +58,38 @@ def change(connection: Connection, key: int, candidate_ids: Sequence[str], **val
         connection.execute(update(candidates).where(candidates.c.program == key, named), values)
 
 
+def get_all(connection: Connection, key: int, candidate_ids: Sequence[str]) -> list[Candidate]:
+    """Those that exist, in the order of these ids."""
+    found = {row.candidate_id: row for row in _named(connection, key, candidate_ids, candidates)}
+    return [found[each] for each in candidate_ids if each in found]
+
+
 def payloads(connection: Connection, key: int, candidate_ids: Sequence[str]) -> dict[str, str]:
     """Of those that exist."""
-    found: dict[str, str] = {}
+    rows = _named(connection, key, candidate_ids, candidates.c.candidate_id, candidates.c.payload)
+    return {row.candidate_id: row.payload for row in rows}
+
+
+def _named(
+    connection: Connection, key: int, candidate_ids: Sequence[str], *columns: Any
+) -> Iterator[Row[Any]]:
     for start in range(0, len(candidate_ids), _IDS_PER_QUERY):
-        query = select(candidates.c.candidate_id, candidates.c.payload).where(
-            candidates.c.program == key,
-            candidates.c.candidate_id.in_(candidate_ids[start : start + _IDS_PER_QUERY]),
-        )
-        found |= dict(connection.execute(query).all())
-    return found
+        named = candidates.c.candidate_id.in_(candidate_ids[start : start + _IDS_PER_QUERY])
+        yield from connection.execute(select(*columns).where(candidates.c.program == key, named))
+
+
+def rank_beyond(
+    connection: Connection, key: int, others_than: Collection[str], *, front: bool
+) -> int:
+    """A rank that is ahead of all the rest of the queue, or else behind it."""
+    query = select(candidates.c.rank).where(
+        candidates.c.program == key,
+        candidates.c.state == CandidateState.QUEUED.value,
+        candidates.c.candidate_id.not_in(others_than),
+    )
+    order = candidates.c.rank if front else candidates.c.rank.desc()
+    end: int | None = connection.scalar(query.order_by(order).limit(1))
+    return 0 if end is None else end + (-1 if front else 1)
 
 
 def page(

@@ -1,10 +1,14 @@
 """Candidates in order of their results, and those that match some words."""
 
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import StrEnum, auto
 from typing import Any
 
-from sqlalchemy import JSON, ColumnElement, Connection, cast, func, select, type_coerce
+from sqlalchemy import JSON, ColumnElement, Connection, cast, desc, func, or_, select, type_coerce
 
-from allocator.engine.candidates import ConfirmationState
+from allocator.engine.candidates import CandidateState, ConfirmationState
 from allocator.engine.decisions import Decision, Verdict
 from allocator.store.candidates import Candidate
 from allocator.store.decisions import FINAL, DecisionFilter, page
@@ -14,6 +18,81 @@ _OF_THE_CANDIDATE = (decisions.c.program == candidates.c.program) & (
     decisions.c.candidate_id == candidates.c.candidate_id
 )
 _ESTIMATES = (("posterior", "lift"), ("posterior", "mean"), ("comparison", "lift"))
+
+
+class Order(StrEnum):
+    OLDEST = auto()
+    """Among queued candidates alone, this is the order in which they will start."""
+    NEWEST = auto()
+    BEST = auto()
+    VISITORS = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class CandidateFilter:
+    state: CandidateState | None = None
+    words: str = ""
+    """Each must occur in the candidate's id, payload, owner or description, in either case."""
+
+
+def _conditions(key: int, wanted: CandidateFilter) -> Iterator[ColumnElement[bool]]:
+    column = candidates.c
+    yield column.program == key
+    if wanted.state:
+        yield column.state == wanted.state.value
+    for word in wanted.words.split():
+        # SQLite ignores the case of ASCII letters only.
+        cases = {word} if word.isascii() else {word, word.lower(), word.upper(), word.capitalize()}
+        plain = column.candidate_id, column.owner, column.description
+        yield or_(
+            *(_holds(column.payload, json.dumps(each, ensure_ascii=False)[1:-1]) for each in cases),
+            *(_holds(text, each) for text in plain for each in cases),
+        )
+
+
+def _holds(text: ColumnElement[str], word: str) -> ColumnElement[bool]:
+    return text.icontains(word, autoescape=True)
+
+
+def count(connection: Connection, key: int, wanted: CandidateFilter) -> int:
+    query = select(func.count()).select_from(candidates).where(*_conditions(key, wanted))
+    return connection.execute(query).scalar_one()
+
+
+def by_age(
+    connection: Connection, key: int, wanted: CandidateFilter, order: Order, limit: int
+) -> list[str]:
+    """The ids of the first candidates that match, the oldest or the newest."""
+    columns: list[ColumnElement[Any]] = [candidates.c.number]
+    if order is Order.NEWEST:
+        columns = [candidates.c.number.desc()]
+    elif wanted.state is CandidateState.QUEUED:
+        columns = [candidates.c.rank, candidates.c.number]
+    query = select(candidates.c.candidate_id).where(*_conditions(key, wanted))
+    return list(connection.scalars(query.order_by(*columns).limit(limit)))
+
+
+def by_result(
+    connection: Connection,
+    key: int,
+    wanted: CandidateFilter,
+    order: Order,
+    limit: int,
+    *,
+    lower_is_better: bool,
+) -> list[tuple[str, float | None]]:
+    """The first candidates that match, each with the figure of its decision that it is sorted by.
+
+    The highest figure comes first, and candidates that have no decision come last.
+    """
+    figure = _merit(connection, lower_is_better) if order is Order.BEST else decisions.c.resolved
+    query = (
+        select(candidates.c.candidate_id, figure.label("figure"))
+        .outerjoin(decisions, _OF_THE_CANDIDATE & FINAL)
+        .where(*_conditions(key, wanted))
+        .order_by(desc("figure").nulls_last(), candidates.c.number)
+    )
+    return [(row.candidate_id, row.figure) for row in connection.execute(query.limit(limit))]
 
 
 def _merit(connection: Connection, lower_is_better: bool) -> ColumnElement[Any]:

@@ -1,27 +1,17 @@
-"""Pages of candidates, and what people do to them."""
-
-from typing import Any
+"""A candidate's page, and what people do there."""
 
 from starlette.responses import Response
 
-from allocator.engine.candidates import CandidateState
+from allocator import units
 from allocator.engine.search.confirmation import ConfirmationSettings
 from allocator.errors import InvalidInput
 from allocator.service import candidates, charts, discoveries, programs
+from allocator.service.labels import clip, quoted
 from allocator.store.decisions import DecisionFilter
 from allocator.web.call import Call, program_url
 from allocator.web.decisions import read_log
 from allocator.web.forms import read_form
 from allocator.web.pages import came_from, page, redirect
-from allocator.web.wording import clip, label
-
-_CANDIDATES = 50
-
-
-async def candidates_page(call: Call) -> Response:
-    program, state = await programs.get_program(*call.scope), call.choice("state", CandidateState)
-    found = await candidates.list_candidates(*call.scope, state, _CANDIDATES, call.query("page"))
-    return await page(call, "candidates.html", program=program, found=found, state=state)
 
 
 async def candidate_page(call: Call) -> Response:
@@ -68,23 +58,18 @@ async def confirm(call: Call) -> Response:
 
 async def promote(call: Call) -> Response:
     program = await discoveries.promote_candidate(*call.scope, call.query("id"))
-    default, share = _quoted(program.settings.default_payload), program.status.default_share
-    return _done(
-        call, f"Promoted. The default is now {default}. {share:.0%} of new visitors see it."
-    )
+    default, share = quoted(program.settings.default_payload), program.status.default_share
+    seen = f"{units.share(share)} of new visitors see it."
+    return _done(call, f"Promoted. The default is now {default}. {seen}")
 
 
 async def demote(call: Call) -> Response:
     program = await discoveries.demote_candidate(*call.scope, call.query("id"))
-    return _done(call, f"Undone. The default is {_quoted(program.settings.default_payload)} again.")
+    return _done(call, f"Undone. The default is {quoted(program.settings.default_payload)} again.")
 
 
 def _name(candidate: candidates.CandidateView) -> str:
-    return _quoted(label(candidate.payload, candidate.candidate_id))
-
-
-def _quoted(payload: Any) -> str:
-    return f"\u201c{label(payload)}\u201d"
+    return quoted(candidate.payload, candidate.candidate_id)
 
 
 def _done(call: Call, notice: str) -> Response:

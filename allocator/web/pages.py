@@ -14,6 +14,8 @@ from starlette.responses import HTMLResponse, RedirectResponse, Response
 from allocator import limits, units
 from allocator.errors import NotFound
 from allocator.planning.forecast import in_words, rounded
+from allocator.service import results
+from allocator.service.labels import clip
 from allocator.web import charts, wording
 from allocator.web.call import Call, cookie_path, link, program_url
 from allocator.web.guards import local_path
@@ -50,6 +52,7 @@ _templates.globals |= {
     "charts": charts,
     "limits": limits,
     "units": units,
+    "results": results,
 }
 
 
@@ -82,7 +85,7 @@ def redirect(path: str, notice: str = "") -> Response:
     """The notice travels in a cookie, since the next request may reach another server."""
     response = RedirectResponse(path, 303)
     if notice:
-        text = quote(wording.clip(notice, _NOTICE_CHARACTERS), safe="", errors="replace")
+        text = quote(clip(notice, _NOTICE_CHARACTERS), safe="", errors="replace")
         response.set_cookie(
             _NOTICE, text, max_age=60, path=cookie_path(), httponly=True, samesite="strict"
         )

@@ -1,7 +1,11 @@
 """Pages of programs: all at a glance, and one in full."""
 
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
 from starlette.responses import Response
 
+from allocator import units
 from allocator.engine.candidates import CandidateState
 from allocator.engine.decisions import Verdict
 from allocator.engine.silence import HeldSilence
@@ -11,7 +15,6 @@ from allocator.store.decisions import DecisionFilter
 from allocator.web.call import Call, program_url
 from allocator.web.decisions import read_log
 from allocator.web.pages import came_from, page, redirect
-from allocator.web.wording import counted
 
 _PROGRAMS = 50
 _LEADERS = 20
@@ -31,26 +34,47 @@ async def programs_page(call: Call) -> Response:
 
 async def program_page(call: Call) -> Response:
     program = await programs.get_program(*call.scope)
-    if program.settings.ab_test:
-        trend = await charts.get_trend(*call.scope, goal_id=call.query("goal"))
-        return await page(call, "ab_test.html", program=program, trend=trend)
+    kind = program.settings.kind.field
+    shown, named = await _OVERVIEWS[kind](call)
+    named = [*named, program.status.briefing.candidate_id]
+    return await page(
+        call,
+        f"{kind}.html",
+        program=program,
+        payloads=await charts.get_payloads(*call.scope, named),
+        outdated=await charts.find_outdated(*call.scope, named),
+        **shown,
+    )
 
+
+class _Overview(NamedTuple):
+    """What the template of one kind of program shows, and the candidates that it names."""
+
+    context: dict[str, Any]
+    candidate_ids: Sequence[str]
+
+
+async def _search(call: Call) -> _Overview:
     ranking = await charts.rank_running(*call.scope, None if call.query("all") else _LEADERS)
     opened = call.query("chart")
     is_listed = any(row.candidate_id == opened for row in ranking.rows)
     latest = await read_log(call, DecisionFilter(Verdict.DISCOVERED, newest_first=True), _GLIMPSE)
-    found = [entry.decision.candidate_id for entry in latest.items]
-    return await page(
-        call,
-        "search.html",
-        program=program,
-        ranking=ranking,
-        leaders=_LEADERS,
-        path=await charts.get_path(*call.scope, opened) if is_listed else None,
-        queue=await candidates.list_candidates(*call.scope, CandidateState.QUEUED, _GLIMPSE),
-        discoveries=latest,
-        outdated=await charts.find_outdated(*call.scope, found),
-    )
+    context = {
+        "ranking": ranking,
+        "leaders": _LEADERS,
+        "path": await charts.get_path(*call.scope, opened) if is_listed else None,
+        "queue": await candidates.list_candidates(*call.scope, CandidateState.QUEUED, _GLIMPSE),
+        "discoveries": latest,
+    }
+    return _Overview(context, [entry.decision.candidate_id for entry in latest.items])
+
+
+async def _ab_test(call: Call) -> _Overview:
+    trend = await charts.get_trend(*call.scope, goal_id=call.query("goal"))
+    return _Overview({"trend": trend}, list(trend.looks))
+
+
+_OVERVIEWS = {"search": _search, "ab_test": _ab_test}
 
 
 async def settings_page(call: Call) -> Response:
@@ -69,7 +93,7 @@ async def resume(call: Call) -> Response:
     told = ["Resumed."] if before.state is Phase.PAUSED or not ruling else []
     if ruling is HeldSilence.VOID:
         voided = after.status.voided_visitors - before.status.voided_visitors
-        told.append(f"Left {counted(voided, 'visitor')} out of the evidence.")
+        told.append(f"Left {units.count(voided, 'visitor')} out of the evidence.")
     elif ruling:
         told.append("The silence will be counted.")
     return _done(call, " ".join(told))

@@ -1,7 +1,10 @@
 """The addresses of the pages that show programs, and of the buttons on those pages."""
 
-from allocator.web import candidates, decisions, programs
+from allocator.web import candidates, decisions, listing, programs
 from allocator.web.call import CANDIDATE, PROGRAM, Route
+
+_MANY = f"{PROGRAM}/candidates"
+_IDS_BYTES = 128 * 1024
 
 ROUTES = (
     Route("GET", "/", "list_programs", programs.programs_page),
@@ -10,7 +13,9 @@ ROUTES = (
     Route("POST", f"{PROGRAM}/resume", "resume_program", programs.resume),
     Route("GET", f"{PROGRAM}/decisions", "list_decisions", decisions.decisions_page),
     Route("GET", f"{PROGRAM}/decisions.csv", "list_decisions", decisions.export_decisions),
-    Route("GET", f"{PROGRAM}/candidates", "list_candidates", candidates.candidates_page),
+    Route("GET", _MANY, "list_candidates", listing.candidates_page),
+    Route("POST", f"{_MANY}/withdraw", "withdraw_candidate", listing.withdraw_many, _IDS_BYTES),
+    Route("POST", f"{_MANY}/move", "reprioritise_candidate", listing.move_many, _IDS_BYTES),
     Route("GET", CANDIDATE, "get_candidate", candidates.candidate_page),
     Route("POST", f"{CANDIDATE}/priority", "reprioritise_candidate", candidates.reprioritise),
     Route("POST", f"{CANDIDATE}/withdraw", "withdraw_candidate", candidates.withdraw),

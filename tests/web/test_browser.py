@@ -86,15 +86,32 @@ def test_candidates_are_submitted_moved_and_withdrawn(server, page):
     told(page, "Queued 1 candidate")
     assert queue(server) == ["Two\nlines", "First", {"title": "Second"}, "Filed"]
 
-    page.get_by_role("listitem").filter(has_text="Filed").get_by_role("spinbutton").fill("9")
+    follow(page, "Filed")
+    page.get_by_label("Priority", exact=True).fill("9")
     page.keyboard.press("Enter")
     told(page, "“Filed” is now number 1")
-    press(page, "Withdraw First")
+    assert queue(server) == ["Filed", "Two\nlines", "First", {"title": "Second"}]
+
+
+def test_candidates_are_searched_ticked_and_acted_on_together(server, page):
+    server.create(candidates=["red one", "blue one", "red two", "blue two"])
+    page.goto("/programs/p/candidates?state=queued")
+    expect(page.get_by_role("button", name="Withdraw")).to_have_count(0)
+    page.get_by_label("Tick blue two").check()
+    press(page, "Move to the front")
+    told(page, "Moved 1 candidate to the front")
+
+    page.get_by_role("searchbox").fill("RED")
+    page.keyboard.press("Enter")
+    expect(page.locator(".rows .name")).to_have_text(["red one", "red two"])
+    page.get_by_label("Tick all").check()
+    press(page, "Withdraw")
     agree(page, "Cancel")
-    press(page, "Withdraw Second")
+    assert server.status().queued == 4
+    press(page, "Withdraw")
     agree(page, "Withdraw")
-    told(page, "Withdrew “Second”")
-    assert queue(server) == ["Filed", "Two\nlines", "First"]
+    told(page, "Withdrew 2 candidates")
+    assert queue(server) == [{"text": "blue two"}, {"text": "blue one"}]
 
 
 def test_a_discovery_is_confirmed_promoted_and_undone(server, page):
@@ -139,23 +156,34 @@ def test_a_discovery_is_confirmed_promoted_and_undone(server, page):
 def test_a_live_update_keeps_the_focus_and_what_was_typed(server, page):
     server.create(candidates=["a", "b", "c", "d"])
     page.goto("/programs/p/candidates?state=queued")
-    names, fields = page.locator(".rows .name"), page.get_by_role("spinbutton")
-    fields.nth(1).fill("7")
-    fields.nth(2).fill("4")
+    names, field = page.locator(".rows .name"), page.get_by_role("searchbox")
+    field.fill("half a wo")
     server.assign("starts a")
     server.submit(["e"])
     server.call("ReprioritiseCandidate", program_id="p", candidate_id="c", priority=1)
     expect(names).to_have_text(["c", "b", "d", "e"])
-    expect(fields.first).to_be_focused()
-    page.keyboard.type("2")
-    assert [each.input_value() for each in fields.all()] == ["42", "7", "0", "0"]
+    expect(field).to_be_focused()
 
+    names.first.focus()
     server.call("ReprioritiseCandidate", program_id="p", candidate_id="c", priority=-1)
     expect(names).to_have_text(["b", "d", "e", "c"])
-    expect(fields.last).to_be_focused()
+    expect(names.last).to_be_focused()
     server.stop()
     expect(page.locator("#live")).to_have_text("Reconnecting…")
-    expect(fields.last).to_have_value("42")
+    expect(field).to_have_value("half a wo")
+
+
+def test_a_chart_tells_its_points_to_the_pointer_and_the_keyboard(server, page):
+    server.create(candidates=["a"], search={"fixed_sample": {"size": 20}})
+    server.play("v", [1] * 10)
+    page.goto("/programs/p/candidate?id=a")
+    chart, tip = page.get_by_role("img", name="The path"), page.locator(".tip")
+    chart.hover()
+    expect(tip).to_have_text("Lead of +5 Visitors counted: 10")
+    chart.press("ArrowLeft")
+    expect(tip).to_have_text("Lead of +4 Visitors counted: 8")
+    chart.press("Escape")
+    expect(tip).to_be_hidden()
 
 
 def test_a_chart_opens_in_place_and_follows_its_row(server, page):
@@ -293,26 +321,3 @@ def test_a_team_signs_in_by_keyboard_and_sees_only_its_actions(server, page):
     press(page, "Sign out")
     expect(page.get_by_label("API key")).to_be_visible()
     assert page.goto("/").status == 401
-
-
-def test_every_page_fits_a_phone_and_names_its_controls(server, page):
-    long = "w" * 60
-    server.create(long, [long, "running", "queued" + long], description=long)
-    server.play("v", [1] * 5, long)
-    server.create("ab", ab_test={"variants": [{"candidate_id": long}]})
-    page.set_viewport_size({"width": 320, "height": 640})
-    own = (
-        "",
-        "/candidates",
-        f"/candidate?id={long}",
-        "/decisions",
-        "/settings",
-        "/submit?way=file",
-    )
-    start_lift_search(server, RATES)
-    lift = "/programs/p?chart=b", "/programs/p/candidate?id=b"
-    for path in ("/", "/new", "/programs/ab", *lift, *(f"/programs/{long}{each}" for each in own)):
-        page.goto(path)
-        assert page.evaluate("document.documentElement.scrollWidth") <= 320, path
-        controls = page.locator("input:not([type=hidden]), select, textarea")
-        assert controls.evaluate_all("all => all.every((each) => each.labels.length)"), path

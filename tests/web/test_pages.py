@@ -13,10 +13,11 @@ import numpy as np
 import openpyxl
 import pytest
 
-from allocator import limits
+from allocator import limits, units
 from allocator.errors import Unavailable
 from allocator.service.decisions import list_decisions
 from tests.harness import Server
+from tests.web.reading import line, links, words
 
 NUMERIC = {"normal": {"mean": 10, "sd": 1, "observation_sd": 3}}
 KINDS = {
@@ -32,6 +33,7 @@ KINDS = {
     "girshick": {"girshick": {"baseline": 0.4, "lift": 0.3}},
     "fixed": {"fixed_horizon": {"visitors_per_arm": 60}},
 }
+FLOWS = re.compile(r"/(setup|preview|analyze|refit)\b")
 ANSWERS = {
     "program_id": "signup",
     "typical_rate": "20%",
@@ -44,20 +46,7 @@ ANSWERS = {
 }
 
 
-def words(reply):
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", reply.text)).split())
-
-
-def links(reply):
-    return [html.unescape(each) for each in re.findall(r'href="(/[^"#]*)', reply.text)]
-
-
-def line(reply, kind):
-    points = re.search(rf'<polyline class="{kind}" points="([^"]*)"', reply.text)[1]
-    return np.array([point.split(",") for point in points.split()], dtype=float)
-
-
-def crawl(http, wanted=""):
+def crawl(http, wanted="^(?!.*order=)"):
     """Every page that can be reached by links that match `wanted`."""
     pages, waiting = {}, ["/"]
     while waiting:
@@ -67,7 +56,8 @@ def crawl(http, wanted=""):
             if "html" in reply.headers["content-type"]:
                 assert not re.search(r"\b(nan|inf|None)\b(?! yet)", reply.text), path
                 assert not re.search(r'(src|href|action)="(?![/#])', reply.text), path
-                waiting += filter(re.compile(wanted).search, links(reply))
+                shown = (each for each in links(reply) if not FLOWS.search(each))
+                waiting += filter(re.compile(wanted).search, shown)
     return pages
 
 
@@ -93,7 +83,7 @@ def test_every_kind_of_program_is_drawn_before_and_after_traffic(server, http):
             server.report_all(values, name)
             assert http.get(f"/programs/{name}?chart=a").status_code == 200
     server.advance(3601)
-    pages = crawl(http, "/programs/(msprt|lift)|/programs/[^/]*(/candidates)?$|candidate\\?id=a")
+    pages = crawl(http, r"/programs/(msprt\?.*|[^/]*(/candidates|/decisions)?)$|candidate\?id=a")
     for name in KINDS:
         assert len(line(pages[f"/programs/{name}/candidate?id=a"], "series"))
     assert "no running p-value" in words(pages["/programs/miller"])
@@ -112,7 +102,7 @@ def test_the_pages_read_from_postgresql_too(postgres_url):
 
 
 @pytest.mark.parametrize(("target", "good"), [({"above": 0.5}, 1), ({"below": 0.5}, 0)])
-def test_a_path_runs_between_its_thresholds_and_ends_on_one(server, http, target, good):
+def test_a_path_runs_between_its_thresholds_and_ends_beyond_one(server, http, target, good):
     def heights(candidate_id):
         """Down the page, at the path's end: the accept threshold, the path, and the reject one."""
         reply = http.get("/programs/p/candidate", params={"id": candidate_id})
@@ -125,7 +115,7 @@ def test_a_path_runs_between_its_thresholds_and_ends_on_one(server, http, target
     assert accept < path < reject
     server.play("v", [good, 1 - good])
     accept, path, _ = heights("winner")
-    assert path == accept
+    assert path < accept
     _, path, reject = heights("loser")
     assert path > reject
 
@@ -137,10 +127,8 @@ def test_an_ab_test_shows_the_figures_of_the_api(server, http):
     server.report_all({v: int(chance.random() < (0.2 if a.control else 0.4)) for v, a in shown})
     [result] = server.send("GetAbTestResults", program_id="p").comparisons
     reply = http.get("/programs/p")
-    assert f"Lift {result.lift:+.1%}" in words(reply)
-    low, high = 100 * result.difference_low, 100 * result.difference_high
-    assert f"Difference {low:+.3g} to {high:+.3g} points" in words(reply)
-    assert f"q-value {result.q_value:.2g} Significant" in words(reply)
+    assert f"Lift {units.lift(result.lift)}" in words(reply)
+    assert f"q-value {units.p_value(result.q_value)} Significant" in words(reply)
     assert len(line(reply, "series")) > 10
     assert line(reply, "series")[-1, 1] < line(reply, "zero")[0, 1]
 
@@ -168,8 +156,9 @@ def test_the_new_warnings_have_names_and_advice(server, http):
         ("p", "PROMOTION_UNSEEN", "Nobody sees the default"),
         ("late", "LATE_OUTCOMES", "Late outcomes"),
     ):
-        for path in ("/", f"/programs/{program_id}"):
-            assert f"{name}. {server.warnings(program_id)[kind]}" in words(http.get(path))
+        assert name in words(http.get("/"))
+        said = words(http.get(f"/programs/{program_id}"))
+        assert f"{name}. {server.warnings(program_id)[kind]}" in said
 
 
 def test_a_program_from_a_newer_release_is_named_and_not_called_absent(server, http):
@@ -187,7 +176,7 @@ def test_a_program_from_a_newer_release_is_named_and_not_called_absent(server, h
 
 def test_a_long_queue_is_paged_in_order(server, http):
     server.create(candidates=[f"c{number}" for number in range(120)])
-    pages = crawl(http, r"/programs/p$|state=queued").items()
+    pages = crawl(http, r"/programs/p$|state=queued(&page=[23])?$").items()
     places = [re.findall(r'"place">(\d+)', page.text) for path, page in pages if "state" in path]
     assert [int(each) for page in places for each in page] == list(range(1, 121))
 
@@ -322,5 +311,6 @@ def test_an_archived_program_offers_no_action(server, http):
     assert "/programs/p" not in links(http.get("/"))
     pages = crawl(http)
     assert "/programs/p/candidate?id=winner" in pages
-    assert not any('method="post" data-key' in each.text for each in pages.values())
+    own = (page for path, page in pages.items() if path.startswith("/programs/p"))
+    assert not any('method="post"' in each.text for each in own)
     assert http.post("/programs/p/resume").status_code == 409

@@ -55,11 +55,17 @@ def name_of(candidate_id: str, payload_text: str) -> str:
 
 
 def tested_effect(state: State, metric: Metric, result: Comparison, lower_is_better: bool) -> str:
-    """What an A/B test found of its winner, to follow that winner's name."""
-    gain = worth(state, metric, result.difference or 0, lower_is_better)
-    return (
-        gain if result.lift is None else f"has a lift of about {units.lift(result.lift)} and {gain}"
-    )
+    """What an A/B test found of its winner, to follow that winner's name.
+
+    A winner's raw lift is too high on average, so the shrunken one is used where there is one.
+    """
+    if result.shrunk_lift is None or result.control_mean is None:
+        lift, difference, kind = result.lift, result.difference or 0, "a"
+    else:
+        lift, kind = result.shrunk_lift, "an expected"
+        difference = lift * abs(result.control_mean)
+    gain = worth(state, metric, difference, lower_is_better)
+    return gain if lift is None else f"has {kind} lift of about {units.lift(lift)} and {gain}"
 
 
 def worth(state: State, metric: Metric, difference: float, lower_is_better: bool) -> str:

@@ -5,6 +5,9 @@ const TIMEOUT_MS = 30000;
 // A page that is slow to make is asked for less often.
 const REST_PER_FETCH = 10;
 
+// While a person is deciding or choosing, the page holds still.
+const BUSY = "dialog[open], [aria-busy], .selection :checked";
+
 const keyOf = (node) => `${node.nodeName} ${node.dataset?.key ?? ""}`;
 
 // Change `old` in place until it matches `fresh`. Nodes that stay keep their focus, their
@@ -44,7 +47,7 @@ function morph(old, fresh) {
 function keepLive(toggle) {
   const names = { live: "Live", stopped: "Updates off", lost: "Reconnecting…" };
   const stopped = () => toggle.dataset.state === "stopped";
-  const held = () => stopped() || document.hidden || document.querySelector("dialog[open], [aria-busy]");
+  const held = () => stopped() || document.hidden || document.querySelector(BUSY);
 
   function show(state) {
     toggle.dataset.state = state;
@@ -125,6 +128,18 @@ document.addEventListener("click", async (event) => {
   button.dataset.name ??= button.textContent;
   button.textContent = "Copied";
   setTimeout(() => (button.textContent = button.dataset.name), POLL_MS);
+});
+
+// One box ticks every row of a list, and follows the rows in turn.
+document.addEventListener("change", ({ target }) => {
+  const all = target.form?.querySelector("[data-tick-all]");
+  if (!all) return;
+  const boxes = [...target.form.querySelectorAll("li [type=checkbox]")];
+  const everyPage = target.form.elements.every_page;
+  if (target === all || target === everyPage) for (const box of boxes) box.checked = target.checked;
+  all.checked = boxes.every((box) => box.checked);
+  all.indeterminate = !all.checked && boxes.some((box) => box.checked);
+  if (everyPage && !all.checked) everyPage.checked = false;
 });
 
 // The back button may bring a page back just as it was left.

@@ -1,0 +1,99 @@
+"""Searching and sorting a program's candidates, each with its result so far."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sqlalchemy import Connection
+
+from allocator import limits
+from allocator.engine.candidates import CandidateState
+from allocator.engine.validation import encode_id
+from allocator.errors import InvalidInput
+from allocator.service.access import Caller
+from allocator.service.candidates import CandidateView, describe_candidates
+from allocator.service.core import Service
+from allocator.service.results import Result, lower_is_better, of_decision, of_running
+from allocator.store import candidates, decisions, standings
+from allocator.store.programs import StoredProgram
+from allocator.store.standings import CandidateFilter, Order
+
+_WORDS = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Listing:
+    rows: Sequence[tuple[CandidateView, Result | None]]
+    matching: int
+    """How many candidates there are on all the pages."""
+
+
+async def browse_candidates(
+    service: Service,
+    caller: Caller,
+    program_id: str,
+    wanted: CandidateFilter,
+    order: Order,
+    places: range,
+) -> Listing:
+    """The candidates at these `places` of the sorted list, counting from 0."""
+    caller.require("list_candidates", program_id)
+    _check(wanted)
+
+    def read(connection: Connection, program: StoredProgram) -> Listing:
+        key = program.key
+        if order in (Order.OLDEST, Order.NEWEST):
+            ids = standings.by_age(connection, key, wanted, order, places.stop)
+        else:
+            ids = _by_result(connection, program, wanted, order, places.stop)
+        shown = ids[places.start :]
+        ended = decisions.of_candidates(connection, key, shown)
+        results = {name: of_decision(each) for name, each in ended.items()}
+        results = of_running(program.state, set(shown)) | results
+        views = describe_candidates(connection, program, candidates.get_all(connection, key, shown))
+        matching = len(ids) if len(ids) < places.stop else standings.count(connection, key, wanted)
+        return Listing([(each, results.get(each.candidate_id)) for each in views], matching)
+
+    return await service.view(program_id, read)
+
+
+async def find_undecided(
+    service: Service, caller: Caller, program_id: str, wanted: CandidateFilter, *, running: bool
+) -> list[str]:
+    """The ids of the queued candidates that match, and of the `running` ones if asked.
+
+    The list is cut short only once it is longer than one action can take.
+    """
+    caller.require("list_candidates", program_id)
+    _check(wanted)
+    states = [CandidateState.QUEUED, *[CandidateState.RUNNING] * running]
+    filters = [replace(wanted, state=each) for each in states if wanted.state in (None, each)]
+
+    def read(connection: Connection, program: StoredProgram) -> list[str]:
+        most = limits.PAGE_SIZE + 1
+        found = (standings.by_age(connection, program.key, f, Order.OLDEST, most) for f in filters)
+        return [candidate_id for each in found for candidate_id in each]
+
+    return await service.view(program_id, read)
+
+
+def _check(wanted: CandidateFilter) -> None:
+    if wanted.words:
+        encode_id(wanted.words, "search")
+    if len(wanted.words.split()) > _WORDS:
+        raise InvalidInput(f"search has more than {_WORDS} words", field="search")
+
+
+def _by_result(
+    connection: Connection, program: StoredProgram, wanted: CandidateFilter, order: Order, most: int
+) -> list[str]:
+    """The database sorts the decided candidates, and the running ones are merged in."""
+    key, lower = program.key, lower_is_better(program.state.settings)
+    figures = dict(standings.by_result(connection, key, wanted, order, most, lower_is_better=lower))
+    if wanted.state in (None, CandidateState.RUNNING):
+        running = replace(wanted, state=CandidateState.RUNNING)
+        ids = standings.by_age(connection, key, running, Order.OLDEST, limits.QUEUED_CANDIDATES)
+        for candidate_id, result in of_running(program.state, set(ids)).items():
+            figures[candidate_id] = result.merit(lower) if order is Order.BEST else result.visitors
+    known = {name: figure for name, figure in figures.items() if figure is not None}
+    ranked = sorted(known, key=known.__getitem__, reverse=True)
+    return [*ranked, *(name for name in figures if name not in known)][:most]
