@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from sqlalchemy import Connection
 
 from allocator import limits
+from allocator.engine.actions import running_arms
 from allocator.engine.candidates import CandidateState
 from allocator.engine.validation import encode_id
 from allocator.errors import InvalidInput
@@ -48,7 +49,7 @@ async def browse_candidates(
         shown = ids[places.start :]
         ended = decisions.of_candidates(connection, key, shown)
         results = {name: of_decision(each) for name, each in ended.items()}
-        results = of_running(program.state, set(shown)) | results
+        results |= of_running(program.state, set(shown))
         views = describe_candidates(connection, program, candidates.get_all(connection, key, shown))
         matching = len(ids) if len(ids) < places.stop else standings.count(connection, key, wanted)
         return Listing([(each, results.get(each.candidate_id)) for each in views], matching)
@@ -89,11 +90,10 @@ def _by_result(
     """The database sorts the decided candidates, and the running ones are merged in."""
     key, lower = program.key, lower_is_better(program.state.settings)
     figures = dict(standings.by_result(connection, key, wanted, order, most, lower_is_better=lower))
-    if wanted.state in (None, CandidateState.RUNNING):
-        running = replace(wanted, state=CandidateState.RUNNING)
-        ids = standings.by_age(connection, key, running, Order.OLDEST, limits.QUEUED_CANDIDATES)
-        for candidate_id, result in of_running(program.state, set(ids)).items():
-            figures[candidate_id] = result.merit(lower) if order is Order.BEST else result.visitors
+    running = [run.contents[arm].candidate_id for run, arm in running_arms(program.state)]
+    matching = standings.among(connection, key, wanted, running)
+    for candidate_id, result in of_running(program.state, matching).items():
+        figures[candidate_id] = result.merit(lower) if order is Order.BEST else result.visitors
     known = {name: figure for name, figure in figures.items() if figure is not None}
     ranked = sorted(known, key=known.__getitem__, reverse=True)
     return [*ranked, *(name for name in figures if name not in known)][:most]

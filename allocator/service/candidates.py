@@ -10,6 +10,8 @@ from sqlalchemy import Connection
 
 from allocator import limits
 from allocator.engine import actions
+from allocator.engine.autopilot.results import Standing
+from allocator.engine.autopilot.standings import standings
 from allocator.engine.candidates import CandidateState, ConfirmationState
 from allocator.engine.decisions import Decision, to_time
 from allocator.engine.search.policy import PolicySummary, Posterior
@@ -35,7 +37,7 @@ class Evidence:
     observations: int
     total: float
     posterior: Posterior | None
-    policy: PolicySummary
+    policy: PolicySummary | None = None
     accept_at: float | None = None
     reject_past: float | None = None
     resting: bool = False
@@ -231,6 +233,7 @@ def describe_candidates(
     decided = decisions.of_candidates(connection, program.key, [row.candidate_id for row in rows])
     stale = outdated(connection, program, rows)
     runs = {run.candidate_id: run for run in candidate_runs(program.state)}
+    held = {arm.candidate_id: arm for arm in standings(program.state)}
     return [
         CandidateView(
             row.candidate_id,
@@ -241,7 +244,11 @@ def describe_candidates(
             CandidateState(row.state),
             to_time(row.submit_ms),
             positions.get(row.number, 0),
-            _evidence(runs.get(row.candidate_id), decided.get(row.candidate_id)),
+            _evidence(
+                runs.get(row.candidate_id),
+                held.get(row.candidate_id),
+                decided.get(row.candidate_id),
+            ),
             row.confirmation and ConfirmationState(row.confirmation),
             row.candidate_id in stale,
         )
@@ -249,7 +256,9 @@ def describe_candidates(
     ]
 
 
-def _evidence(run: SearchRun | None, decision: Decision | None) -> Evidence | None:
+def _evidence(
+    run: SearchRun | None, arm: Standing | None, decision: Decision | None
+) -> Evidence | None:
     if run:
         policy, tally = run.policy, (run.tally.observations, run.tally.total)
         accept_at, reject_past = (
@@ -266,7 +275,11 @@ def _evidence(run: SearchRun | None, decision: Decision | None) -> Evidence | No
             resting=run.is_resting,
             provisional=run.provisional,
         )
-    if decision and decision.policy:
+    if arm:
+        lifts = arm.lift, arm.lift_low, arm.lift_high
+        posterior = Posterior(1 + lifts[0], 1 + lifts[1], 1 + lifts[2], arm.chance_of_best, *lifts)
+        return Evidence(arm.visitors, 0, arm.visitors, arm.conversions, posterior)
+    if decision and (decision.policy or decision.posterior):
         return Evidence(
             decision.visitors,
             decision.visitors - decision.resolved,

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from allocator.engine.ab.results import Comparison
 from allocator.engine.ab.run import AbRun
+from allocator.engine.autopilot.results import Standing
+from allocator.engine.autopilot.standings import standings
 from allocator.engine.decisions import Decision
 from allocator.engine.search.policy import Posterior
 from allocator.engine.search.run import SearchRun
@@ -32,6 +34,8 @@ class Result:
 def lower_is_better(program: Program) -> bool:
     if program.ab_test:
         return program.ab_test.goals[0].lower_is_better
+    if program.autopilot:
+        return program.autopilot.lower_is_better
     assert program.search
     return program.search.problem.below
 
@@ -57,6 +61,10 @@ def of_comparison(test: Comparison) -> Result:
     return Result(test.observations, test.lift, test.lift_low, test.lift_high)
 
 
+def of_standing(arm: Standing) -> Result:
+    return Result(arm.visitors, arm.lift, arm.lift_low, arm.lift_high, is_provisional=True)
+
+
 def of_decision(decision: Decision) -> Result:
     if decision.comparison:
         return of_comparison(decision.comparison)
@@ -64,9 +72,11 @@ def of_decision(decision: Decision) -> Result:
 
 
 def of_running(state: State, wanted: Container[str]) -> dict[str, Result]:
-    """The results of the `wanted` candidates that are running. An interval is slow to work out."""
+    """The results of the `wanted` candidates that are being shown. An interval is slow to work out."""
     runs = (run for run in candidate_runs(state) if run.candidate_id in wanted)
     found = {run.candidate_id: of_run(run) for run in runs}
+    held = (each for each in standings(state) if each.candidate_id in wanted)
+    found |= {each.candidate_id: of_standing(each) for each in held}
     for run in state.runs.values():
         if isinstance(run, AbRun) and not run.confirmation:
             for each in run.monitor.results().comparisons:

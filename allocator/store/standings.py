@@ -1,7 +1,7 @@
 """Candidates in order of their results, and those that match some words."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from enum import StrEnum, auto
 from typing import Any
@@ -57,6 +57,15 @@ def _holds(text: ColumnElement[str], word: str) -> ColumnElement[bool]:
 def count(connection: Connection, key: int, wanted: CandidateFilter) -> int:
     query = select(func.count()).select_from(candidates).where(*_conditions(key, wanted))
     return connection.execute(query).scalar_one()
+
+
+def among(
+    connection: Connection, key: int, wanted: CandidateFilter, candidate_ids: Collection[str]
+) -> set[str]:
+    """Those of these candidates that match."""
+    named = candidates.c.candidate_id.in_(candidate_ids)
+    query = select(candidates.c.candidate_id).where(named, *_conditions(key, wanted))
+    return set(connection.scalars(query))
 
 
 def by_age(

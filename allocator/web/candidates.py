@@ -1,11 +1,14 @@
 """A candidate's page, and what people do there."""
 
+from typing import Any
+
 from starlette.responses import Response
 
 from allocator import units
 from allocator.engine.search.confirmation import ConfirmationSettings
 from allocator.errors import InvalidInput
 from allocator.service import candidates, charts, discoveries, programs
+from allocator.service.gain import get_gain
 from allocator.service.labels import clip, quoted
 from allocator.store.decisions import DecisionFilter
 from allocator.web.call import Call, program_url
@@ -17,15 +20,18 @@ from allocator.web.pages import came_from, page, redirect
 async def candidate_page(call: Call) -> Response:
     program, candidate_id = await programs.get_program(*call.scope), call.query("id")
     candidate = await candidates.get_candidate(*call.scope, candidate_id)
-    tested = program.settings.ab_test or candidate.confirmation
+    settings, context = program.settings, dict[str, Any](path=None, trend=None, gain=None)
+    if settings.search:
+        context["path"] = await charts.get_path(*call.scope, candidate_id)
+    if settings.autopilot:
+        gain = context["gain"] = await get_gain(*call.scope)
+        rivals = [gain.test.candidate_id, gain.test.rival_id] if gain.test else []
+        context["payloads"] = await charts.get_payloads(*call.scope, rivals)
+    elif settings.ab_test or candidate.confirmation:
+        context["trend"] = await charts.get_trend(*call.scope, candidate_id)
+    log = await read_log(call, DecisionFilter(candidate_id=candidate_id))
     return await page(
-        call,
-        "candidate.html",
-        program=program,
-        candidate=candidate,
-        path=await charts.get_path(*call.scope, candidate_id),
-        trend=await charts.get_trend(*call.scope, candidate_id) if tested else None,
-        log=await read_log(call, DecisionFilter(candidate_id=candidate_id)),
+        call, "candidate.html", program=program, candidate=candidate, log=log, **context
     )
 
 
@@ -44,7 +50,8 @@ async def reprioritise(call: Call) -> Response:
 
 async def withdraw(call: Call) -> Response:
     stopped = await candidates.withdraw_candidate(*call.scope, call.query("id"))
-    verb = "Stopped the confirmation of" if stopped.confirmation else "Withdrew"
+    is_search = (await programs.get_program(*call.scope)).settings.search
+    verb = "Stopped the confirmation of" if is_search and stopped.confirmation else "Withdrew"
     return _done(call, f"{verb} {_name(stopped)}.")
 
 

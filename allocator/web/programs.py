@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 from starlette.responses import Response
 
 from allocator import units
+from allocator.engine.autopilot.settings import Autopilot
 from allocator.engine.candidates import CandidateState
-from allocator.engine.decisions import Verdict
+from allocator.engine.decisions import Verdict, to_time
 from allocator.engine.silence import HeldSilence
 from allocator.engine.state import Phase
+from allocator.errors import FailedPrecondition
 from allocator.service import candidates, charts, programs
+from allocator.service.gain import get_gain
 from allocator.store.decisions import DecisionFilter
 from allocator.web.call import Call, program_url
 from allocator.web.decisions import read_log
@@ -69,12 +72,24 @@ async def _search(call: Call) -> _Overview:
     return _Overview(context, [entry.decision.candidate_id for entry in latest.items])
 
 
+async def _autopilot(call: Call) -> _Overview:
+    gain = await get_gain(*call.scope)
+    context = {
+        "gain": gain,
+        "now": to_time(call.service.now_ms()),
+        "queue": await candidates.list_candidates(*call.scope, CandidateState.QUEUED, _GLIMPSE),
+    }
+    named = [arm.candidate_id for arm in gain.traffic]
+    named += [reign.candidate_id for reign in gain.champions]
+    return _Overview(context, named)
+
+
 async def _ab_test(call: Call) -> _Overview:
     trend = await charts.get_trend(*call.scope, goal_id=call.query("goal"))
     return _Overview({"trend": trend}, list(trend.looks))
 
 
-_OVERVIEWS = {"search": _search, "ab_test": _ab_test}
+_OVERVIEWS = {"search": _search, "autopilot": _autopilot, "ab_test": _ab_test}
 
 
 async def settings_page(call: Call) -> Response:
@@ -97,6 +112,23 @@ async def resume(call: Call) -> Response:
     elif ruling:
         told.append("The silence will be counted.")
     return _done(call, " ".join(told))
+
+
+async def pin(call: Call) -> Response:
+    return await _set_pinned(call, True, "Pinned. Everyone outside the holdout sees the champion.")
+
+
+async def unpin(call: Call) -> Response:
+    return await _set_pinned(call, False, "Unpinned. Candidates get traffic again.")
+
+
+async def _set_pinned(call: Call, pinned: bool, notice: str) -> Response:
+    kind = (await programs.get_program(*call.scope)).settings.kind
+    if not isinstance(kind, Autopilot):
+        raise FailedPrecondition(f"this is {kind.with_article()}, which has no champion to pin")
+    given = {"autopilot": {"pinned": pinned}}
+    await programs.update_program(*call.scope, given, ["autopilot.pinned"])
+    return _done(call, notice)
 
 
 def _done(call: Call, notice: str) -> Response:

@@ -11,6 +11,8 @@ ROUTES = (
     Route("GET", PROGRAM, "get_program", programs.program_page),
     Route("POST", f"{PROGRAM}/pause", "pause_program", programs.pause),
     Route("POST", f"{PROGRAM}/resume", "resume_program", programs.resume),
+    Route("POST", f"{PROGRAM}/pin", "update_program", programs.pin),
+    Route("POST", f"{PROGRAM}/unpin", "update_program", programs.unpin),
     Route("GET", f"{PROGRAM}/decisions", "list_decisions", decisions.decisions_page),
     Route("GET", f"{PROGRAM}/decisions.csv", "list_decisions", decisions.export_decisions),
     Route("GET", _MANY, "list_candidates", listing.candidates_page),

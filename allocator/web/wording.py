@@ -14,7 +14,7 @@ from allocator.engine.metrics import Metric
 from allocator.engine.search.run import Provisional
 from allocator.service.labels import clip as clip
 from allocator.service.labels import label as label
-from allocator.service.results import Result
+from allocator.service.results import Result, of_standing
 
 counted = units.count
 
@@ -27,6 +27,10 @@ def mean(value: float | None, metric: Metric) -> str:
 def difference(value: float | None, metric: Metric) -> str:
     """A difference of two means, in the metric's unit for that."""
     return units.estimate(None if value is None else metric.difference_scale * value, signed=True)
+
+
+def signed(value: float | None) -> str:
+    return units.estimate(value, signed=True)
 
 
 def estimate(result: Result, metric: Metric) -> str:
@@ -68,7 +72,11 @@ def arms(early: Provisional) -> list[tuple[str, str]]:
 def verdict(decision: Decision) -> str:
     if decision.cause is Cause.NEW_CONTROL:
         return "restarted"
-    if not decision.confirms_sequence:
+    if decision.proof and decision.proof.changed_default:
+        return "promoted" if decision.verdict is Verdict.DISCOVERED else "replaced"
+    if decision.cause is Cause.OUTCLASSED:
+        return "retired"
+    if not (decision.confirms_sequence and decision.comparison):
         return decision.verdict
     return "confirmed" if decision.verdict is Verdict.DISCOVERED else "not_confirmed"
 
@@ -78,7 +86,11 @@ def document(value: JsonValue) -> str:
 
 
 def moment(time: datetime) -> str:
-    return f"{time.day} {time:%b %Y, %H:%M} UTC"
+    return f"{day(time)}, {time:%H:%M} UTC"
+
+
+def day(time: datetime) -> str:
+    return f"{time.day} {time:%b %Y}"
 
 
 def words(name: str) -> str:
@@ -96,7 +108,12 @@ def sentence(message: str) -> str:
 FILTERS: dict[str, Callable[..., Any]] = {
     each.__name__: each
     for each in (
-        *(mean, difference, estimate, interval, arms, caps),
+        *(mean, difference, estimate, interval, arms, caps, bounds, signed, day),
         *(verdict, label, document, moment, words, sentence),
     )
-} | {"counted": units.count, "figure": units.estimate, "percent": units.share}
+} | {
+    "as_result": of_standing,
+    "counted": units.count,
+    "figure": units.estimate,
+    "percent": units.share,
+}

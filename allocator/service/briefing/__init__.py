@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from allocator import units
 from allocator.engine.state import Phase, State
 from allocator.engine.warnings import ProgramWarning, WarningKind
-from allocator.service.briefing import ab_test, search
+from allocator.service.briefing import ab_test, autopilot, search
 from allocator.service.briefing.parts import Advice, Briefing, Finding, NextStep
 from allocator.store.programs import StoredProgram
 
@@ -19,6 +19,7 @@ __all__ = ["Briefing", "NextStep", "brief"]
 
 _FINDINGS: dict[str, Callable[[Connection, StoredProgram], Finding]] = {
     "search": search.finding,
+    "autopilot": autopilot.finding,
     "ab_test": ab_test.finding,
 }
 # These put every finding in doubt, the gravest first.

@@ -1,5 +1,6 @@
-"""Intervals that are drawn side by side, in the cells of a table."""
+"""Small bars: intervals side by side in the cells of a table, and a test's progress."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -29,3 +30,8 @@ def _unscaled(result: Result, target: float) -> Bar | None:
     if result.low is None or result.estimate is None or result.high is None:
         return None
     return Bar(result.low, result.estimate, result.high, target)
+
+
+def progress_of(p_value: float, alpha: float) -> float:
+    """The share of the evidence that a test needs, which grows as the logarithm of its p-value."""
+    return abs(math.log(min(max(p_value, alpha), 1)) / math.log(alpha))

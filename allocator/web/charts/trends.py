@@ -40,7 +40,9 @@ def _banded(
     high = [(x, math.inf if y is None else y) for x, y in ends]
     # The first intervals are so wide that they would flatten all the rest.
     right = middle[-1][0] or 1
-    chart = Chart(*titles, right, *span(y for x, y in (*low, *middle, *high) if x >= right / 4))
+    heights = [y for x, y in (*low, *high) if x >= right / 2]
+    heights += [y for x, y in middle if x >= right / 8]
+    chart = Chart(*titles, right, *span(heights))
     chart.add_area("interval", high, low)
     chart.add_level("zero", 0)
     chart.add_series(middle)
@@ -106,12 +108,13 @@ def significance_chart(looks: Looks, alpha: float) -> Chart | None:
     return chart
 
 
-def gain_chart(gain: Gain, start: datetime) -> Chart | None:
+def gain_chart(gain: Gain, start: datetime, now: datetime) -> Chart | None:
     """Over days, or over visitors while it is young. An upright line marks each new champion."""
-    if not gain.history:
+    if gain.lift is None or gain.lift_low is None or gain.lift_high is None:
         return None
-    day = timedelta(days=1)
-    in_days = gain.history[-1].time - start >= _FEWEST_DAYS * day
+    latest = GainPoint(now, gain.visitors, gain.lift, gain.lift_low, gain.lift_high)
+    history, day = [*gain.history, latest], timedelta(days=1)
+    in_days = now - start >= _FEWEST_DAYS * day
 
     def across(point: GainPoint) -> float:
         return (point.time - start) / day if in_days else point.visitors
@@ -120,10 +123,10 @@ def gain_chart(gain: Gain, start: datetime) -> Chart | None:
         return f"{moment(point.time)}, {_after(point.visitors)}"
 
     x_title = "Days since the start" if in_days else "Visitors counted"
-    lifts = [_Estimate(across(p), p.lift, p.lift_low, p.lift_high, when(p)) for p in gain.history]
+    lifts = [_Estimate(across(p), p.lift, p.lift_low, p.lift_high, when(p)) for p in history]
     chart = _banded((x_title, "Lift over the first default"), lifts, units.lift, _lift_tick)
     for reign in gain.champions:
-        later = (across(point) for point in gain.history if point.time >= reign.start_time)
+        later = (across(point) for point in history if point.time >= reign.start_time)
         x = (reign.start_time - start) / day if in_days else next(later, math.inf)
         if x <= chart.right:
             chart.add_line("change", [(x, chart.bottom), (x, chart.top)])
