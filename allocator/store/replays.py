@@ -20,6 +20,8 @@ from allocator.engine.search.shared import SharedRun, owner_of
 _TOLERANCE = 1e-9
 # These depend on when things happened, which the assignments do not record.
 _TIMING = frozenset({"sequence", "time_ms", "visitors", "due_ms", "mismatched", "block"})
+# Decisions of the first format do not say how to show their means.
+_PRESENTATION = frozenset({"is_rate"})
 # An ended run takes no note of reports that come later.
 _AHEAD = frozenset({"reported_ahead", "conversions_ahead", "own_ahead"})
 # A member goes on getting visitors until its decision is made, which a replay does at once.
@@ -58,7 +60,7 @@ class Trial:
             elif not made.resolved <= logged.visitors <= self.stored.assigned:
                 yield f"decision {logged.sequence} cannot have had {logged.visitors} visitors"
             else:
-                for each in compare(asdict(logged), asdict(made), _TIMING):
+                for each in compare(asdict(logged), asdict(made), _TIMING | _PRESENTATION):
                     yield f"decision {logged.sequence}: {each}"
         if self.ended == bool(self.run.open_arms):
             yield f"it is stored as {'ended' if self.ended else 'running'}, but is not"
