@@ -1,6 +1,7 @@
 """`allocator assignments`: what is stored of each visitor."""
 
 import os
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -68,13 +69,14 @@ def export(
             progress("Exporting", None if after else min(visitors, limit or visitors)) as done,
         ):
             for page in filter(len, chain([first], pages)):
-                writer.write(page)
-                rows, after = rows + len(page), page["assignment_id"][-1].as_py()
+                with _uninterrupted():
+                    writer.write(page)
+                    rows, after = rows + len(page), page["assignment_id"][-1].as_py()
                 done(rows)
     except (Unavailable, KeyboardInterrupt):
         note(_summary("stopped after", rows, after))
         raise
-    note(_summary("exported", rows, after))
+    note(_summary("exported", rows, after if rows == limit else ""))
 
 
 @commands.command()
@@ -147,6 +149,19 @@ def _opened(output: Path | None) -> Iterator[BinaryIO]:
             yield file
     except OSError as error:
         raise InvalidInput(f"cannot write {output}: {error.strerror}") from None
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put off a Ctrl-C, so that the cursor which is printed is that of the file's last row."""
+    caught: list[int] = []
+    usual = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    if caught:
+        signal.raise_signal(signal.SIGINT)
 
 
 def _writer(file_format: Format, file: BinaryIO, schema: "pa.Schema") -> "TableWriter":

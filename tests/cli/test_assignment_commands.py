@@ -2,11 +2,13 @@
 
 import csv
 import json
+import signal
 
 import duckdb
 import pytest
 
 from allocator.cli.remote import Remote
+from allocator.cli.table_writers import ParquetWriter
 from allocator.client import visitor_hash
 from allocator.errors import Unavailable
 
@@ -41,7 +43,7 @@ def read(*paths):
 def test_each_format_holds_the_same_values(run, server, tmp_path, ending):
     done = run("export", "p", "-o", path := tmp_path / f"p.{ending}")
     assert (done.returncode, done.stdout) == (0, "")
-    assert "exported 60 assignments" in done.stderr
+    assert done.stderr.endswith("exported 60 assignments\n")
     salt = run("salt", "p").stdout
     assert read(path) == [
         (
@@ -83,8 +85,23 @@ def test_an_interrupted_export_is_whole_and_can_be_resumed(run, tmp_path, monkey
     assert (len(read(start)), read(start, rest)) == (25, read(whole))
 
 
+def test_ctrl_c_in_the_middle_of_a_page_leaves_a_true_cursor(run, tmp_path, monkeypatch):
+    real = ParquetWriter.write
+
+    def write(writer, part):
+        real(writer, part)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(ParquetWriter, "write", write)
+    stopped = run("export", "p", "-o", path := tmp_path / "p.parquet")
+    assert stopped.returncode
+    assert "stopped after 25 assignments" in stopped.stderr
+    assert f"--after {read(path)[-1][0]}" in stopped.stderr
+
+
 def test_a_limit_and_an_empty_export(run, server, tmp_path):
-    assert len(run("export", "p", "--limit", 30).stdout.splitlines()) == 31
+    limited = run("export", "p", "--limit", 30)
+    assert (len(limited.stdout.splitlines()), "--after 1-29-" in limited.stderr) == (31, True)
     server.create("empty")
     assert run("export", "empty").stdout.endswith(",resolution,outcome\n")
     run("export", "empty", "-o", tmp_path / "empty.parquet")
