@@ -13,7 +13,7 @@ from typing import Any
 from allocator.engine.assignments import Assignment
 from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.runs import Progress, Reading, Run
-from allocator.engine.search.member import Member, SharedTally
+from allocator.engine.search.member import Member
 from allocator.engine.search.shared import SharedRun, owner_of
 
 # Another machine's libm or scipy may round a posterior or a p-value differently.
@@ -132,8 +132,9 @@ class SharedReplay(Replay):
 
     def add(self, trial: Trial) -> None:
         """Members must be added in the order in which they started."""
-        member, stored = trial.run, SharedTally(**trial.stored.evidence)
+        member = trial.run
         assert isinstance(member, Member)
+        stored = type(member.tally)(**trial.stored.evidence)
         if stored.joined < self._first:
             self._fault = self._fault or f"assignment {stored.joined} is missing"
         self._feed(stored.joined)
