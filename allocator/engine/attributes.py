@@ -51,8 +51,10 @@ class AttributeFaults:
         return AttributeFaults(visitors // scale, missing, merged(self.mistyped, other.mistyped))
 
 
-def limit_passed(attributes: Attributes) -> str:
-    """The limit that these attributes pass, in a sentence, or an empty string."""
+def why_refused(attributes: object) -> str:
+    """Why a visitor cannot have these attributes, or an empty string if they can."""
+    if not isinstance(attributes, dict):
+        return "a visitor's attributes must be an object"
     if len(attributes) > limits.ATTRIBUTES:
         return f"attributes has {len(attributes):,} items; the limit is {limits.ATTRIBUTES:,}"
     for name, value in attributes.items():

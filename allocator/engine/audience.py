@@ -128,7 +128,7 @@ class Condition(Settings):
         if (wanted := self.present) is not None:
             return (lambda value: (value is not None) is wanted), ""
         if any(self._versions):
-            return _version_test(*self._versions), "a version, in text"
+            return _version_test(*self._versions), "a version written as text"
         return _number_test(self.at_least, self.at_most), "a number"
 
 

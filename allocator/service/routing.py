@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 from allocator import limits
 from allocator.engine import previews
 from allocator.engine.assignments import Answer, Content, Outcome, Reason, Receipt
-from allocator.engine.attributes import NO_ATTRIBUTES, Attributes, limit_passed
+from allocator.engine.attributes import NO_ATTRIBUTES, Attributes, why_refused
 from allocator.engine.calls import Call, serve
 from allocator.engine.validation import encode_id
 from allocator.errors import InvalidInput
@@ -31,7 +31,7 @@ async def assign(
 ) -> Answer:
     caller.require("assign", program_id)
     encode_id(visitor_id, "visitor_id")
-    if attributes and (problem := limit_passed(attributes)):
+    if problem := why_refused(attributes):
         raise InvalidInput(problem, field="attributes")
     service.rates.spend(caller, 1)
     if preview_token and previews.concerns(preview_token, program_id):
@@ -48,12 +48,12 @@ async def batch_assign(
     attributes: Sequence[Attributes] = (),
     preview_tokens: Mapping[int, str] | None = None,
 ) -> tuple[list[Answer], dict[int, str]]:
-    """An answer for each visitor, and by their indexes the limits that any attributes pass."""
+    """An answer for each visitor, and by their indexes why any attributes were refused."""
     caller.require("batch_assign", program_id)
     tokens = preview_tokens or {}
     _check_batch(visitor_ids, attributes, tokens)
     service.rates.spend(caller, len(visitor_ids) or 1)
-    problems = {i: problem for i, each in enumerate(attributes) if (problem := limit_passed(each))}
+    problems = {i: problem for i, each in enumerate(attributes) if (problem := why_refused(each))}
     tokens = {i: token for i, token in tokens.items() if previews.concerns(token, program_id)}
     if not (tokens or problems):
         return await deliver(service, program_id, Call(visitor_ids, attributes)), {}

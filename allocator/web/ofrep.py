@@ -8,7 +8,7 @@ from starlette.responses import Response
 
 from allocator.engine import previews
 from allocator.engine.assignments import Content, Reason
-from allocator.engine.attributes import Attributes, limit_passed
+from allocator.engine.attributes import Attributes, why_refused
 from allocator.errors import InvalidInput
 from allocator.service import routing
 from allocator.service.statuses import Failure
@@ -28,7 +28,7 @@ _TAKEN_VARIANTS = re.compile("(candidate:)*(default|control)")
 async def evaluate_flag(call: Call) -> Response:
     visitor_id, token, attributes = await _context(call)
     # A provider sends its whole context with every flag, and most programs read none of it.
-    if limit_passed(attributes) and not await routing.reads_attributes(
+    if why_refused(attributes) and not await routing.reads_attributes(
         call.service, call.program_id
     ):
         attributes = {}

@@ -5,11 +5,11 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, ConfigDict, model_validator
 from starlette.responses import Response
 
 from allocator.engine.assignments import Answer, Content, Event, Outcome, Receipt, Result
-from allocator.engine.attributes import NO_ATTRIBUTES, Attributes
+from allocator.engine.attributes import NO_ATTRIBUTES
 from allocator.engine.validation import Settings
 from allocator.errors import InvalidInput
 from allocator.service import events, routing
@@ -23,6 +23,8 @@ _Id = Annotated[str, BeforeValidator(id_text)]
 
 
 class _Body(Settings):
+    model_config = ConfigDict(title="object")
+
     @model_validator(mode="before")
     @classmethod
     def _without_nulls(cls, data: Any) -> Any:
@@ -91,10 +93,9 @@ async def assign_visitors(call: Call) -> Response:
     return await work_through(call, partial(_batch_reply, answers, problems, asked.payloads_once))
 
 
-def _attributes(given: object) -> Attributes:
-    if not isinstance(given, dict | None):
-        raise InvalidInput("a visitor's attributes must be an object", field="attributes")
-    return given or NO_ATTRIBUTES
+def _attributes(given: Any) -> Any:
+    """The service refuses what is no object, and in a batch refuses it alone."""
+    return NO_ATTRIBUTES if given is None else given
 
 
 def _id_or_empty(value: object) -> str:

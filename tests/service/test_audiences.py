@@ -109,8 +109,9 @@ def test_http_and_openfeature_carry_attributes(server):
     assert post(server, path, visitor_id="a", attributes=INSIDE).json()["assignment"][
         "candidate_id"
     ]
-    batch = post(server, path, visitor_ids=["b", "c"], attributes=[None, INSIDE]).json()
-    assert [bool(each["assignment_id"]) for each in batch["assignments"]] == [False, True]
+    batch = post(server, path, visitor_ids=["b", "c", "x"], attributes=[None, INSIDE, 0]).json()
+    assert [bool(each["assignment_id"]) for each in batch["assignments"]] == [False, True, False]
+    assert batch["problems"] == {"2": "a visitor's attributes must be an object"}
     assert post(server, path, visitor_id="d", attributes=[INSIDE]).status_code == 400
     assert post(server, path, visitor_ids=["d"], attributes=INSIDE).status_code == 400
     assert post(server, flag, context=INSIDE | {"targetingKey": "e"}).json()["reason"] == "SPLIT"
