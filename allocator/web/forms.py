@@ -1,6 +1,8 @@
 """The fields of a posted form."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import timedelta
 from functools import partial
 from urllib.parse import parse_qsl
 
@@ -8,10 +10,14 @@ from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import Field, File, FormParser, parse_options_header
 
 from allocator import units
-from allocator.errors import InvalidInput
+from allocator.errors import AlreadyExists, FailedPrecondition, InvalidInput
+from allocator.service.statuses import Failure
 from allocator.web.call import Call
 
 _FIELDS = 2000
+
+REFUSALS = (InvalidInput, AlreadyExists, FailedPrecondition)
+"""The errors that a person can put right, so that their form is shown again as they typed it."""
 
 
 @dataclass(slots=True)
@@ -19,8 +25,8 @@ class Form:
     fields: dict[str, str] = field(default_factory=dict)
     """Each field's text. Of a field that is repeated, the last."""
     repeats: dict[str, list[str]] = field(default_factory=dict)
-    file_name: str = ""
-    file: bytes = b""
+    files: list[tuple[str, bytes]] = field(default_factory=list)
+    """The name and the content of each file that was chosen."""
 
     def __getitem__(self, name: str) -> str:
         """Browsers send every line end as CRLF, whatever was typed."""
@@ -36,6 +42,32 @@ class Form:
 
     def number(self, name: str) -> float:
         return units.read_number(self[name], name)
+
+    def fraction(self, name: str) -> float:
+        """A lift, a rate or a share. A bare "10" is questioned."""
+        return units.read_fraction(self[name], name)
+
+    def duration(self, name: str) -> timedelta:
+        return units.read_duration(self[name], name)
+
+    def lines(self, name: str) -> list[str]:
+        return [line.strip() for line in self[name].split("\n") if line.strip()]
+
+
+def refusal(error: Exception, fields: Mapping[str, str]) -> Failure:
+    """The failure, to be shown beside its field. `fields` gives that for each setting's path.
+
+    A path stands for all that is under it. A message beside its field need not name the setting.
+    """
+    failure = Failure.of(error)
+    path, message = failure.field, failure.message
+    known = [each for each in fields if f"{path}.".startswith((f"{each}.", f"{each}["))]
+    if not known:
+        return failure
+    if message.startswith(f"{path} "):
+        message = f"this{message.removeprefix(path)}"
+    message = message.removeprefix(f"{path}: ")
+    return failure._replace(message=message, field=fields[max(known, key=len)])
 
 
 async def read_form(call: Call) -> Form:
@@ -85,8 +117,9 @@ def _parse_parts(boundary: bytes | None, body: bytes) -> Form:
     for part in parts:
         if isinstance(part, File):
             part.file_object.seek(0)
-            form.file = part.file_object.read()
-            form.file_name = (part.file_name or b"").decode(errors="replace")[:200]
+            # A browser sends a nameless file for a field in which none was chosen.
+            if name := (part.file_name or b"").decode(errors="replace")[:200]:
+                form.files.append((name, part.file_object.read()))
         else:
             form.add((part.field_name or b"").decode(), (part.value or b"").decode())
     return form

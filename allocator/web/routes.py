@@ -6,20 +6,24 @@ from starlette.responses import Response
 
 from allocator import limits
 from allocator.service.statuses import Failure
-from allocator.web import (
-    ofrep,
-    operators,
-    pages,
-    planner,
-    programs,
-    router_api,
-    sign_in,
-    submit,
-    views,
+from allocator.web import ofrep, operators, pages, router_api, sign_in, views
+from allocator.web.call import CANDIDATE, PROGRAM, PUBLIC, Call, Route
+from allocator.web.flows import (
+    analyzing,
+    audiences,
+    creating,
+    editing,
+    previews,
+    refitting,
+    setup,
+    submitting,
+    webhooks,
 )
-from allocator.web.call import PROGRAM, PUBLIC, Call, Route
 
 _FLAGS = "/ofrep/v1/evaluate/flags"
+_SETTINGS = f"{PROGRAM}/settings"
+_WEBHOOKS = f"{PROGRAM}/webhooks"
+_FILE_BYTES = limits.REQUEST_BYTES
 _JSON_BYTES = 2 * 2**20
 
 ROUTER_ROUTES = (
@@ -48,12 +52,28 @@ ROUTES = (
     Route("POST", "/sign-in", PUBLIC, sign_in.sign_in, 16 * 1024),
     Route("POST", "/sign-out", PUBLIC, sign_in.sign_out, 1024),
     *views.ROUTES,
-    Route("GET", "/new", "plan_program", planner.planner_page),
-    Route("POST", "/new", "plan_program", planner.forecast),
-    Route("POST", "/programs", "create_program", planner.create),
-    Route("GET", f"{PROGRAM}/settings", "get_program", programs.settings_page),
-    Route("GET", f"{PROGRAM}/submit", "submit_candidates", submit.submit_page),
-    Route("POST", f"{PROGRAM}/submit", "submit_candidates", submit.submit, limits.REQUEST_BYTES),
+    Route("GET", "/new", "plan_program", creating.planner_page),
+    Route("POST", "/new", "plan_program", creating.forecast, _FILE_BYTES),
+    Route("POST", "/programs", "create_program", creating.create, _FILE_BYTES),
+    Route("GET", "/analyze", "analyze_file", analyzing.analysis_page),
+    Route("POST", "/analyze", "analyze_file", analyzing.analyze, _FILE_BYTES),
+    Route("GET", f"{PROGRAM}/submit", "submit_candidates", submitting.submit_page),
+    Route("POST", f"{PROGRAM}/submit", "submit_candidates", submitting.submit, _FILE_BYTES),
+    Route("GET", f"{PROGRAM}/setup", "get_program", setup.setup_page),
+    Route("GET", _SETTINGS, "get_program", editing.settings_page),
+    Route("POST", _SETTINGS, "update_program", editing.edit, _JSON_BYTES),
+    Route("POST", f"{_SETTINGS}/file", "update_program", editing.edit_file, _FILE_BYTES),
+    Route("POST", f"{PROGRAM}/archive", "archive_program", editing.archive),
+    Route("GET", f"{PROGRAM}/refit", "fit_prior", refitting.refit_page),
+    Route("POST", f"{PROGRAM}/refit", "update_program", refitting.refit),
+    Route("GET", f"{PROGRAM}/audience", "get_program", audiences.audience_page),
+    Route("POST", f"{PROGRAM}/audience", "update_program", audiences.edit_audience, _JSON_BYTES),
+    Route("GET", f"{CANDIDATE}/preview", "create_preview", previews.preview_page),
+    Route("POST", f"{CANDIDATE}/preview", "create_preview", previews.make_preview),
+    Route("GET", _WEBHOOKS, "list_webhooks", webhooks.webhooks_page),
+    Route("POST", _WEBHOOKS, "create_webhook", webhooks.save_webhook),
+    Route("POST", f"{_WEBHOOKS}/ping", "ping_webhook", webhooks.ping_webhook),
+    Route("POST", f"{_WEBHOOKS}/delete", "delete_webhook", webhooks.delete_webhook),
 )
 
 _EXPLAINERS = {

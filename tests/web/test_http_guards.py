@@ -14,6 +14,7 @@ from allocator.store import keys
 from allocator.store.schema import open_database
 from tests.compatibility.surface import routes
 from tests.harness import Server
+from tests.receiver import Receiver
 
 ROUTER, TEAM, ADMIN = {"router", "admin"}, {"team", "admin"}, {"admin"}
 ANYONE = {None, "router", "team", "admin"}
@@ -27,6 +28,9 @@ PLAN = {
     "visitors_per_week": "1000",
     "candidates_per_week": "20",
 }
+FILE = '{"program_id": "p", "search": {"target": {"lift": 0.05}}}'
+RECORDED = b"variant,visitors,conversions\ncontrol,1000,40\nb,1000,90\n"
+RECEIVER = "the address of the test's receiver"
 
 
 class Use(NamedTuple):
@@ -36,6 +40,8 @@ class Use(NamedTuple):
     words: str
     form: dict | None = None
     json: dict | None = None
+    files: dict | None = None
+    status: int = 200
 
 
 # Written out, so that a new route fails this test until someone has said who may use it. They are
@@ -63,11 +69,34 @@ ALLOWED = {
     "POST /sign-in": Use(ANYONE, "/programs/p"),
     "POST /sign-out": Use(ANYONE, 'name="key"'),
     "GET /": Use(TEAM, "/programs/p"),
-    "GET /new": Use(TEAM, 'name="typical_rate"'),
+    "GET /new?kind=search": Use(TEAM, 'name="typical_rate"'),
     "POST /new": Use(TEAM, "discoveries", PLAN),
     "POST /programs": Use(ADMIN, "Created", PLAN),
     "GET /programs/p": Use(TEAM, "id=won"),
     "GET /programs/p/settings": Use(TEAM, "horizon"),
+    "POST /programs/p/settings": Use(ADMIN, "Saved", {"description": "x", "was.description": ""}),
+    "POST /programs/p/settings/file": Use(
+        ADMIN, "Nothing was changed", {"program_file": FILE, "was.program_file": FILE}
+    ),
+    "GET /programs/p/refit": Use(TEAM, "In use"),
+    "POST /programs/p/refit": Use(ADMIN, "fitted prior", {"prior": '{"beta": {"a": 1, "b": 1}}'}),
+    "GET /programs/p/setup": Use(TEAM, "ALLOCATOR_API_KEY"),
+    "GET /programs/p/audience": Use(TEAM, "Who takes part"),
+    "POST /programs/p/audience": Use(ADMIN, "Saved the audience", {"leave_out": "ann"}),
+    "GET /programs/p/candidate/preview?id=last": Use(TEAM, "Make the link"),
+    "POST /programs/p/candidate/preview?id=last": Use(
+        TEAM, "allocator_preview=", {"page_url": "https://shop.example", "ttl": "1 day"}
+    ),
+    "GET /programs/p/webhooks": Use(ADMIN, "Add a webhook"),
+    "POST /programs/p/webhooks": Use(
+        ADMIN,
+        "Added chat",
+        {"webhook_id": "chat", "url": RECEIVER, "format": "text", "kinds": "warning"},
+    ),
+    "POST /programs/p/webhooks/ping?id=chat": Use(ADMIN, "accepted it"),
+    "POST /programs/p/webhooks/delete?id=chat": Use(ADMIN, "Deleted chat"),
+    "GET /analyze": Use(TEAM, 'type="file"'),
+    "POST /analyze": Use(TEAM, "beats", files={"file": ("test.csv", RECORDED)}),
     "POST /programs/p/pause": Use(ADMIN, "/programs/p/resume"),
     "POST /programs/p/resume": Use(ADMIN, "/programs/p/pause"),
     "GET /programs/p/decisions": Use(TEAM, "id=won"),
@@ -77,11 +106,28 @@ ALLOWED = {
     "POST /programs/p/submit": Use(TEAM, "Queued 1 candidate", {"lines": "Hello"}),
     "GET /programs/p/candidate?id=won": Use(TEAM, "candidate/confirm"),
     "POST /programs/p/candidate/priority?id=last": Use(TEAM, "number 1 in", {"priority": "5"}),
+    "POST /programs/p/candidates/move": Use(TEAM, "Moved 1 candidate", {"id": "later"}),
+    "POST /programs/p/candidates/withdraw": Use(TEAM, "Withdrew 0 candidates", {"id": "won"}),
+    "POST /programs/p/pin": Use(ADMIN, "has no champion to pin", status=409),
+    "POST /programs/p/unpin": Use(ADMIN, "has no champion to pin", status=409),
     "POST /programs/p/candidate/withdraw?id=last": Use(TEAM, "Withdrew"),
     "POST /programs/p/candidate/confirm?id=won": Use(TEAM, "now in an A/B test"),
     "POST /programs/p/candidate/promote?id=won": Use(ADMIN, "Promoted."),
     "POST /programs/p/candidate/demote?id=won": Use(ADMIN, "Undone."),
+    "POST /programs/p/archive": Use(ADMIN, "Archived p."),
 }
+
+
+@pytest.fixture
+def server(sqlite_url):
+    with closing(Server(sqlite_url, allow_webhook_network=["127.0.0.1"])) as running:
+        yield running
+
+
+@pytest.fixture
+def receiver():
+    with Receiver() as running:
+        yield running
 
 
 def bearer(secret):
@@ -94,7 +140,7 @@ def test_every_route_says_who_may_use_it():
 
 
 @pytest.mark.parametrize("role", [None, "router", "team", "admin"])
-def test_every_route_works_for_its_roles_and_no_others(server, http, role):
+def test_every_route_works_for_its_roles_and_no_others(server, http, receiver, role):
     server.create(candidates=["won", "next", "later", "last"])
     server.play("early", [1, 1, 1, 1])
     secrets = {each: server.create_key(each, each) for each in ("router", "team", "admin")}
@@ -104,7 +150,9 @@ def test_every_route_works_for_its_roles_and_no_others(server, http, role):
         # Signing in takes its key from the form, and the page that follows takes the cookie.
         signing_in = route == "POST /sign-in"
         form = {"key": secrets["team"]} if signing_in else use.form
-        reply = http.request(*route.split(), data=form, json=use.json)
+        if form and form.get("url") == RECEIVER:
+            form = form | {"url": receiver.url}
+        reply = http.request(*route.split(), data=form, json=use.json, files=use.files)
         assert "default-src 'none'" in reply.headers["content-security-policy"]
         if role not in use.roles:
             assert reply.status_code == (403 if role else 401), route
@@ -113,7 +161,7 @@ def test_every_route_works_for_its_roles_and_no_others(server, http, role):
             reply = http.get(
                 reply.headers["location"], headers={"authorization": ""} if signing_in else {}
             )
-        assert reply.status_code == (204 if "OPTIONS" in route else 200), (route, reply.text)
+        assert reply.status_code == (204 if "OPTIONS" in route else use.status), (route, reply.text)
         assert use.words in reply.text, route
 
 

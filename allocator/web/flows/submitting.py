@@ -8,21 +8,19 @@ from typing import Any, NamedTuple
 
 from starlette.responses import Response
 
-from allocator import files
+from allocator import files, units
 from allocator.engine.candidates import CandidateState
 from allocator.engine.payloads import text_field
-from allocator.errors import AlreadyExists, FailedPrecondition, InvalidInput
+from allocator.errors import InvalidInput
 from allocator.files.json_text import parse_json
-from allocator.files.submission import read_submission
-from allocator.service import programs, submitting
+from allocator.service import programs, submitting, uploads
 from allocator.service.statuses import Failure
 from allocator.web.call import Call, program_url
-from allocator.web.forms import Form, read_form
+from allocator.web.flows.uploading import Uploading, receive, without_flags
+from allocator.web.forms import REFUSALS, Form, read_form
 from allocator.web.pages import page, redirect
-from allocator.web.wording import counted
 
 _FIELDS = ("payload", "candidate_id", "owner", "description", "priority")
-_FILE_OPTIONS = ("sheet", "encoding", "decimal")
 
 
 class _Way(StrEnum):
@@ -39,7 +37,7 @@ class _Preview(NamedTuple):
 
 
 async def submit_page(call: Call) -> Response:
-    return await _submission_form(call, Form())
+    return await _submission_form(call, Form(), Uploading())
 
 
 async def submit(call: Call) -> Response:
@@ -50,31 +48,51 @@ async def submit(call: Call) -> Response:
     """
     form, way = await read_form(call), call.choice("way", _Way) or _Way.LINES
     default = (await programs.get_program(*call.scope)).settings.default_payload
+    uploading = await call.service.queries.run(partial(receive, form))
     try:
-        given, notes = await call.service.queries.run(partial(_read_submission, way, form, default))
+        if way is _Way.FILE and not form["previewed"]:
+            given, notes = await _read_file(call, uploading, form, default)
+        else:
+            given, notes = await call.service.queries.run(partial(_read_typed, way, form, default))
         done = await submitting.submit_candidates(*call.scope, given, validate_only=True)
         if form["preview"] or (done.warnings and not form["accept"]):
             encoded = await call.service.queries.run(partial(json.dumps, given, ensure_ascii=False))
-            return await _submission_form(call, form, _Preview(given, encoded, notes, done))
+            return await _submission_form(
+                call, form, uploading, _Preview(given, encoded, notes, done)
+            )
         done = await submitting.submit_candidates(*call.scope, given)
-    except (InvalidInput, AlreadyExists, FailedPrecondition) as error:
-        call.failure = Failure.of(error)
-        return await _submission_form(call, form)
-    notice = [f"Queued {counted(done.queued, 'candidate')}."]
+    except REFUSALS as error:
+        call.failure = call.failure or Failure.of(error)
+        return await _submission_form(call, form, uploading)
+    notice = [f"Queued {units.count(done.queued, 'candidate')}."]
     if done.duplicates:
-        notice.append(f"Skipped {done.duplicates:,} that the program already has.")
+        notice.append(f"Skipped {units.count(done.duplicates)} that the program already has.")
     queue = program_url(call.program_id, "/candidates", state=CandidateState.QUEUED)
     return redirect(queue, " ".join([*notice, *(f"Note: {note}." for note in notes)]))
 
 
-async def _submission_form(call: Call, form: Form, preview: _Preview | None = None) -> Response:
+async def _submission_form(
+    call: Call, form: Form, uploading: Uploading, preview: _Preview | None = None
+) -> Response:
     program, way = await programs.get_program(*call.scope), call.choice("way", _Way) or _Way.LINES
     filled = text_field(program.settings.default_payload)
     context = {"program": program, "form": form, "way": way, "text_field": filled}
-    return await page(call, "submit.html", preview=preview, **context)
+    return await page(call, "flows/submit.html", uploading=uploading, preview=preview, **context)
 
 
-def _read_submission(way: _Way, form: Form, default: Any) -> tuple[list[dict[str, Any]], list[str]]:
+async def _read_file(
+    call: Call, uploading: Uploading, form: Form, default: Any
+) -> tuple[list[dict[str, Any]], list[str]]:
+    try:
+        upload = uploading.upload(form)
+        given, notes = await uploads.read_candidates(call.service, call.caller, upload, default)
+    except InvalidInput as error:
+        call.failure = uploading.refusal(error)
+        raise
+    return given, list(map(without_flags, notes))
+
+
+def _read_typed(way: _Way, form: Form, default: Any) -> tuple[list[dict[str, Any]], list[str]]:
     """The candidates, and what their reader had to assume."""
     notes: list[str] = []
     if form["previewed"]:
@@ -82,12 +100,7 @@ def _read_submission(way: _Way, form: Form, default: Any) -> tuple[list[dict[str
     if way is _Way.LINES:
         # Not stripped, so that an error's line number is the one that the person sees.
         return files.candidates_from_lines(form.fields.get("lines", ""), notes, default), notes
-    if way is _Way.FORM:
-        return [files.candidate_from_fields({name: form[name] for name in _FIELDS}, default)], notes
-    if not form.file_name:
-        raise InvalidInput("choose a file", field="file")
-    options: dict[str, Any] = {name: form[name] for name in _FILE_OPTIONS if form[name]}
-    return read_submission(form.file, form.file_name, default, notes, **options), notes
+    return [files.candidate_from_fields({name: form[name] for name in _FIELDS}, default)], notes
 
 
 def _read_previewed(text: str) -> list[dict[str, Any]]:

@@ -1,0 +1,1 @@
+"""The dashboard's forms: those that create, change and connect programs, and that read files."""
