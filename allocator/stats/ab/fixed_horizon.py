@@ -86,7 +86,7 @@ def z_p_value(look: Look) -> float:
     >>> round(z_p_value((1.96, 1.0, 1.0)), 3)
     0.05
     """
-    difference, variance, _ = look
+    difference, variance = look[:2]
     return math.erfc(abs(difference) / math.sqrt(2 * variance))
 
 
@@ -97,7 +97,7 @@ def z_interval(look: Look, alpha: float) -> tuple[float, float]:
     [1.04, 4.96]
     """
     check_between("alpha", alpha, 0, 1)
-    difference, variance, _ = look
+    difference, variance = look[:2]
     width = _critical_value(alpha) * math.sqrt(variance)
     return difference - width, difference + width
 

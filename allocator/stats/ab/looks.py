@@ -22,8 +22,8 @@ _MIN_VARIANCE = 1e-200
 DEFAULT_EFFECT_SIZE = 0.05
 
 # The difference, its variance, and the mSPRT's mixing variance. A plain tuple, since one is made
-# for every visitor.
-Look = tuple[float, float, float]
+# for every visitor. An `intervals.ScaledLook` starts with the same three.
+Look = tuple[float, ...]
 
 
 @dataclass(slots=True)

@@ -21,14 +21,16 @@ from allocator.stats.checks import check_between
 def log_likelihood_ratio(look: Look) -> float:
     """Return the natural logarithm of a look's evidence against a true difference of zero.
 
-    A look is a difference, the variance of that estimate, and the mixing variance.
+    A look is a difference, the variance of that estimate, and the mixing variance. If that normal
+    is only a part of the mixing distribution, a fourth number gives its weight.
 
     >>> round(log_likelihood_ratio((4.0, 1.0, 1.0)), 2)
     3.65
     """
-    difference, variance, mixing = look
+    difference, variance, mixing = look[:3]
     shrinkage = mixing / (variance + mixing)
-    return 0.5 * (shrinkage * difference * difference / variance - math.log1p(mixing / variance))
+    whole = 0.5 * (shrinkage * difference * difference / variance - math.log1p(mixing / variance))
+    return whole + math.log(look[3]) if len(look) > 3 else whole
 
 
 def half_width(look: Look, alpha: float) -> float:
@@ -39,8 +41,9 @@ def half_width(look: Look, alpha: float) -> float:
     >>> round(half_width((4.0, 1.0, 1.0), alpha=0.05), 2)
     3.66
     """
-    _, variance, mixing = look
-    ratio = mixing / variance
+    variance, ratio = look[1], look[2] / look[1]
+    if len(look) > 3:
+        alpha *= look[3]
     return math.sqrt(variance * (1 + 1 / ratio) * (math.log1p(ratio) - 2 * math.log(alpha)))
 
 
@@ -69,7 +72,7 @@ class Msprt:
         self._looks: list[Look] = []
         self._log_ratio, self._low, self._high = -math.inf, math.inf, -math.inf
         if state:
-            self._restore([(float(d), float(v), float(t)) for d, v, t in state])
+            self._restore([tuple(map(float, look)) for look in state])
 
     def update(self, look: Look | None) -> bool:
         """Take one more look, and say whether that gave a new p-value of at most alpha."""
@@ -94,6 +97,11 @@ class Msprt:
     def p_value(self) -> float | None:
         """The p-value, valid however often it is read. It is None before the first look."""
         return self._p_value() if self._looks else None
+
+    @property
+    def looks(self) -> Sequence[Look]:
+        """The looks that it remembers: none before the first, and then three."""
+        return self._looks
 
     def interval(self, alpha: float | None = None) -> tuple[float, float] | None:
         """Return bounds on the difference, which are ever wrong with chance at most `alpha`.
