@@ -1,6 +1,6 @@
 """Seeded simulations of A/B tests with a look after every visitor.
 
-python -m benchmarks.ab_error_rates [false-positives|coverage|capped|discoveries|truncated|speed]
+python -m benchmarks.ab_error_rates [false-positives|coverage|discoveries|truncated|speed]
 """
 
 import sys
@@ -15,10 +15,10 @@ from allocator.engine.ab.settings import AbTest, Design
 from allocator.stats.ab.corrections import Correction
 from allocator.stats.ab.fixed_horizon import z_p_value
 from allocator.stats.ab.looks import Moments, two_sample_look
-from benchmarks.ab_twin import OUTCOMES, binary, draw_test, look_after_every_visitor, spend
+from benchmarks.ab_twin import OUTCOMES, binary, draw_test, look_after_every_visitor
 
 ALPHA = 0.05
-PARTS = ("false-positives", "coverage", "capped", "discoveries", "truncated", "speed")
+PARTS = ("false-positives", "coverage", "discoveries", "truncated", "speed")
 
 
 def false_positives(outcome, share, runs, visitors):
@@ -30,7 +30,7 @@ def false_positives(outcome, share, runs, visitors):
     rejections = []
     for _ in range(runs):
         looks = look_after_every_visitor(*draw_test(rng, draw, visitors, share))
-        mistuned = replace(looks, mixing=sd**2)
+        mistuned = replace(looks, mixing=sd**2, weight=1.0)
         papers = replace(looks, variance=np.maximum(looks.variance_apart, 1e-100))
         stops = [test.stop(ALPHA) < np.inf for test in (looks, mistuned, papers)]
         rejections.append([*stops, looks.z_test_ever_rejects(ALPHA)])
@@ -38,26 +38,12 @@ def false_positives(outcome, share, runs, visitors):
 
 
 def coverage(outcome, share, lift, runs, visitors):
-    """The share of tests whose interval holds the true difference at every look."""
+    """The shares of tests whose intervals hold the true difference, and lift, at every look."""
     rng = np.random.default_rng(2)
     draw, mean = OUTCOMES[outcome]
-    return _covered(rng, draw, lift * mean, runs, visitors, share, lift)
-
-
-def capped_coverage(share, lift, runs, visitors, cap=200):
-    """The same for spend with a cap, where the truth is the difference in capped means."""
-    rng = np.random.default_rng(2)
-
-    def draw(rng, ratio):
-        return np.minimum(spend(rng, ratio), cap)
-
-    control, variant = (draw(rng, np.full(5_000_000, ratio)).mean() for ratio in (1, 1 + lift))
-    return _covered(rng, draw, variant - control, runs, visitors, share, lift)
-
-
-def _covered(rng, draw, difference, runs, *test):
-    looks = (look_after_every_visitor(*draw_test(rng, draw, *test)) for _ in range(runs))
-    return np.mean([each.stop(ALPHA, difference) == np.inf for each in looks])
+    tests = (draw_test(rng, draw, visitors, share, lift) for _ in range(runs))
+    covered = [look_after_every_visitor(*test).cover(ALPHA, lift * mean, lift) for test in tests]
+    return np.mean(covered, axis=0)
 
 
 def discoveries(correction, runs, visitors, lifts=(0, 0, 0, 0, 0.25, 0.25)):
@@ -144,14 +130,11 @@ def main(parts):
         for case in cases:
             print(case, *(f"{rate:.1%}" for rate in false_positives(*case, 2000, 50_000)))
     if "coverage" in parts:
-        print("outcome, variant's share: coverage at every look, at lifts of 20%, 100% and 400%")
+        print("outcome, variant's share: coverage of difference/lift, at lifts of 20%, 100%, 400%")
         for case in cases:
             lifts = (0.2, 1) if case[0] == "30% rate" else (0.2, 1, 4)
-            print(case, *(f"{coverage(*case, lift, 1000, 50_000):.1%}" for lift in lifts))
-    if "capped" in parts:
-        for share in (0.5, 0.05):
-            rates = (capped_coverage(share, lift, 1000, 50_000) for lift in (0.2, 1, 4))
-            print(("capped spend", share), *(f"{rate:.1%}" for rate in rates))
+            rates = (coverage(*case, lift, 1000, 50_000) for lift in lifts)
+            print(case, *("{:.1%}/{:.1%}".format(*each) for each in rates))
     if "discoveries" in parts:
         print("correction: false discovery rate, any false discovery, false coverage rate, power")
         for correction in Correction:

@@ -90,11 +90,12 @@ def test_the_first_stored_format_is_still_read():
     looks = [[0.04, 0.00025, 0.0004], [0.04, 0.00025, 0.0004], [0.01, 0.0002, 0.0004]]
     variant = {"moments": [[2000, 460.0, 0.23, 354.2, 460]], "looks": [looks]}
     state = {"version": 1, "control": [[2000, 400.0, 0.2, 320.0, 400]], "variants": [variant]}
-    monitor = Monitor(settings_for(), Design(), state)
+    design = Design.from_dict({"paired": False})
+    monitor = Monitor(settings_for(), design, state)
     assert monitor.state() == state
     assert monitor.results().comparisons[0].p_value == pytest.approx(0.225, abs=0.001)
     with pytest.raises(FailedPrecondition, match="newer release"):
-        Monitor(settings_for(), Design(), state | {"version": 2})
+        Monitor(settings_for(), design, state | {"version": 3})
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -183,7 +184,7 @@ def test_unpaired_traffic_gives_the_designed_chance_of_a_win(rule, rate, chance)
 
 
 def test_an_early_interval_for_a_rate_holds_only_possible_differences():
-    monitor = monitor_for()
+    monitor = monitor_for(goals=[CLICK | {"mixing_sd": 0.025}])
     run(monitor, traffic([0.5, 0.5], 60))
     [row] = monitor.results().comparisons
     assert (row.difference_low, row.difference_high) == (-1, 1)

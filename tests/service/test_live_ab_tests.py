@@ -181,7 +181,7 @@ def test_q_values_treat_the_primary_goal_apart(server, site, correction, method)
     site.create(["b", "c"], goals=goals, msprt={"correction": f"CORRECTION_{correction}"})
     site.visit(
         2000,
-        buy={"control": 0.2, "b": 0.25, "c": 0.2},
+        buy={"control": 0.2, "b": 0.22, "c": 0.2},
         click={"control": 0.3, "b": 0.6, "c": 0.4},
         share={"control": 0.3, "b": 0.3, "c": 0.1},
     )
@@ -215,7 +215,7 @@ def test_a_guardrail_stops_only_the_harmful_variant(site, rule):
 
 
 def test_a_cap_keeps_one_huge_order_from_hiding_a_winner(server):
-    for program_id, cap in (("capped", {"cap": 100}), ("raw", {})):
+    for program_id, cap in (("capped", {"cap": 100}), ("raw", {"cap_percentile": 100})):
         site = Site(server, program_id).create(goals=[{"goal_id": "spend", "numeric": True} | cap])
         arms = site.assign(1500)
         spend = {v: site.random.gauss(60 if arm == "b" else 50, 10) for v, arm in arms.items()}

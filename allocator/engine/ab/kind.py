@@ -1,6 +1,7 @@
 """An A/B program: one run, which starts when the program is created and takes every visitor."""
 
 from collections.abc import Callable, Container, Iterator, Sequence
+from functools import partial
 
 from allocator.engine.ab.run import AbRun
 from allocator.engine.ab.settings import AbTest, design_test
@@ -13,16 +14,17 @@ from allocator.engine.settings import Program
 from allocator.engine.state import Queued, State
 from allocator.engine.warnings import MISMATCH, ProgramWarning, WarningKind
 from allocator.errors import FailedPrecondition
+from allocator.stats.ab.shrinking import PastLift
 
 
 class AbKind(Kind[AbTest]):
     takes_candidates = False
 
     def prepare(self, state: State, history: History) -> Job:
-        return self._design
+        return partial(self._design, history.past_lifts())
 
-    def _design(self) -> Preparation:
-        test, design = self.settings, design_test(self.settings)
+    def _design(self, past: Sequence[PastLift]) -> Preparation:
+        test, design = self.settings, design_test(self.settings, past)
 
         def start(batch: Batch) -> str:
             program = batch.state.settings

@@ -3,27 +3,29 @@
 It is pure and holds nothing per visitor. The live engine and the offline analysis both run it.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from allocator.engine.ab.contrast import Contrast
+from allocator.engine.ab.recorder import Recorders
 from allocator.engine.ab.results import (
     AbTestResults,
     ArmResults,
     Comparison,
     Conclusion,
-    GoalSummary,
     Inference,
 )
 from allocator.engine.ab.settings import AbTest, Design, MsprtRule
 from allocator.engine.ab.variant import VariantTrack
 from allocator.engine.causes import Cause
+from allocator.engine.metrics.outcomes import Caps
 from allocator.errors import FailedPrecondition, InvalidInput
 from allocator.stats.ab.corrections import interval_levels, q_values
 from allocator.stats.ab.looks import Moments
+from allocator.stats.ab.shrinking import PastLift
 
-_STATE_VERSION = 1
+_STATE_VERSION = 2
 
 # An arm and the index of a goal.
 Cell = tuple[int, int]
@@ -49,34 +51,46 @@ class Monitor:
         self._designed = not isinstance(rule, MsprtRule)
         self._msprt = rule if isinstance(rule, MsprtRule) else MsprtRule()
         self._keep_watching = keep_watching and not self._designed
-        self._caps = [math.inf if goal.cap is None else goal.cap for goal in settings.goals]
-        self._control = [Moments() for _ in settings.goals]
+        self._version = 1 if design.is_first_format else _STATE_VERSION
+        self._recorders = Recorders(settings, design)
+        goals = self._goals = self._recorders.goals
         if state is not None:
-            if state["version"] != _STATE_VERSION:
+            if state["version"] > _STATE_VERSION:
                 raise FailedPrecondition("this A/B test was stored by a newer release; upgrade")
-            self._control = [Moments.from_state(moments) for moments in state["control"]]
+            for goal, moments in zip(goals, state["control"], strict=True):
+                goal.arms[0] = goal.read_moments(moments)
+            for each, learned in zip(
+                self._recorders.learning, state.get("learned", ()), strict=True
+            ):
+                each.restore(learned)
         self._tracks: dict[int, VariantTrack] = {}
         for arm in range(1, len(settings.variants) + 1):
-            self._tracks[arm] = VariantTrack(settings, design, self._control)
+            self._tracks[arm] = VariantTrack(settings, design, goals, arm)
             if state is not None:
                 self._tracks[arm].restore(state["variants"][arm - 1])
         self._running = {arm: track for arm, track in self._tracks.items() if not track.cause}
-        self._moments = [self._control] + [
-            [contrast.variant for contrast in track.contrasts] for track in self._tracks.values()
-        ]
-        self._visitors = sum(moments[0].count for moments in self._moments)
+        self._visitors = sum(moments.count for moments in goals[0].arms)
 
     @property
     def open_arms(self) -> tuple[int, ...]:
         """The arms that still take visitors: none once the test is over."""
         return (0, *self._running) if self._running else ()
 
-    def observe(self, arm: int, values: Sequence[float]) -> Sequence[Conclusion]:
-        """Take one visitor's valid outcomes, one for each goal, in assignment order."""
+    def contrast(self, cell: Cell) -> Contrast:
+        return self._tracks[cell[0]].contrasts[cell[1]]
+
+    def observe(
+        self, arm: int, values: Sequence[float], covariates: Sequence[float | None] = ()
+    ) -> Sequence[Conclusion]:
+        """Take one visitor's valid outcomes, one for each goal, in assignment order.
+
+        `covariates` are their numbers for the attributes in `settings.covariates`, if any is known.
+        """
         if not (arm in self._running if arm else self._running):
             return ()
-        for moments, value, cap in zip(self._moments[arm], values, self._caps, strict=True):
-            moments.add(value if value < cap else cap)
+        self._recorders.record(arm, values, covariates)
+        for goal in self._recorders.learning:
+            goal.learn(self._running)
         self._visitors += 1
         fell = False
         for track in (self._running[arm],) if arm else self._running.values():
@@ -95,11 +109,16 @@ class Monitor:
             if arm in self._running:
                 contrast = self._running[arm].contrasts[goal]
                 contrast.control = control
-                contrast.variant = self._moments[arm][goal] = variant
-                if control.count > self._control[goal].count:
-                    self._control[goal] = control
-        self._visitors = sum(moments[0].count for moments in self._moments)
+                contrast.variant = self._goals[goal].arms[arm] = variant
+                if control.count > self._goals[goal].arms[0].count:
+                    self._goals[goal].arms[0] = control
+        self._visitors = sum(moments.count for moments in self._goals[0].arms)
         return self._judge(sum(track.look() for track in self._running.values()) > 0)
+
+    def note_caps(self, caps: Sequence[Caps]) -> None:
+        """Take the caps, one for each goal, within which the summaries were made."""
+        for goal, each in zip(self._goals, caps, strict=False):
+            goal.caps = each
 
     def conclude(self, arm: int) -> Conclusion:
         """Withdraw a running variant."""
@@ -109,20 +128,33 @@ class Monitor:
 
     def state(self) -> dict[str, Any]:
         """Strict JSON, from which the constructor resumes exactly."""
-        return {
-            "version": _STATE_VERSION,
-            "control": [moments.state() for moments in self._control],
+        state = {
+            "version": self._version,
+            "control": [goal.arms[0].state() for goal in self._goals],
             "variants": [track.state() for track in self._tracks.values()],
         }
+        if learning := self._recorders.learning:
+            state["learned"] = [goal.state() for goal in learning]
+        return state
 
     def results(self) -> AbTestResults:
         inferences = self._infer()
         return AbTestResults(
-            arms=tuple(self._arm_results(arm) for arm in range(len(self._moments))),
+            arms=tuple(self._arm_results(arm) for arm in range(len(self._tracks) + 1)),
             comparisons=tuple(self._compare(cell, inferences[cell]) for cell in sorted(inferences)),
             design=self._design,
             finished=all(track.cause for track in self._tracks.values()),
         )
+
+    def past_lifts(self) -> list[PastLift]:
+        """Where each variant stands on the primary goal, for the prior of later tests."""
+        lifts = []
+        for arm, track in self._tracks.items():
+            # A test in the first format reports no error, though it has what that takes.
+            error = track.contrasts[0].lift_error()
+            row = replace(self._compare((arm, 0), Inference()), lift_error=error)
+            lifts.append(row.as_past_lift(self._settings.goals[0]))
+        return list(filter(None, lifts))
 
     def _judge(self, fell: bool) -> Sequence[Conclusion]:
         limit = self._msprt.max_visitors
@@ -166,7 +198,7 @@ class Monitor:
             if not self._keep_watching:
                 self._running.pop(arm).freeze()
             comparison = self._compare((arm, goal), inferences[arm, goal])
-            moments = self._moments[arm][goal]
+            moments = self._goals[goal].arms[arm]
             conclusions.append(Conclusion(arm, cause, comparison, moments.count, moments.total))
         return conclusions
 
@@ -176,11 +208,11 @@ class Monitor:
         Concluded variants stay in their family, with the p-value that they ended on.
         """
         primary = [(arm, 0) for arm in self._tracks]
-        others = [(arm, goal) for arm in self._tracks for goal in range(1, len(self._caps))]
+        others = [(arm, goal) for arm in self._tracks for goal in range(1, len(self._goals))]
         return [others] if self._designed else [primary, others]
 
     def _q_values(self, family: Sequence[Cell]) -> list[float]:
-        p_values = [self._tracks[arm].contrasts[goal].msprt.p_value for arm, goal in family]
+        p_values = [self.contrast(cell).msprt.p_value for cell in family]
         return q_values([1.0 if p is None else p for p in p_values], self._msprt.correction)
 
     def _infer(self) -> dict[Cell, Inference]:
@@ -192,29 +224,16 @@ class Monitor:
             corrected = self._q_values(family)
             levels = interval_levels(corrected, alpha, self._msprt.correction)
             for (arm, goal), q_value, level in zip(family, corrected, levels, strict=True):
-                msprt = self._tracks[arm].contrasts[goal].msprt
-                inferences[arm, goal] = (
-                    Inference()
-                    if msprt.p_value is None
-                    else Inference(msprt.p_value, q_value, msprt.interval(level), q_value <= alpha)
-                )
+                contrast = self._tracks[arm].contrasts[goal]
+                inferences[arm, goal] = contrast.sequential_inference(q_value, level, alpha)
         return inferences
 
     def _compare(self, cell: Cell, inference: Inference) -> Comparison:
-        arm, goal = cell
-        contrast = self._tracks[arm].contrasts[goal]
-        if inference.interval:
-            metric = self._settings.goals[goal].metric
-            inference = replace(inference, interval=metric.bound_difference(*inference.interval))
-        ids = self._settings.variants[arm - 1].candidate_id, self._settings.goals[goal].goal_id
-        return Comparison.of(*ids, contrast.control, contrast.variant, inference)
+        return self.contrast(cell).compare(self._settings.arm_ids[cell[0]], inference)
 
     def _arm_results(self, arm: int) -> ArmResults:
         candidate_id = self._settings.arm_ids[arm]
-        goals = tuple(
-            GoalSummary.of(goal.goal_id, moments)
-            for goal, moments in zip(self._settings.goals, self._moments[arm], strict=True)
-        )
+        goals = tuple(goal.summary(arm) for goal in self._goals)
         if not arm:
             return ArmResults(candidate_id, goals)
         track, limit = self._tracks[arm], self._msprt.max_visitors

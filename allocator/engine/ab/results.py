@@ -1,12 +1,13 @@
 """What an A/B test reports. The types mirror `ab_test.proto`; None means "not enough data"."""
 
 import math
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
-from allocator.engine.ab.settings import Design
+from allocator.engine.ab.settings import Design, Goal
 from allocator.engine.causes import Cause
 from allocator.stats.ab.looks import Moments
+from allocator.stats.ab.shrinking import LiftPrior, PastLift
 
 
 @dataclass(frozen=True)
@@ -19,10 +20,6 @@ class GoalSummary:
     cap: float | None = None
     floor: float | None = None
     share_cut: float | None = None
-
-    @classmethod
-    def of(cls, goal_id: str, moments: Moments) -> Self:
-        return cls(goal_id, moments.count, moments.total, _mean(moments))
 
 
 @dataclass(frozen=True)
@@ -42,6 +39,7 @@ class Inference:
     q_value: float | None = None
     interval: tuple[float, float] | None = None
     significant: bool = False
+    lift_interval: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ class Comparison:
     def of(
         cls, candidate_id: str, goal_id: str, control: Moments, variant: Moments, test: Inference
     ) -> Self:
-        mean, control_mean = _mean(variant), _mean(control)
+        mean, control_mean = mean_of(variant), mean_of(control)
         difference = lift = None
         if mean is not None and control_mean is not None:
             difference = mean - control_mean
@@ -95,6 +93,23 @@ class Comparison:
             significant=test.significant,
         )
 
+    def to_dict(self) -> dict[str, Any]:
+        """Its fields, without the optional ones that are unset."""
+        values = ((each, getattr(self, each.name)) for each in fields(self))
+        return {each.name: value for each, value in values if value is not each.default}
+
+    def as_past_lift(self, goal: Goal) -> PastLift | None:
+        """Its lift as a prior takes it: the logarithm, positive if it is better, and its error."""
+        if self.lift is None or self.lift <= -1 or not self.lift_error:
+            return None
+        return goal.sign * math.log1p(self.lift), self.lift_error
+
+    def shrunk_by(self, prior: LiftPrior, goal: Goal) -> Self:
+        """The same comparison, with the shrunken lift that this prior gives."""
+        if measured := self.as_past_lift(goal):
+            return replace(self, shrunk_lift=math.expm1(goal.sign * prior.shrink(*measured)))
+        return self
+
 
 @dataclass(frozen=True)
 class AbTestResults:
@@ -115,7 +130,7 @@ class Conclusion:
     total: float
 
 
-def _mean(moments: Moments) -> float | None:
+def mean_of(moments: Moments) -> float | None:
     if not moments.count:
         return None
     # The total gives a rate without the rounding that a running mean gathers.

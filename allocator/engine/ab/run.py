@@ -8,7 +8,7 @@ from typing import Any
 from allocator.engine.ab.monitor import Monitor
 from allocator.engine.ab.results import Conclusion
 from allocator.engine.ab.settings import CONTROL_ID, AbTest, Design
-from allocator.engine.assignments import Content, Reason, draw
+from allocator.engine.assignments import Assignment, Content, Reason, draw
 from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.runs import Progress, RunFactory, RunRecord
 from allocator.engine.stepwise import StepwiseRun
@@ -61,6 +61,7 @@ class AbRun(StepwiseRun):
         self.silence = [goal.silence_value for goal in test.goals]
         self.weights = test.weights
         self.open_arms = self.monitor.open_arms
+        self._covariates: Sequence[float | None] = ()
 
     def choose_arm(self, visitor: int) -> int:
         """A variant's end scales the other arms' traffic alike, so their comparisons stay fair."""
@@ -74,6 +75,10 @@ class AbRun(StepwiseRun):
                 break
         return arm
 
+    def resolve(self, assignment: Assignment) -> Sequence[Decision]:
+        self._covariates = assignment.covariates
+        return super().resolve(assignment)
+
     def withdraw(self, arm: int) -> Decision:
         return self._decide(self.monitor.conclude(arm))
 
@@ -82,7 +87,7 @@ class AbRun(StepwiseRun):
         return self.progress
 
     def checkpoint(self) -> dict[str, Any]:
-        return {"comparisons": [asdict(each) for each in self.monitor.results().comparisons]}
+        return {"comparisons": [each.to_dict() for each in self.monitor.results().comparisons]}
 
     def record(self) -> RunRecord:
         definition = {
@@ -110,7 +115,7 @@ class AbRun(StepwiseRun):
         )
 
     def _observe(self, arm: int, values: Sequence[float]) -> Sequence[Decision]:
-        conclusions = self.monitor.observe(arm, values)
+        conclusions = self.monitor.observe(arm, values, self._covariates)
         return [self._decide(conclusion) for conclusion in conclusions] if conclusions else ()
 
     def _decide(self, conclusion: Conclusion) -> Decision:

@@ -1,8 +1,8 @@
 """The settings of an A/B test, and the design that its stopping rule derives from them."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, Self
 
@@ -18,9 +18,12 @@ from allocator.stats.ab.fixed_horizon import FixedHorizonDesign, design_fixed_ho
 from allocator.stats.ab.girshick import GirshickDesign, design_girshick
 from allocator.stats.ab.looks import MIN_OBSERVATIONS, MIXING_SD_RANGE
 from allocator.stats.ab.miller import MillerDesign, design_miller
+from allocator.stats.ab.miller_rates import design_miller_at
+from allocator.stats.ab.shrinking import LiftPrior, PastLift, fit_lift_prior
 
 CONTROL_ID = "control"
 
+_Name = Annotated[Id | None, BeforeValidator(lambda name: None if name == "" else name)]
 _Weight = Annotated[float, Field(ge=1e-6, le=1e6)]
 _Lift = Annotated[float, Field(gt=0, le=1000)]
 _Power = Annotated[float, Field(ge=0.5, lt=1)]
@@ -46,9 +49,9 @@ class Goal(MetricSettings):
     guardrail: bool = False
     silence_value: Bounded = 0.0
     mixing_sd: Annotated[float, Field(ge=MIXING_SD_RANGE[0], le=MIXING_SD_RANGE[1])] | None = None
-    denominator: Id | None = None
+    denominator: _Name = None
     """The goal by whose total this one's is divided, which makes it a ratio."""
-    covariate: Id | None = None
+    covariate: _Name = None
     """The attribute, known before the assignment, that explains some of its noise."""
 
     @model_validator(mode="after")
@@ -62,14 +65,26 @@ class Goal(MetricSettings):
         return self.build(self.silence_value, numeric=self.numeric)
 
     @property
+    def sign(self) -> int:
+        """The sign of a difference that is an improvement."""
+        return -1 if self.lower_is_better else 1
+
+    @cached_property
+    def is_rate(self) -> bool:
+        """Whether the arms are compared by the share of their visitors who convert."""
+        return self.metric.sd_follows_mean and not self.denominator
+
+    @property
     def is_plain_rate(self) -> bool:
         """Whether each arm's conversions and visitors are all that its comparison needs."""
-        return self.metric.sd_follows_mean and not (self.denominator or self.covariate)
+        return self.is_rate and not self.covariate
 
     @property
     def title(self) -> str:
         """What people call it, such as "spend" or "spend / orders"."""
-        return f"{self.goal_id} / {self.denominator}" if self.denominator else self.goal_id
+        if not self.denominator or self.goal_id.endswith(f"/{self.denominator}"):
+            return self.goal_id
+        return f"{self.goal_id} / {self.denominator}"
 
 
 class MsprtRule(Settings):
@@ -212,13 +227,23 @@ def _check_ids(name: str, ids: Iterable[str], limit: int) -> None:
 
 @dataclass(frozen=True)
 class Design:
-    """The numbers of a stopping rule. The mSPRT needs none."""
+    """The numbers that a test is given at its start, and keeps. The mSPRT needs only the prior."""
 
     paired: bool = False
     miller: MillerDesign | None = None
     girshick: GirshickDesign | None = None
     fixed_horizon: FixedHorizonDesign | None = None
+    lift_prior: LiftPrior | None = field(default_factory=LiftPrior)
     past_variants: int = 0
+    """How many variants of earlier tests the prior was fitted to."""
+
+    @property
+    def is_first_format(self) -> bool:
+        """Whether the test was stored by release 1.0, and so must go on being judged as it was.
+
+        It keeps a mixing sd of 5% of the outcomes' sd, learns no caps, and has no lift intervals.
+        """
+        return self.lift_prior is None
 
     def to_dict(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value or name == "paired"}
@@ -231,20 +256,24 @@ class Design:
             "fixed_horizon": FixedHorizonDesign,
         }
         parts = {name: kind(**data[name]) for name, kind in kinds.items() if name in data}
-        return cls(paired=data["paired"], **parts)
+        prior = LiftPrior(tuple(data["lift_prior"]["weights"])) if "lift_prior" in data else None
+        past_variants = data.get("past_variants", 0)
+        return cls(data["paired"], **parts, lift_prior=prior, past_variants=past_variants)
 
 
-def design_test(settings: AbTest) -> Design:
-    """Work out the rule's numbers, dividing alpha among the variants. It can take a second."""
+def design_test(settings: AbTest, past: Sequence[PastLift] = ()) -> Design:
+    """Work out the rule's numbers, and fit the prior to `past` tests. It can take a second."""
+    return replace(_design_rule(settings), lift_prior=fit_lift_prior(past), past_variants=len(past))
+
+
+def _design_rule(settings: AbTest) -> Design:
+    """Alpha is divided among the variants."""
     rule, alpha = settings.rule, settings.alpha / len(settings.variants)
     if isinstance(rule, MsprtRule):
         return Design()
-    sign = -1 if settings.goals[0].lower_is_better else 1
+    sign = settings.goals[0].sign
     if isinstance(rule, MillerRule):
-        # When lower is better, the walk counts the control's excess over the variant.
-        lift = rule.lift if sign > 0 else rule.lift / (1 - rule.lift)
-        miller = design_miller(lift, alpha=alpha, power=rule.power, two_sided=rule.two_sided)
-        return Design(miller=miller)
+        return Design(miller=_design_miller(rule, sign, alpha))
     if isinstance(rule, GirshickRule):
         girshick = design_girshick(rule.baseline, sign * rule.lift, alpha=alpha, power=rule.power)
         return Design(paired=True, girshick=girshick)
@@ -262,3 +291,13 @@ def design_test(settings: AbTest) -> Design:
         imbalance=min(max(ratio, 1 / ratio) for ratio in ratios),
     )
     return Design(fixed_horizon=fixed_horizon)
+
+
+def _design_miller(rule: MillerRule, sign: int, alpha: float) -> MillerDesign:
+    if rule.baseline is None:
+        # When lower is better, the walk counts the control's excess over the variant.
+        lift = rule.lift if sign > 0 else rule.lift / (1 - rule.lift)
+        return design_miller(lift, alpha=alpha, power=rule.power, two_sided=rule.two_sided)
+    return design_miller_at(
+        rule.baseline, sign * rule.lift, alpha=alpha, power=rule.power, two_sided=rule.two_sided
+    )[0]
