@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from allocator import limits
-from allocator.analysis.ab_evidence import Request
+from allocator.analysis.ab_evidence import ARM_COLUMNS, Request
 from allocator.analysis.ab_wide import lengthen
 from allocator.errors import InvalidInput
 from allocator.files import Table, names
@@ -22,7 +22,6 @@ from allocator.files.stacking import short_names
 from allocator.files.times import holds_times
 
 TEST_COLUMNS = ("experiment_id", "test_id", "program_id")
-ARM_COLUMNS = ("candidate_id", "variant_id", "variant", "arm", "group")
 
 _TEST_NAMES = Hint("(?:experiment|test|exp)(?: name| key)?")
 _SURELY_ARM = Hint(

@@ -86,6 +86,8 @@ def read_counts(
     free = [name for name in _free_numbers(table, arms, clock) if name != trials]
     program = ab_goals.program_goals(request)
     stated = list(program or request.goal_ids)
+    if any(ab_goals.split_ratio(table, goal_id) for goal_id in stated):
+        raise InvalidInput("a ratio needs one row for each visitor, to show how it varies")
     unit = f"each row as a total of {shown(trials)}"
 
     goal_ids = stated or _guess_goals(table, free)
@@ -102,8 +104,7 @@ def read_counts(
             goal = program.get(goal_id) or ab_goals.found_goal(
                 goal_id, request, primary=not measures, numeric=is_mean
             )
-            if goal.cap is not None:
-                raise InvalidInput("a cap needs one row for each visitor; remove it")
+            ab_goals.require_totals_suffice(goal)
             if is_mean:
                 means, scatter = _read_means(table, request, goal_id, free, sizes)
                 measures.append(Measure(goal, means * sizes, scatter, sizes))

@@ -30,13 +30,56 @@ def program_goals(request: Request) -> dict[str, Goal]:
     return {goal.goal_id: goal for goal in AbTest.parse(stated).goals}
 
 
-def found_goal(goal_id: str, request: Request, *, primary: bool, numeric: bool) -> Goal:
+def stated_goals(table: Table, request: Request) -> list[str]:
+    """The ids of the goals that were asked for, followed by any denominators that they lack."""
+    stated = list(program_goals(request) or request.goal_ids)
+    ratios = filter(None, (split_ratio(table, goal_id) for goal_id in request.goal_ids))
+    return list(dict.fromkeys([*stated, *(denominator for _, denominator in ratios)]))
+
+
+def split_ratio(table: Table, goal_id: str) -> tuple[str, str] | None:
+    """The two columns of a goal such as "revenue/orders", unless a column has that very name."""
+    above, slash, below = goal_id.partition("/")
+    is_ratio = slash and not table.has(goal_id) and table.has(above) and table.has(below)
+    return (above, below) if is_ratio else None
+
+
+def found_goal(
+    goal_id: str, request: Request, *, primary: bool, numeric: bool, denominator: str | None = None
+) -> Goal:
     """The goal for a column. Its name gives the direction, unless the request turns it."""
-    lower = names.lower_is_better(goal_id)
+    lower = names.lower_is_better(goal_id.removesuffix(f"/{denominator}"))
     if primary and request.lower_is_better is not None:
         lower = request.lower_is_better
-    settings: Mapping[str, Any] = {"goal_id": goal_id, "numeric": numeric, "lower_is_better": lower}
+    settings: Mapping[str, Any] = {
+        "goal_id": goal_id,
+        "numeric": numeric,
+        "lower_is_better": lower,
+        "cap": request.cap if primary else None,
+        "cap_percentile": request.cap_percentile if numeric else None,
+        "denominator": denominator,
+        "covariate": None if denominator else request.covariate,
+    }
     return Goal.parse(settings)
+
+
+def is_numeric(values: Floats) -> bool:
+    return not ((values == 0) | (values == 1) | np.isnan(values)).all()
+
+
+def require_totals_suffice(goal: Goal) -> None:
+    """Refuse the settings that cannot be applied to rows of totals."""
+    for name in ("cap", "floor", "cap_percentile", "denominator", "covariate"):
+        if getattr(goal, name) is not None:
+            raise InvalidInput(f"a {name} needs one row for each visitor; remove it")
+
+
+def read_covariates(table: Table, title: str) -> Floats:
+    """Each row's number, or NaN if it has none."""
+    values, largest = table.numbers(title, allow_missing=True), limits.OUTCOME_MAGNITUDE
+    known = np.flatnonzero(~np.isnan(values))
+    table.require_within(title, values[known], -largest, largest, known)
+    return values
 
 
 def by_likelihood(columns: Sequence[str]) -> list[str]:
@@ -75,8 +118,8 @@ def guess_goals(table: Table, taken: Sequence[str]) -> list[str]:
 
 
 def goal_column(table: Table, goal_id: str) -> str:
-    """The column that a goal reads: "status" for the goal "status=paid"."""
-    name = goal_id.partition("=")[0]
+    """The column that a goal reads: "status" for "status=paid", and "spend" for "spend/orders"."""
+    name = (split_ratio(table, goal_id) or goal_id.partition("="))[0]
     return table.title(name if not table.has(goal_id) and table.has(name) else goal_id)
 
 
@@ -84,11 +127,11 @@ def read_values(table: Table, goal_id: str) -> Floats:
     """Each row's outcome, with NaN for a missing one.
 
     A goal is a column of numbers, a column with a time for those who converted and nothing for
-    the rest, or "COLUMN=TEXT" for the rows that have that text.
+    the rest, or "COLUMN=TEXT" for the rows that have that text. A ratio reads its numerator.
     """
     title = goal_column(table, goal_id)
     column = table.column(title)
-    if not table.has(goal_id):
+    if not (table.has(goal_id) or split_ratio(table, goal_id)):
         wanted = goal_id.partition("=")[2].strip().casefold()
         matches = table.groups(title).where(lambda cell: cell.casefold() == wanted)
         if not matches.any():
@@ -98,7 +141,7 @@ def read_values(table: Table, goal_id: str) -> Floats:
         table.notes.append(f"{table.name}, column {title!r}: took a time as 1, and no time as 0")
         return (~column.where(is_missing)).astype(np.float64)
     try:
-        return table.numbers(goal_id, allow_missing=True)
+        return table.numbers(title, allow_missing=True)
     except InvalidInput as error:
         if holds_numbers(column) or len(column.distinct) > _MOST_STATUSES:
             raise

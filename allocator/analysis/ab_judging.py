@@ -2,15 +2,23 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import cycle
 
+import numpy as np
+
+from allocator.analysis.ab_evidence import Floats, Indices, Progress
+from allocator.engine.ab.contrast import Contrast
 from allocator.engine.ab.monitor import Cell, Monitor
 from allocator.engine.ab.results import AbTestResults, Comparison, Conclusion, Inference
 from allocator.engine.ab.settings import CONTROL_ID, AbTest, Design, Goal, MsprtRule, design_test
 from allocator.engine.causes import Cause
+from allocator.engine.metrics.outcomes import Caps
 from allocator.stats.ab import one_look
 from allocator.stats.ab.corrections import interval_levels, q_values
-from allocator.stats.ab.looks import Moments, one_sample_look
+from allocator.stats.ab.intervals import scaled_one_sample_look
+from allocator.stats.ab.looks import Moments
 from allocator.stats.ab.msprt import Msprt
+from allocator.stats.ab.shrinking import fit_lift_prior
 
 SAMPLE_ID = "sample"
 
@@ -18,6 +26,9 @@ Summaries = Mapping[Cell, tuple[Moments, Moments]]
 """For each variant and goal, the control's moments and the variant's, from the start."""
 
 _PLOTTED_LOOKS = 500
+_BLOCK = 10_000
+# With fewer tests, each would have too much say in the prior that shrinks its own lift.
+_FEWEST_TESTS_FOR_A_PRIOR = 5
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,8 @@ class Replay:
     """The file's own words for the times of the endings, if it has any."""
     at_one_look: list[Ending] = field(default_factory=list)
     """The verdicts that one look at the end would give, where every look together gives none."""
+    caps: Sequence[Caps] = ()
+    """For each goal, the caps within which its summaries were made."""
 
     def record(self, time: float, results: AbTestResults, ended: Iterable[Conclusion]) -> None:
         self.results = results
@@ -57,9 +70,12 @@ class Replay:
         ]
 
 
-def replay_looks(replay: Replay, times: Sequence[float], looks: Iterable[Summaries]) -> None:
+def replay_looks(
+    replay: Replay, times: Sequence[float], looks: Iterable[Summaries], progress: Progress
+) -> None:
     """Under the mSPRT the results cover every look, even those after a variant's ending."""
     monitor = Monitor(replay.settings, design_test(replay.settings), keep_watching=True)
+    monitor.note_caps(replay.caps)
     replay.results = monitor.results()
     totals: dict[Cell, tuple[Moments, Moments]] = {}
     for number, (time, summaries) in enumerate(zip(times, looks, strict=True), start=1):
@@ -67,6 +83,7 @@ def replay_looks(replay: Replay, times: Sequence[float], looks: Iterable[Summari
         totals |= summaries
         if ended or _is_plotted(number, len(times)):
             replay.record(time, monitor.results(), ended)
+            progress(number / len(times))
     if times and isinstance(replay.settings.rule, MsprtRule):
         once = Replay(replay.test_id, replay.settings)
         look_once(once, times[-1], totals)
@@ -75,17 +92,25 @@ def replay_looks(replay: Replay, times: Sequence[float], looks: Iterable[Summari
 
 
 def replay_visitors(
-    replay: Replay, total: int, visitors: Iterable[tuple[int, Sequence[float]]]
+    replay: Replay, arms: Indices, values: Floats, covariates: Floats, progress: Progress
 ) -> None:
-    """Feed each visitor's arm and outcomes to a rule that has a design, until it ends."""
+    """Feed each visitor to the monitor as the live service does, until the test ends.
+
+    A row of `values` has their outcome on each goal, and one of `covariates` has NaN for a gap.
+    """
     monitor = Monitor(replay.settings, design_test(replay.settings))
     replay.results = monitor.results()
-    for number, (arm, values) in enumerate(visitors, start=1):
-        ended = monitor.observe(arm, values)
-        if ended or _is_plotted(number, total):
-            replay.record(number, monitor.results(), ended)
-        if ended and not monitor.open_arms:
-            return
+    for start in range(0, len(arms), _BLOCK):
+        progress(start / len(arms))
+        block = slice(start, start + _BLOCK)
+        known = np.where(np.isnan(covariates[block]), np.array(None), covariates[block])
+        visitors = zip(arms[block].tolist(), values[block].tolist(), known.tolist(), strict=True)
+        for number, visitor in enumerate(visitors, start=start + 1):
+            ended = monitor.observe(*visitor)
+            if ended or _is_plotted(number, len(arms)):
+                replay.record(number, monitor.results(), ended)
+            if ended and not monitor.open_arms:
+                return
 
 
 def look_once(replay: Replay, time: float, summaries: Summaries) -> None:
@@ -93,6 +118,7 @@ def look_once(replay: Replay, time: float, summaries: Summaries) -> None:
     settings = replay.settings
     correction = (settings.msprt or MsprtRule()).correction
     monitor = Monitor(settings, Design(), keep_watching=True)
+    monitor.note_caps(replay.caps)
     monitor.observe_summaries(summaries)
     described = monitor.results()
     cells = [
@@ -103,19 +129,16 @@ def look_once(replay: Replay, time: float, summaries: Summaries) -> None:
     rows = dict(zip(cells, described.comparisons, strict=True))
     causes: dict[int, tuple[Cause, str]] = {}
     for family in ([c for c in cells if not c[1]], [c for c in cells if c[1]]):
-        pairs = [summaries.get(cell, (Moments(), Moments())) for cell in family]
-        tests = [
-            _compare(settings.goals[c[1]], *pair) for c, pair in zip(family, pairs, strict=True)
-        ]
+        tests = [_compare(monitor.contrast(cell)) for cell in family]
         corrected = q_values([test.p_value if test else 1.0 for test in tests], correction)
         levels = interval_levels(corrected, settings.alpha, correction)
-        for cell, pair, test, q_value, level in zip(
-            family, pairs, tests, corrected, levels, strict=True
-        ):
-            goal, inference = settings.goals[cell[1]], _infer(test, q_value, level, settings.alpha)
-            row = rows[cell] = Comparison.of(
-                rows[cell].candidate_id, goal.goal_id, *pair, inference
+        for cell, test, q_value, level in zip(family, tests, corrected, levels, strict=True):
+            contrast, inference = (
+                monitor.contrast(cell),
+                _infer(test, q_value, level, settings.alpha),
             )
+            goal, inference = contrast.goal, contrast.with_lift_interval(inference)
+            row = rows[cell] = contrast.compare(settings.arm_ids[cell[0]], inference)
             if row.significant and goal.guardrail and _cause(goal, row) is Cause.WORSE:
                 causes[cell[0]] = Cause.GUARDRAIL, goal.goal_id
             elif row.significant and not cell[1]:
@@ -135,7 +158,7 @@ def judge_sample(replay: Replay, baseline: float, samples: Sequence[Moments]) ->
     msprt, binary = Msprt(alpha), goal.metric.sd_follows_mean
     for number, sample in enumerate(samples, start=1):
         fell = msprt.update(
-            one_sample_look(sample, baseline, binary=binary, mixing_sd=goal.mixing_sd)
+            scaled_one_sample_look(sample, baseline, goal.mixing_sd, is_rate=binary)
         )
         if not (fell and not replay.endings) and not _is_plotted(number, len(samples)):
             continue
@@ -152,13 +175,36 @@ def judge_sample(replay: Replay, baseline: float, samples: Sequence[Moments]) ->
         if row.significant and not replay.endings:
             replay.endings.append(Ending(SAMPLE_ID, _cause(goal, row), goal.goal_id, sample.count))
         finished = bool(replay.endings) or not replay.sequential
-        rows = (replace(row, control_observations=0),)
-        replay.record(sample.count, AbTestResults((), rows, Design(), finished), ())
+        row = replace(row, control_observations=0)
+        if inference.interval and baseline > 0:
+            low, high = (end / baseline for end in inference.interval)
+            row = replace(row, lift_low=low, lift_high=high)
+        replay.record(sample.count, AbTestResults((), (row,), Design(), finished), ())
 
 
-def _compare(goal: Goal, control: Moments, variant: Moments) -> one_look.OneLook | None:
-    test = one_look.compare_rates if goal.metric.sd_follows_mean else one_look.compare_means
-    return test(control, variant)
+def shrink_together(replays: Sequence[Replay]) -> None:
+    """Where a file has many tests, shrink their lifts by a prior that is fitted to them all."""
+    if len(replays) < _FEWEST_TESTS_FOR_A_PRIOR:
+        return
+    lifts = [
+        lift
+        for each in replays
+        for row in each.results.comparisons[:: len(each.settings.goals)]
+        if (lift := row.as_past_lift(each.settings.goals[0]))
+    ]
+    prior = fit_lift_prior(lifts)
+    for each in replays:
+        rows = zip(each.results.comparisons, cycle(each.settings.goals))
+        each.results = replace(
+            each.results,
+            comparisons=tuple(row.shrunk_by(prior, goal) for row, goal in rows),
+            design=replace(each.results.design, lift_prior=prior, past_variants=len(lifts)),
+        )
+
+
+def _compare(contrast: Contrast) -> one_look.OneLook | None:
+    test = one_look.compare_rates if contrast.goal.is_plain_rate else one_look.compare_means
+    return test(*contrast.estimates()[:2])
 
 
 def _infer(test: one_look.OneLook | None, q_value: float, level: float, alpha: float) -> Inference:

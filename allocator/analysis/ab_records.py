@@ -6,19 +6,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from allocator import limits
-from allocator.analysis.ab_arms import ARM_COLUMNS, TEST_COLUMNS
-from allocator.analysis.ab_evidence import Flaw
+from allocator.analysis.ab_arms import TEST_COLUMNS
+from allocator.analysis.ab_evidence import ARM_COLUMNS, SUMMARY_COLUMNS, Flaw
+from allocator.errors import InvalidInput
 from allocator.files import Table
-from allocator.stats.ab.looks import Moments
+from allocator.files.cells import shown
+from allocator.stats.ab.looks import Moments, two_sample_look
+from allocator.stats.ab.mixing import MixingFit, fit_mixing
 
 _GOAL = ("goal_id", "metric_id", "goal", "metric")
 _TIME = ("time_since_start", "time", "day")
-_COUNTS = ("count_c", "count_t")
-_MEANS = ("mean_c", "mean_t")
-_VARIANCES = ("variance_c", "variance_t")
-
-# The names by which the reader can tell the header from a title above it.
-KNOWN_COLUMNS = (*ARM_COLUMNS, "user_id", *_COUNTS, *_MEANS, *_VARIANCES)
+_COUNTS, _MEANS, _VARIANCES = SUMMARY_COLUMNS[:2], SUMMARY_COLUMNS[2:4], SUMMARY_COLUMNS[4:]
 
 
 @dataclass(frozen=True)
@@ -97,6 +95,26 @@ def read_summaries(table: Table) -> tuple[dict[str, RecordedTest], list[Flaw]]:
     for test in tests.values():
         test.summaries.sort(key=lambda summary: summary.time)
     return dict(tests), sorted(flaws, key=lambda flaw: flaw.row)
+
+
+def fit_mixing_by_goal(table: Table) -> tuple[dict[str, MixingFit], list[Flaw]]:
+    """Fit to the last sound summary of each variant. A goal that has no fit gets a note."""
+    tests, flaws = read_summaries(table)
+    looks: dict[str, list[tuple[float, float]]] = {}
+    for test in tests.values():
+        for last in {(row.candidate_id, row.goal_id): row for row in test.summaries}.values():
+            if look := two_sample_look(last.control, last.variant):
+                looks.setdefault(last.goal_id, []).append((look[0], look[1]))
+    fits, refusals = {}, []
+    for goal_id, past in looks.items():
+        try:
+            fits[goal_id] = fit_mixing(*zip(*past, strict=True))
+        except InvalidInput as error:
+            refusals.append(f"goal {shown(goal_id)}: {error}")
+    if not fits:
+        raise InvalidInput("; ".join(refusals) or f"{table.name} has no row with enough data")
+    table.notes += refusals
+    return fits, flaws
 
 
 def _flaw_in_numbers(row: dict[str, float], rates: bool) -> str | None:

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from allocator.analysis import ab_judging
-from allocator.analysis.ab_evidence import Evidence, Indices, Request
+from allocator.analysis.ab_evidence import Evidence, Indices, Progress, Request
 from allocator.analysis.ab_judging import Replay
 from allocator.analysis.ab_order import NONE, ROWS, Clock, are_concurrent, is_sorted_by_arm
+from allocator.analysis.ab_sums import Sums
 from allocator.engine.ab.settings import MsprtRule
 from allocator.errors import InvalidInput
 from allocator.files import Table
@@ -20,7 +21,6 @@ ONE_LOOK = "one look at the end"
 # A longer test is looked at less often, which costs a little power and never any validity.
 _EVERY_LOOK_UP_TO = 20_000
 _SPACED_LOOKS = 2000
-_BLOCK = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,9 @@ def _spaced(looks: Indices) -> Indices:
     return looks
 
 
-def judge(table: Table, replay: Replay, evidence: Evidence, plan: Schedule) -> None:
+def judge(
+    table: Table, replay: Replay, evidence: Evidence, plan: Schedule, progress: Progress
+) -> None:
     """Fill in the replay's results, by its rule if there is an order and else by one look."""
     settings = replay.settings
     designed = not isinstance(settings.rule, MsprtRule)
@@ -101,15 +103,13 @@ def judge(table: Table, replay: Replay, evidence: Evidence, plan: Schedule) -> N
                 "the program's rule needs the visitors in their order of arrival; leave out "
                 "--program to judge the totals"
             )
-        _by_visitor(replay, evidence, plan)
+        _by_visitor(replay, evidence, plan, progress)
         return
     ends = np.flatnonzero(np.r_[plan.looks[1:] > plan.looks[:-1], True])
     sizes = evidence.sizes
     times = (ends + 1 if sizes is None else sizes[plan.entries].cumsum()[ends].astype(int)).tolist()
-    goals = [
-        evidence.cumulate(each, plan.entries, plan.arms, plan.looks, len(settings.arm_ids))
-        for each in evidence.measures
-    ]
+    sums = Sums(evidence, plan.entries, plan.arms, plan.looks, len(settings.arm_ids))
+    goals, replay.caps = map(sums.at_each_look, evidence.measures), list(sums.caps.values())
     looks = (
         {
             (arm, goal): (arms[0], arms[arm])
@@ -121,7 +121,7 @@ def judge(table: Table, replay: Replay, evidence: Evidence, plan: Schedule) -> N
     if not (plan.sequential or designed):
         ab_judging.look_once(replay, times[-1], next(looks))
         return
-    ab_judging.replay_looks(replay, times, looks)
+    ab_judging.replay_looks(replay, times, looks, progress)
     for ending in replay.endings if plan.clock else ():
         assert plan.clock
         last = ends[times.index(int(ending.time))]
@@ -129,15 +129,14 @@ def judge(table: Table, replay: Replay, evidence: Evidence, plan: Schedule) -> N
         replay.dates[ending.time] = f"{plan.clock.title} = {table.column(plan.clock.title)[row]}"
 
 
-def _by_visitor(replay: Replay, evidence: Evidence, plan: Schedule) -> None:
+def _by_visitor(replay: Replay, evidence: Evidence, plan: Schedule, progress: Progress) -> None:
     values = np.column_stack([each.totals[plan.entries] for each in evidence.measures])
     complete = ~np.isnan(values).any(axis=1)
-    arms, values = plan.arms[complete], values[complete]
-    visitors = (
-        visitor
-        for start in range(0, len(arms), _BLOCK)
-        for visitor in zip(
-            arms[start:][:_BLOCK].tolist(), values[start:][:_BLOCK].tolist(), strict=True
-        )
-    )
-    ab_judging.replay_visitors(replay, len(arms), visitors)
+    # As in the settings, each covariate comes once, in the order of the goals.
+    known = {
+        each.goal.covariate: each.covariates[plan.entries[complete]]
+        for each in evidence.measures
+        if each.covariates is not None
+    }
+    covariates = np.column_stack([np.empty((complete.sum(), 0)), *known.values()])
+    ab_judging.replay_visitors(replay, plan.arms[complete], values[complete], covariates, progress)

@@ -6,11 +6,20 @@ from itertools import groupby
 
 import numpy as np
 
-from allocator.analysis import ab_arms, ab_counts, ab_goals, ab_judging, ab_records, ab_replay
+from allocator.analysis import (
+    ab_arms,
+    ab_counts,
+    ab_export,
+    ab_goals,
+    ab_judging,
+    ab_records,
+    ab_replay,
+)
 from allocator.analysis.ab_arms import Arms
-from allocator.analysis.ab_evidence import Evidence, Flaw, Indices, Request
+from allocator.analysis.ab_evidence import ARM_COLUMNS, Evidence, Flaw, Indices, Progress, Request
 from allocator.analysis.ab_judging import SAMPLE_ID, Replay
 from allocator.analysis.ab_order import NONE, ROWS, Clock, find_clock
+from allocator.analysis.ab_sums import Sums
 from allocator.analysis.ab_visitors import read_visitors
 from allocator.engine.ab.settings import CONTROL_ID, AbTest, Goal, MsprtRule
 from allocator.errors import InvalidInput
@@ -18,8 +27,6 @@ from allocator.files import Table
 from allocator.files.cells import shown
 from allocator.files.column import Column, first_rows
 from allocator.files.grid import listed
-from allocator.stats.ab.looks import two_sample_look
-from allocator.stats.ab.mixing import MixingFit, fit_mixing
 from allocator.stats.ab.sample_ratio import MISMATCH_P_VALUE, sample_ratio_p_value
 
 
@@ -32,13 +39,42 @@ class Analysis:
     """How the file was read: the unit, the control, the goal and the order."""
 
 
-def analyze(table: Table, request: Request) -> Analysis:
-    """Compare each test's variants with its control. Rows without an arm leave the table."""
+def analyze(table: Table, request: Request, progress: Progress = lambda done: None) -> Analysis:
+    """Bring each test in a file to a verdict. `ab_report.report` puts the result into words.
+
+    Rows that are no part of a test leave the table, and what was assumed joins its notes.
+    """
+    if request.baseline is not None:
+        return _analyze_one_sample(table, request, request.baseline)
+    if ab_export.is_export(table, request):
+        return _analyze_export(table, request, progress)
     if ab_records.holds_summaries(table):
-        return _analyze_summaries(table, request)
+        analysis = _analyze_summaries(table, request, progress)
+    else:
+        analysis = _analyze_rows(table, request, progress)
+    ab_judging.shrink_together(analysis.tests)
+    return analysis
+
+
+def _analyze_export(table: Table, request: Request, progress: Progress) -> Analysis:
+    ab_export.keep_evidence(table)
+    arm_ids, codes = ab_export.read_arm_ids(table)
+    goals = ab_export.find_goals(table, request)
+    replay = Replay("", _settings(request, sorted(set(arm_ids) - {CONTROL_ID}), goals))
+    arms = np.array(list(map(replay.settings.arm_ids.index, arm_ids)))[codes]
+    values = ab_export.read_outcomes(table, goals)
+    covariates = ab_export.read_covariates(table, replay.settings.covariates)
+    ab_judging.replay_visitors(replay, arms, values, covariates, progress)
+    _check_split(table, request, replay)
+    read = "each row as one visitor of an exported test"
+    return _analysis("visitors", [replay], (), read, ["a look after each, as in the service"])
+
+
+def _analyze_rows(table: Table, request: Request, progress: Progress) -> Analysis:
     arms = ab_arms.read_arms(table, request)
     clock, evidence = _read(table, request, arms)
-    replays, orders = [], []
+    replays: list[Replay] = []
+    orders, tests = [], 1 if request.test_id else len(arms.tests.distinct)
     for test_id, entries in _each_test(request, arms, evidence):
         codes = arms.arms.codes
         if len(entries) < len(codes):
@@ -58,7 +94,7 @@ def analyze(table: Table, request: Request) -> Analysis:
         numbers = np.zeros(max(present) + 1, np.int8)
         numbers[list(variants)] = list(map(replay.settings.arm_ids.index, variants.values()))
         plan = ab_replay.schedule(table, request, evidence, clock, entries, numbers[codes])
-        ab_replay.judge(table, replay, evidence, plan)
+        ab_replay.judge(table, replay, evidence, plan, _part(progress, len(replays), tests))
         _check_split(table, request, replay)
         replays.append(replay)
         orders.append(plan.words)
@@ -68,18 +104,30 @@ def analyze(table: Table, request: Request) -> Analysis:
     return _analysis("visitors", replays, evidence.flaws, read, orders)
 
 
-def analyze_one_sample(table: Table, request: Request, baseline: float) -> Analysis:
+def _analyze_one_sample(table: Table, request: Request, baseline: float) -> Analysis:
     """Test all visitors' mean on the primary goal against a known baseline."""
     if ab_records.holds_summaries(table):
         raise InvalidInput("--baseline needs a row for each visitor, or rows of counts")
     request = replace(
         request, ab_test={**request.ab_test, "variants": [{"candidate_id": SAMPLE_ID}]}
     )
-    title = request.arm_column or table.first_present(*ab_arms.ARM_COLUMNS)
+    title = request.arm_column or table.first_present(*ARM_COLUMNS)
     everyone = Column(np.zeros(len(table), np.int32), [SAMPLE_ID])
     arms = ab_arms.with_tests(table, table.title(title) if title else "", everyone)
     clock, evidence = _read(table, request, arms)
     primary = evidence.measures[0]
+    if primary.goal.denominator or primary.goal.covariate:
+        raise InvalidInput("a ratio or a covariate needs a control; leave out --baseline")
+    if (
+        primary.goal.cap is None
+        and primary.goal.cap_percentile is None
+        and not primary.goal.is_rate
+    ):
+        # The baseline is a mean of whole outcomes, so none may be cut unless that is asked for.
+        primary = replace(
+            primary, goal=Goal.parse(primary.goal.to_dict() | {"cap_percentile": 100})
+        )
+    evidence = replace(evidence, measures=[primary])
     settings = _settings(request, [SAMPLE_ID], [primary.goal])
     if not isinstance(settings.rule, MsprtRule):
         raise InvalidInput("--baseline needs the msprt rule")
@@ -87,30 +135,10 @@ def analyze_one_sample(table: Table, request: Request, baseline: float) -> Analy
     for test_id, entries in _each_test(request, arms, evidence):
         plan = ab_replay.schedule(table, request, evidence, clock, entries, np.zeros_like(entries))
         replays.append(Replay(test_id, settings, f"{baseline:g}", plan.sequential))
-        looks = evidence.cumulate(primary, plan.entries, plan.arms, plan.looks, 1)
+        looks = Sums(evidence, plan.entries, plan.arms, plan.looks, 1).at_each_look(primary)
         ab_judging.judge_sample(replays[-1], baseline, [sample for [sample] in looks])
         orders.append(plan.words)
     return _analysis("visitors", replays, evidence.flaws, evidence.unit, orders)
-
-
-def fit_mixing_by_goal(table: Table) -> tuple[dict[str, MixingFit], list[Flaw]]:
-    """Fit to the last sound summary of each variant. A goal that has no fit gets a note."""
-    tests, flaws = ab_records.read_summaries(table)
-    looks: dict[str, list[tuple[float, float]]] = {}
-    for test in tests.values():
-        for last in {(row.candidate_id, row.goal_id): row for row in test.summaries}.values():
-            if look := two_sample_look(last.control, last.variant):
-                looks.setdefault(last.goal_id, []).append(look[:2])
-    fits, refusals = {}, []
-    for goal_id, past in looks.items():
-        try:
-            fits[goal_id] = fit_mixing(*zip(*past, strict=True))
-        except InvalidInput as error:
-            refusals.append(f"goal {shown(goal_id)}: {error}")
-    if not fits:
-        raise InvalidInput("; ".join(refusals) or f"{table.name} has no row with enough data")
-    table.notes += refusals
-    return fits, flaws
 
 
 def _read(table: Table, request: Request, arms: Arms) -> tuple[Clock | None, Evidence]:
@@ -130,7 +158,7 @@ def _each_test(request: Request, arms: Arms, evidence: Evidence) -> Iterator[tup
     return (each for each in zip(arms.tests.distinct, entries, strict=True) if each[0] in chosen)
 
 
-def _analyze_summaries(table: Table, request: Request) -> Analysis:
+def _analyze_summaries(table: Table, request: Request, progress: Progress) -> Analysis:
     for_rows = request.arm_column, request.control, request.unit, request.trials
     if any(for_rows) or request.order not in (None, ROWS, NONE):
         raise InvalidInput(
@@ -140,8 +168,8 @@ def _analyze_summaries(table: Table, request: Request) -> Analysis:
     tests, flaws = ab_records.read_summaries(table)
     numeric, clock = ab_records.holds_variances(table), ab_records.time_column(table)
     present = dict.fromkeys(goal for test in tests.values() for goal in test.goal_ids)
-    replays = []
-    for test_id in _chosen(list(tests), request):
+    replays, chosen = [], _chosen(list(tests), request)
+    for number, test_id in enumerate(chosen):
         test = tests[test_id]
         goal_ids = request.goal_ids or [goal for goal in present if goal in test.goal_ids]
         goals = [
@@ -151,8 +179,7 @@ def _analyze_summaries(table: Table, request: Request) -> Analysis:
         settings = _settings(request, list(test.candidate_ids), goals)
         for goal in settings.goals:
             _require_among("goal", goal.goal_id, present)
-            if goal.cap is not None:
-                raise InvalidInput("a cap needs one row for each visitor; remove it")
+            ab_goals.require_totals_suffice(goal)
         indexes = {goal.goal_id: index for index, goal in enumerate(settings.goals)}
         looks = {
             time: {
@@ -168,7 +195,8 @@ def _analyze_summaries(table: Table, request: Request) -> Analysis:
         replay = Replay(test_id, settings)
         ordered = clock or len(looks) > 1 or request.from_program or request.order == ROWS
         if (ordered and request.order != NONE) or not isinstance(settings.rule, MsprtRule):
-            ab_judging.replay_looks(replay, list(looks), looks.values())
+            part = _part(progress, number, len(chosen))
+            ab_judging.replay_looks(replay, list(looks), looks.values(), part)
         else:
             last = {cell: pair for look in looks.values() for cell, pair in look.items()}
             ab_judging.look_once(replay, max(looks, default=0), last)
@@ -179,6 +207,11 @@ def _analyze_summaries(table: Table, request: Request) -> Analysis:
     return _analysis(clock or "look", replays, flaws, "each row as a cumulative summary", orders)
 
 
+def _part(progress: Progress, number: int, parts: int) -> Progress:
+    """The progress of one of several equal parts of the work."""
+    return lambda done: progress((number + done) / parts)
+
+
 def _analysis(
     time_unit: str, tests: list[Replay], flaws: Iterable[Flaw], read: str, orders: list[str]
 ) -> Analysis:
@@ -187,7 +220,7 @@ def _analysis(
     good, other = ("lower", "higher") if goal.lower_is_better else ("higher", "lower")
     reading = (
         f"Took {read}, and {' or '.join(dict.fromkeys(orders))}.\nThe primary goal is "
-        f"{shown(goal.goal_id)}, where {good} is better; --{other}-is-better turns that."
+        f"{shown(goal.title)}, where {good} is better; --{other}-is-better turns that."
     )
     test_ids = {test.test_id for test in tests}
     return Analysis(time_unit, tests, [flaw for flaw in flaws if flaw.test_id in test_ids], reading)

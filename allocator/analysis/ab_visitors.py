@@ -1,5 +1,7 @@
 """A recorded test whose rows are visitors, or their visits. Each visitor counts once."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from allocator.analysis import ab_goals
@@ -39,8 +41,13 @@ def named_unit(table: Table, request: Request, taken: list[str]) -> str | None:
 def read_visitors(table: Table, request: Request, arms: Arms, clock: Clock | None) -> Evidence:
     taken = [*arms.taken, *([clock.title] if clock else [])]
     program = ab_goals.program_goals(request)
-    stated = list(program or request.goal_ids)
+    stated = ab_goals.stated_goals(table, request)
+    wanted = filter(None, [request.covariate, *(goal.covariate for goal in program.values())])
+    covariates = {name: ab_goals.read_covariates(table, name) for name in wanted}
+    taken += map(table.title, covariates)
     read = [ab_goals.goal_column(table, goal_id) for goal_id in stated]
+    if both := set(read) & set(map(table.title, covariates)):
+        raise InvalidInput(f"{shown(min(both))} cannot be both a goal and a covariate")
     unit = named_unit(table, request, taken + read)
     if unit is None and request.unit is None:
         unit = _find_repeated_unit(table, arms, taken + read)
@@ -51,9 +58,13 @@ def read_visitors(table: Table, request: Request, arms: Arms, clock: Clock | Non
         optional = bool(measures) and not stated
         try:
             values = ab_goals.read_values(table, goal_id)
-            numeric = not ((values == 0) | (values == 1) | np.isnan(values)).all()
+            _, denominator = ab_goals.split_ratio(table, goal_id) or (None, None)
             goal = program.get(goal_id) or ab_goals.found_goal(
-                goal_id, request, primary=not measures, numeric=numeric
+                goal_id,
+                request,
+                primary=not measures,
+                numeric=ab_goals.is_numeric(values),
+                denominator=denominator,
             )
             ab_goals.require_valid(table, goal, values)
             values = ab_goals.without_gaps(table, goal, values, arms.arms, request.missing)
@@ -63,7 +74,7 @@ def read_visitors(table: Table, request: Request, arms: Arms, clock: Clock | Non
             if names.outcome_rank(goal_id) is not None:
                 table.notes.append(f"{error}; it is a goal only if --goal names it")
         else:
-            measures.append(Measure(goal, values))
+            measures.append(Measure(goal, values, covariates=covariates.get(goal.covariate or "")))
     if not stated:
         used = {*taken, *(measure.goal.goal_id for measure in measures)}
         table.note_unused([name for name in table.columns if name not in used])
@@ -153,24 +164,36 @@ def _by_visitor(
     ]
     members = np.searchsorted(rows, firsts[~strayed])
     merged = [_merge(each, each.totals[~strayed], members, len(rows)) for each in measures]
+    # Only a visitor's first row is sure to show what was known before their assignment.
+    visitors_measures = [
+        replace(each, totals=totals, covariates=_at(each.covariates, rows))
+        for each, (totals, _) in zip(measures, merged, strict=True)
+    ]
     if len(members) > len(rows):
-        rules = ", ".join(f"{shown(each.goal.goal_id)} {rule}" for each, rule in merged)
+        rules = ", ".join(
+            f"{shown(each.goal.goal_id)} {rule}"
+            for each, (_, rule) in zip(measures, merged, strict=True)
+        )
         table.notes.append(
             f"{table.name}: merged {len(members):,} rows into {len(rows):,} visitors by "
             f"{shown(unit)}, with {rules}; --unit {ROW} counts every row"
         )
-    return Evidence(words, rows, [measure for measure, _ in merged], flaws=flaws)
+    return Evidence(words, rows, visitors_measures, flaws=flaws)
 
 
-def _merge(measure: Measure, values: Floats, members: Indices, size: int) -> tuple[Measure, str]:
+def _at(values: Floats | None, rows: Indices) -> Floats | None:
+    return None if values is None else values[rows]
+
+
+def _merge(measure: Measure, values: Floats, members: Indices, size: int) -> tuple[Floats, str]:
     """Each visitor's outcome from their rows' values, and the rule in words."""
     highest, lowest = np.full((2, size), np.nan)
     np.fmax.at(highest, members, values)
     np.fmin.at(lowest, members, values)
     if measure.goal.metric.mean_range[1] <= 1:
-        return Measure(measure.goal, highest), "if any row has it"
+        return highest, "if any row has it"
     # A join copies a visitor's total to each of their rows, and it must not be multiplied.
     if np.array_equal(highest, lowest, equal_nan=True):
-        return Measure(measure.goal, highest), "taken once, as it is the same in all their rows"
+        return highest, "taken once, as it is the same in all their rows"
     sums = np.bincount(members, np.nan_to_num(values), size)
-    return Measure(measure.goal, np.where(np.isnan(highest), np.nan, sums)), "summed"
+    return np.where(np.isnan(highest), np.nan, sums), "summed"

@@ -137,9 +137,10 @@ def test_each_flawed_summary_is_named_and_changes_nothing(cli, document, tmp_pat
 def test_summaries_without_variances_are_rates(document, tmp_path):
     rates = write(tmp_path, "r.csv", "count_c,count_t,mean_c,mean_t\n500,500,0.5,0.75\n")
     full = write(tmp_path, "f.csv", HEADER + "1,500,500,0.5,0.75,0.25,0.1875\n")
-    assert (
-        document("analyze", rates, "--order", "rows")["tests"] == document("analyze", full)["tests"]
-    )
+    [one], [other] = (document("analyze", x, "--order", "rows")["tests"] for x in (rates, full))
+    assert one["endings"] == other["endings"] != []
+    for name in ("lift", "p_value", "difference_low"):
+        assert one["comparisons"][0][name] == other["comparisons"][0][name]
 
 
 @pytest.mark.parametrize(

@@ -134,6 +134,8 @@ def test_a_small_finished_test_gets_one_look_and_shows_both_sizes(cli, analyze):
     shown = cli("analyze", "a test.csv").stdout
     assert all(part in shown for part in ("4 of 40", "24 of 40", "'control' as the control"))
     replayed = only_test(analyze("arm,n,hits\ncontrol,40,4\nnew,40,24\n", "--order", "rows"))
+    assert replayed["endings"][0]["cause"] == "better"
+    replayed = only_test(analyze("arm,n,hits\ncontrol,40,4\nnew,40,14\n", "--order", "rows"))
     assert (replayed["endings"], replayed["at_one_look"][0]["cause"]) == ([], "better")
 
 
