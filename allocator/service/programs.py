@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection
 
 from allocator.engine import actions, silence
-from allocator.engine.kind import Job, NoHistory, Preparation
+from allocator.engine.kind import Job, Preparation
 from allocator.engine.kinds import kind_of, needs_preparing
 from allocator.engine.reporting import count_silence
 from allocator.engine.settings import Program
@@ -23,6 +23,7 @@ from allocator.service.access import Caller
 from allocator.service.core import Service
 from allocator.service.history import StoredHistory
 from allocator.service.paging import Page, Pager
+from allocator.service.past_tests import EarlierPrograms
 from allocator.service.status import ProgramView, describe, view_program
 from allocator.store import candidates, programs
 from allocator.store.formats import Unreadable
@@ -50,7 +51,9 @@ async def create_program(service: Service, caller: Caller, settings: Program) ->
         existing = await view_program(service, program_id)
     except NotFound:
         blank = State.new(settings, b"", service.now_ms())
-        prepared = await service.solves.run(kind_of(settings).prepare(blank, NoHistory()))
+        kind = kind_of(settings)
+        job = await service.read(lambda each: kind.prepare(blank, EarlierPrograms(each)))
+        prepared = await service.solves.run(job)
         await service.writer.run(partial(_insert, caller, settings, prepared))
         existing = await view_program(service, program_id)
     if existing.state is Phase.ARCHIVED:

@@ -86,7 +86,7 @@ def test_with_no_settings_it_promotes_the_best_and_measures_the_gain(api):
     )
     proof = log["best"]["proof"]
     assert log["best"]["verdict"] == "VERDICT_DISCOVERED"
-    assert proof["p_value"] <= proof["alpha"] <= 0.01
+    assert proof["p_value"] <= proof["alpha"] == pytest.approx(0.01)
     assert log["best"]["summary"].startswith("Promoted after")
 
     shop.until(lambda: "lift" in shop.gain())

@@ -19,6 +19,8 @@ from allocator.stats.priors import Floats
 
 # A period holds this share of the conversions so far, within these numbers.
 _PERIOD_SHARE, _FEWEST_CONVERSIONS, _MOST_CONVERSIONS = 0.05, 8, 100
+# While caps are still to be learned, it holds that share of the visitors, and at least this many.
+_FEWEST_VISITORS = 100
 # This bounds the state that each batch stores.
 _PERIODS_IN_FLIGHT = 12
 
@@ -61,6 +63,8 @@ class AutopilotIntake:
             return len(host.tallies) == 1 or 4 * _PERIODS_IN_FLIGHT * length >= in_flight
         if _PERIODS_IN_FLIGHT * length < in_flight:
             return False
+        if None in period.caps and length >= max(_FEWEST_VISITORS, _PERIOD_SHARE * period.start):
+            return True
         wanted = min(
             max(_PERIOD_SHARE * memory.conversions, _FEWEST_CONVERSIONS), _MOST_CONVERSIONS
         )

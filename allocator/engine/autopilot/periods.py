@@ -62,9 +62,9 @@ class Period:
         return _read_weights(self.weights)
 
     def conversions(self, value: float | None) -> float:
-        """What an outcome on the first goal counts as, for steering."""
+        """What an outcome on the first goal counts as, for steering: nothing, until it has a cap."""
         if not value or self.caps[0] is None:
-            return float(value is not None and value > 0)
+            return 0.0
         floor, cap = self.caps[0]
         return min(max(value, floor), cap) / self.unit
 
