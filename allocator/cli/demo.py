@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from allocator import units
+from allocator.cli import site_autopilot
 from allocator.cli.output import JsonFlag, note, print_json, print_line, print_table, progress
 from allocator.cli.site_report import describe, interruptible, print_discoveries
 from allocator.cli.site_server import Host, ServerBackend, temporary_server
 from allocator.errors import AllocatorError
 
 if TYPE_CHECKING:
+    from allocator.simulation.autopilot import AutopilotSite
     from allocator.simulation.showcase import Exhibit, Yield
     from allocator.simulation.site import Site
 
@@ -49,7 +51,8 @@ def demo(
         interruptible() as stop,
         temporary_server(virtual_time=True, listen=listen, http_listen=web) as host,
     ):
-        sites, summaries, clock = [], [], _SharedClock(host)
+        sites: list[Site | AutopilotSite] = []
+        summaries, clock = [], _SharedClock(host)
         for exhibit in exhibits(seed):
             backend = ServerBackend(replace(host, pass_time=clock.hand()), exhibit.program)
             site = Site(exhibit.program, exhibit.truths, exhibit.traffic, backend, seed)
@@ -60,6 +63,9 @@ def demo(
             summaries.append(_summary(site, yields))
             if not as_json:
                 _print_site(site, yields)
+        flown, summary = _show_autopilot(replace(host, pass_time=clock.hand()), seed, stop, as_json)
+        sites.append(flown)
+        summaries.append(summary)
 
         places = {"address": host.remote.address, "dashboard": host.http_url}
         if as_json:
@@ -69,7 +75,7 @@ def demo(
             if host.http_url:
                 print_line(f"Dashboard: {host.http_url}")
             print_line(f"gRPC:      {host.remote.address}")
-            print_line("Visitors keep coming, and a day passes in 80 s. Ctrl-C deletes it all.")
+            print_line("Visitors keep coming, and a day passes in 25 s. Ctrl-C deletes it all.")
         else:
             print_line("To watch it live on the dashboard: allocator demo --keep-running")
         if keep_running:
@@ -104,6 +110,40 @@ def _run(site: "Site", exhibit: "Exhibit", stop: Event) -> None:
             show(done := max(found / exhibit.discoveries, history.arrived / exhibit.visitors))
 
 
+def _show_autopilot(
+    host: Host, seed: int, stop: Event, as_json: bool
+) -> tuple["AutopilotSite", dict[str, Any]]:
+    from allocator.simulation.autopilot import AutopilotSite
+    from allocator.simulation.showcase import BASELINE, VISITORS_PER_SECOND, autopilot_exhibit
+
+    exhibit = autopilot_exhibit(seed)
+    program, backend = exhibit.program, ServerBackend(host, exhibit.program)
+    site = AutopilotSite(program, exhibit.truths, BASELINE, exhibit.traffic, backend, seed)
+    site.wave = exhibit.wave
+    with progress(f"Sending synthetic visitors to {program.program_id}", exhibit.visitors) as show:
+        while not (site.arrived and (site.arrived >= exhibit.visitors or stop.is_set())):
+            site.step(_WAVES_PER_STEP * site.wave)
+            show(site.arrived)
+    reported, truth = backend.gain(), site.lift_of_served(0, site.arrived)
+    found = {"program_id": program.program_id} | site_autopilot.summary(site, reported)
+    if not as_json:
+        print_line(f"{program.program_id}. {program.description}")
+        print_line("To be quick, it has bolder ideas and a larger holdout than a real site would.")
+        print_line(
+            f"Visitors: {site.arrived:,}. Candidates tried: {len(site.tried):,}. "
+            f"Promotions: {len(site.promotions):,}."
+        )
+        site_autopilot.print_promotions(site)
+        print_line(
+            f"Against its holdout it measured a gain of {site_autopilot.reported_text(reported)}, "
+            f"trials included. The true gain was {units.lift(truth)}."
+        )
+        print_line()
+    # From now on the other sites set the pace. Its outcomes have no delay, so none is left behind.
+    site.wave, backend.host = VISITORS_PER_SECOND, Host(host.remote)
+    return site, found
+
+
 def _compare(site: "Site", seed: int) -> list["Yield"]:
     """The search, charged for every visitor so far, and classic tests of the ideas it started."""
     from allocator.simulation.showcase import Yield, classic_tests
@@ -114,7 +154,7 @@ def _compare(site: "Site", seed: int) -> list["Yield"]:
     return [own, *classic_tests(seed, history.submitted - site.queued)]
 
 
-def _keep_running(sites: list["Site"], stop: Event) -> None:
+def _keep_running(sites: list["Site | AutopilotSite"], stop: Event) -> None:
     from allocator.simulation.showcase import VISITORS_PER_SECOND
 
     sys.stdout.flush()

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from allocator.cli import remote
-from allocator.cli.output import note
+from allocator.cli.output import note, progress
+from allocator.cli.site_autopilot import print_autopilot, run_autopilot, unattended
 from allocator.cli.site_options import SiteOptions, with_site_options
 from allocator.cli.site_report import print_run, run_site
 from allocator.cli.site_server import Host, ServerBackend, temporary_server
@@ -51,7 +52,17 @@ def replay(
             "cannot be hurried; leave out --server"
         )
     program, rows, traffic = options.load()
-    program = _labelled(traffic.adapt(program, declare_supply=address is not None))
+    if address is not None and program.metrics[0].accumulates:
+        raise InvalidInput(
+            "a count or a sum waits for outcome windows to end, and another server's clock cannot "
+            "be hurried; leave out --server"
+        )
+    with progress("Solving"):
+        program = _labelled(traffic.adapt(program, declare_supply=address is not None))
+    if program.autopilot:
+        # A server on its own clock would take the replay's pace for the site's.
+        expected = {"expected_visitors": options.autopilot_visitors(traffic)} if address else {}
+        program = unattended(program, **expected)
     with ExitStack() as stack:
         if address is None:
             host = stack.enter_context(temporary_server(virtual_time=True))
@@ -62,6 +73,10 @@ def replay(
         if address is not None:
             note(f"note: sending synthetic traffic to the new program {program.program_id}")
             stack.callback(_archive, host.remote, program.program_id)
+        if program.autopilot:
+            flown = run_autopilot(program, rows, traffic, backend, options)
+            print_autopilot(flown, backend.gain(), None, "server", options.as_json)
+            return
         site = Site(program, shuffled(rows, options.seed), traffic, backend, options.seed)
         run_site(site, options)
     print_run(site, "server", options)

@@ -8,8 +8,15 @@ import typer
 from allocator import limits, units
 from allocator.cli.file_options import load_program
 from allocator.cli.output import note, print_fields, print_json, progress
+from allocator.cli.site_autopilot import forecast_like, print_autopilot, run_autopilot, unattended
 from allocator.cli.site_options import SiteOptions, with_site_options
-from allocator.cli.site_report import interruptible, print_exact, print_run, run_site
+from allocator.cli.site_report import (
+    interruptible,
+    print_exact,
+    print_run,
+    run_site,
+    traffic_in_words,
+)
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -39,9 +46,9 @@ def simulate(
         int, typer.Option(min=1, help="With --candidates-once: how many times to run the site.")
     ] = 100,
 ) -> None:
-    """What a search would cost, taking each row's rate as a candidate's truth.
+    """What a search would cost or an autopilot earn, taking each row's rate as a candidate's.
 
-    The answer is exact unless there is a delay, a limit on candidates or drift.
+    For a search the answer is exact unless there is a delay, a limit on candidates or drift.
     """
     from allocator.simulation.batches import estimate_batches
     from allocator.simulation.estimates import evaluate_exactly
@@ -53,6 +60,9 @@ def simulate(
         search = load_program(options.program).search
         candidates_once = search.supply.candidates_once if search and search.supply else None
     program, rows, traffic = options.load(candidates_once)
+    if program.autopilot:
+        _simulate_autopilot(unattended(program), rows, traffic, options)
+        return
     if options.ideal and not candidates_once:
         with progress("Solving"):
             exact = evaluate_exactly(program, rows)
@@ -67,6 +77,20 @@ def simulate(
     site = Site(program, shuffled(rows, seed), traffic, MemoryBackend(program, seed), seed)
     run_site(site, options)
     print_run(site, "engine", options)
+
+
+def _simulate_autopilot(
+    program: "Program", rows: list["Truth"], traffic: "Traffic", options: SiteOptions
+) -> None:
+    from allocator.engine.autopilot.standings import gain_so_far
+    from allocator.simulation.memory_backend import MemoryBackend
+
+    backend = MemoryBackend(traffic.adapt(program), options.seed)
+    site = run_autopilot(program, rows, traffic, backend, options)
+    gain = gain_so_far(backend.state)
+    reported = gain.lift, gain.lift_low, gain.lift_high
+    forecast = forecast_like(site, rows, options.observation_sd)
+    print_autopilot(site, reported, forecast, "engine", options.as_json)
 
 
 def _run_batches(
@@ -104,11 +128,10 @@ def _print_batches(found: "BatchEstimate", traffic: "Traffic", options: SiteOpti
     first = "none was found" if days is None else f"{units.days(days)} (median)"
     holding = units.chance(found.winner_chance), units.share(found.winner_chance_se)
     finding = units.chance(found.discovery_chance), units.share(found.discovery_chance_se)
-    site = f"{traffic.visitors_per_week:,.0f} visitors a week"
     print_fields(
         [
             ("method", f"{found.batches:,} batches through the engine; ± is one standard error"),
-            ("site", f"{site}, and {traffic.candidates_once:,} candidates once"),
+            ("site", traffic_in_words(traffic)),
             ("chance of holding a winner", " ± ".join(holding)),
             ("chance of a discovery", " ± ".join(finding)),
             ("the first comes after", first),

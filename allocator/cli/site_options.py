@@ -15,7 +15,7 @@ from allocator.cli.quantities import number_option, parse_duration
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
-    from allocator.engine.search.settings import Search
+    from allocator.engine.metrics import Metric
     from allocator.engine.settings import Program
     from allocator.simulation.traffic import Traffic
     from allocator.simulation.truths import Truth
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _SITE = "The site"
 _MOST_IN_FLIGHT = 1_000_000
 _MOST_COPIES = 128
+_LARGEST_MEAN = 1e9
 # With fewer, the start of each copy would weigh on the result.
 _DISCOVERIES_PER_COPY = 4
 
@@ -74,7 +75,15 @@ class SiteOptions:
         int | None,
         _site("With instant outcomes: copies of the site run side by side.", min=1, max=1024),
     ] = None
-    discoveries: Annotated[int, typer.Option(min=1, help="Stop after this many.")] = 200
+    baseline: Annotated[
+        float | None,
+        number_option("For an autopilot: the first default's rate. Unset: the average.", _SITE),
+    ] = None
+    observation_sd: Annotated[
+        float | None, number_option("For a count or a sum: the sd of one outcome.", _SITE)
+    ] = None
+    discoveries: Annotated[int, typer.Option(min=1, help="A search stops after this many.")] = 200
+    days: Annotated[float, number_option("An autopilot stops after this many.")] = 90
     max_visitors: Annotated[float, number_option("Stop after this many.")] = 2_000_000
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Of the site's chances.")] = 0
     encoding: files.Encoding = None
@@ -94,12 +103,32 @@ class SiteOptions:
         self, candidates_once: int | None = None
     ) -> tuple["Program", list["Truth"], "Traffic"]:
         program = files.load_program(self.program)
-        if program.search is None:
+        if program.ab_test:
             raise InvalidInput(
-                f"{self.program} is an A/B test, and this needs a search; see `allocator analyze`"
+                f"{self.program} is an A/B test, and this needs a search or an autopilot; see "
+                "`allocator analyze`"
             )
-        traffic = self._traffic(program, candidates_once)
-        return program, self._truths(program.search), traffic
+        if program.search and self.baseline is not None:
+            raise InvalidInput("--baseline is for an autopilot; a search states search.baseline")
+        if program.autopilot:
+            self._check_outcomes(program.metrics[0])
+        return program, self._truths(program), self._traffic(program, candidates_once)
+
+    def autopilot_visitors(self, traffic: "Traffic") -> int:
+        return max(round(self.days * traffic.visitors_per_week / 7), 1)
+
+    def _check_outcomes(self, metric: "Metric") -> None:
+        from allocator.stats.checks import check_within
+
+        if metric.sd_follows_mean != (self.observation_sd is None):
+            raise InvalidInput("give --observation-sd for a count or a sum, and only for those")
+        highest = min(metric.mean_range[1], _LARGEST_MEAN)
+        for flag, value, most in (
+            ("--baseline", self.baseline, highest),
+            ("--observation-sd", self.observation_sd, _LARGEST_MEAN),
+        ):
+            if value is not None:
+                check_within(flag, value, 1e-9, most)
 
     def _traffic(self, program: "Program", once: int | None) -> "Traffic":
         from allocator.simulation.traffic import USUAL_VISITORS_PER_WEEK, Traffic
@@ -113,6 +142,7 @@ class SiteOptions:
             ("--visitors-per-week", self.visitors_per_week, 1, 1e12),
             ("--candidates-per-week", self.candidates_per_week, 0.01, 1e9),
             ("--drift", self.drift, 1, 1000),
+            ("--days", self.days, 0.001, 3650),
             ("--max-visitors", self.max_visitors, 1, 1e12),
         ):
             if value is not None:
@@ -135,7 +165,7 @@ class SiteOptions:
                 raise InvalidInput("--delay-p90 needs a --delay above 0, and no longer than itself")
             in_flight = max(in_flight, 1)
             spread = max(visitors * (slow / week) / in_flight, 1)
-        shared = bool(program.search and program.search.observer.shares_control)
+        shared = not program.search or program.search.observer.shares_control
         copies = 1 if shared else min(self.discoveries // _DISCOVERIES_PER_COPY or 1, _MOST_COPIES)
         period = parse_duration("--drift-period", self.drift_period) // timedelta(milliseconds=1)
         traffic = Traffic(
@@ -149,11 +179,13 @@ class SiteOptions:
             copies=self.copies or copies,
             candidates_once=once,
         )
-        if self.copies and not traffic.instant:
-            raise InvalidInput("--copies needs instant outcomes and no limit on candidates")
+        if self.copies and not (program.search and traffic.instant):
+            raise InvalidInput(
+                "--copies needs a search, instant outcomes and no limit on candidates"
+            )
         return traffic
 
-    def _truths(self, search: "Search") -> list["Truth"]:
+    def _truths(self, program: "Program") -> list["Truth"]:
         from allocator.simulation.recorded import Columns, read_truths
 
         columns = Columns(
@@ -162,7 +194,13 @@ class SiteOptions:
         reading = self.encoding, self.decimal, self.sheet, columns
         with files.open_table([self.file], *reading) as table, progress("Reading"):
             return read_truths(
-                table, search, columns, self.min_trials, self.missing, self.rate_unit
+                table,
+                program,
+                columns,
+                self.min_trials,
+                self.missing,
+                self.rate_unit,
+                self.baseline,
             )
 
 

@@ -157,15 +157,29 @@ def _figures(found: "Estimate") -> list[tuple[str, str]]:
 
 def _site_in_words(site: "Site") -> str:
     traffic = site.traffic
-    if traffic.instant:
-        copies = f", on {traffic.copies:,} copies of the site" if traffic.copies > 1 else ""
-        batch = site.wave // traffic.copies
-        pace = "each outcome reported before the next visitor"
-        parts = [(f"outcomes reported every {batch:,} visitors" if batch > 1 else pace) + copies]
+    if not traffic.instant:
+        return traffic_in_words(traffic)
+    copies = f", on {traffic.copies:,} copies of the site" if traffic.copies > 1 else ""
+    batch = site.wave // traffic.copies
+    pace = "each outcome reported before the next visitor"
+    reporting = f"outcomes reported every {batch:,} visitors" if batch > 1 else pace
+    return "; ".join([reporting + copies, *_departures(traffic)])
+
+
+def traffic_in_words(traffic: "Traffic") -> str:
+    visitors = units.count(traffic.visitors_per_week, "visitor")
+    if once := traffic.candidates_once:
+        supply = f"{visitors} a week, and {units.count(once, 'candidate')} once"
     else:
         weekly = traffic.candidates_per_week
         candidates = units.estimate(weekly, exact=True) if weekly else "unlimited"
-        parts = [f"{traffic.visitors_per_week:,.0f} visitors and {candidates} candidates a week"]
+        supply = f"{visitors} and {candidates} candidates a week"
+    return "; ".join([supply, *_departures(traffic)])
+
+
+def _departures(traffic: "Traffic") -> list[str]:
+    """How the site's outcomes differ from those that the paper assumes."""
+    parts = []
     if traffic.in_flight:
         parts.append(
             f"{traffic.in_flight:,} visitors in flight"
@@ -176,7 +190,7 @@ def _site_in_words(site: "Site") -> str:
         parts.append("conversions only")
     if traffic.drift > 1:
         parts.append(f"the baseline swinging {traffic.drift:g}-fold")
-    return "; ".join(parts)
+    return parts
 
 
 def _delays(traffic: "Traffic") -> str:

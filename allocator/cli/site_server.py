@@ -9,7 +9,7 @@ from itertools import takewhile
 from typing import TYPE_CHECKING, Any
 
 from allocator import limits
-from allocator.cli.messages import enum_text
+from allocator.cli.messages import enum_text, optional
 from allocator.cli.remote import Remote
 
 if TYPE_CHECKING:
@@ -76,13 +76,13 @@ class ServerBackend:
     """Creates the program, and then makes the calls that its team and its router would."""
 
     def __init__(self, host: Host, program: "Program") -> None:
-        self._host = host
+        self.host = host
         self._program_id = program.program_id
         self._read = 0
         host.remote.call("CreateProgram", program=program.to_dict())
 
     def pass_time(self, elapsed_ms: int) -> None:
-        self._host.pass_time(elapsed_ms)
+        self.host.pass_time(elapsed_ms)
 
     def submit(self, labels: dict[str, str]) -> None:
         candidates = [
@@ -115,7 +115,7 @@ class ServerBackend:
             return []
         # Sequences have no gaps, so one page usually holds all the news and no more.
         size = min(last - read + 1, limits.PAGE_SIZE)
-        pages = self._host.remote.pages(
+        pages = self.host.remote.pages(
             "ListDecisions", program_id=self._program_id, page_size=size, newest_first=True
         )
         log = (each for page in pages for each in page.decisions)
@@ -131,8 +131,15 @@ class ServerBackend:
                 each.summary,
             )
             for each in reversed(unread)
-            if not each.confirms_sequence and enum_text(each, "cause") != "new_control"
+            # The later verdicts of an autopilot are news, unlike those of a confirmation.
+            if (each.HasField("proof") or not each.confirms_sequence)
+            and enum_text(each, "cause") != "new_control"
         ]
 
+    def gain(self) -> tuple[float | None, float | None, float | None]:
+        """An autopilot's lift as the server reports it, with the ends of its interval."""
+        gain = self._call("GetGain")
+        return optional(gain, "lift"), optional(gain, "lift_low"), optional(gain, "lift_high")
+
     def _call(self, method: str, **fields: Any) -> Any:
-        return self._host.remote.call(method, program_id=self._program_id, **fields)
+        return self.host.remote.call(method, program_id=self._program_id, **fields)

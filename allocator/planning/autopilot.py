@@ -42,7 +42,7 @@ class Prospects(Settings):
     observation_sd: Positive | None = None
     typical_lift: Lift = 0.0
     spread: Annotated[float, Field(ge=0, le=1000)] | None = None
-    days: Annotated[float, Field(ge=1, le=3650)] | None = None
+    days: Annotated[float, Field(gt=0, le=3650)] | None = None
     """Unset, it is as long as the program's `expected_visitors` last, or else 90."""
 
     @model_validator(mode="after")

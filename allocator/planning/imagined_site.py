@@ -25,8 +25,9 @@ class Pace(NamedTuple):
 
     def horizon(self, period: int) -> float:
         """The conversions that the autopilot expects to have still to come."""
-        days = self.planned_days - period * self.period_days if self.planned_days else USUAL_DAYS
-        return max(days, 0) * self.daily_conversions
+        past = period * self.period_days
+        days = max(self.planned_days - past, past / 10) if self.planned_days else USUAL_DAYS
+        return days * self.daily_conversions
 
 
 class ImaginedSite:
@@ -50,8 +51,9 @@ class ImaginedSite:
         """The number of periods before each promotion."""
 
     def run(self, supplied: list[int]) -> Self:
+        explores = self._autopilot.max_unproven_share and not self._autopilot.pinned
         for period, count in enumerate(supplied):
-            steering = self._steer(period, 0 if self._autopilot.pinned else count - self.tried)
+            steering = self._steer(period, count - self.tried if explores else 0)
             self._serve(steering)
             self._retire(steering)
         return self
@@ -64,7 +66,7 @@ class ImaginedSite:
             self._retired,
             horizon=self._pace.horizon(period),
             queued=queued,
-            kept=self._places(self._champions[-1], self._challenger),
+            kept=self._places(*self._champions[-2:], self._challenger),
             sign=self._autopilot.signs[0],
         )
         held += range(self.tried + 1, self.tried + 1 + steering.taken)
@@ -81,7 +83,8 @@ class ImaginedSite:
         autopilot, held, ratios = self._autopilot, self._held, self._ratios[self._held]
         tested = self._places(self._champions[-1], self._challenger)
         proven, most = self._places(*self._champions), autopilot.max_unproven_share
-        shares = steering.shares(tested[0], tested if tested[1:] else (), proven, most)
+        challenger, guarded = next(iter(tested[1:]), None), bool(autopilot.guardrails)
+        shares = steering.shares(tested[0], challenger, proven, most, guarded=guarded)
         self.served.append(float(shares @ ratios))
         shares *= 1 - autopilot.holdout_share
         shares[0] += autopilot.holdout_share
@@ -104,7 +107,7 @@ class ImaginedSite:
             self.promoted.append(len(self.served))
 
     def _retire(self, steering: Steering) -> None:
-        kept = *self._champions[-1:], self._challenger
+        kept = *self._champions[-2:], self._challenger
         both = zip(self._held, steering.resting, strict=True)
         if ended := [idea for idea, resting in both if resting and idea not in kept]:
             self._retired += log_likelihood(self._conversions[ended], self._exposures[ended])

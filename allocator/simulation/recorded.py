@@ -5,7 +5,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from allocator import limits
-from allocator.engine.search.settings import Search
+from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
 from allocator.files import Table, read_results
 from allocator.files.history import pair_with_controls
@@ -30,16 +30,22 @@ class Columns(NamedTuple):
 
 def read_truths(
     table: Table,
-    search: Search,
+    program: Program,
     columns: Columns,
     min_trials: int,
     missing: str | None,
     rate_unit: str | None,
+    baseline: float | None = None,
 ) -> list[Truth]:
-    """A candidate for each row that has enough trials and is not a control."""
-    if columns.test and search.target.lift is None:
+    """A candidate for each row that has enough trials and is not a control.
+
+    `baseline` is the mean of an autopilot's first default. Unset, it is the controls' average, or
+    without controls the rows'.
+    """
+    search = program.search
+    if columns.test and search and search.target.lift is None:
         raise InvalidInput("--test gives each row a control, so it needs a lift target")
-    lowest, highest = search.primary_metric.mean_range
+    lowest, highest = program.metrics[0].mean_range
     results = read_results(
         table,
         successes=columns.successes,
@@ -57,25 +63,27 @@ def read_truths(
         table.require_within(columns.rate, results.rates, *bounds, results.indices)
     means, labels = results.rates.tolist(), results.labels
     if not columns.test:
-        control = search.observer.usual_control()
+        control = search.observer.usual_control() if search else baseline or fmean(means)
+        if not search and control <= 0:
+            raise InvalidInput(f"the rows of {table.name} must average above 0 to have lifts")
         return [Truth(*row, control) for row in zip(labels, means, strict=True)]
 
     pairs = zip(*pair_with_controls(table, results, test=columns.test), strict=True)
     rows = [Truth(labels[own], means[own], means[control]) for own, control in pairs]
     # Where neither arm ever converts there is no lift, and nothing would end the candidate.
     rows = [row for row in rows if max(row.mean, row.control) > lowest]
-    if search.observer.shares_control:
-        rows = _on_one_control(rows, search.baseline)
+    if not search or search.observer.shares_control:
+        rows = _on_one_control(rows, search.baseline if search else baseline, highest)
     if not rows:
         raise InvalidInput(f"no test in {table.name} has a candidate to set against a control")
     return rows
 
 
-def _on_one_control(rows: list[Truth], baseline: float | None) -> list[Truth]:
+def _on_one_control(rows: list[Truth], baseline: float | None, highest: float) -> list[Truth]:
     """The same lifts over one control, whose rate is the baseline or else the controls' average."""
-    rows = [row for row in rows if row.control]
+    rows = [row for row in rows if row.control > 0]
     rate = baseline or fmean([row.control for row in rows] or [0])
-    return [Truth(row.label, min(rate * row.mean / row.control, 1), rate) for row in rows]
+    return [Truth(row.label, min(rate * row.mean / row.control, highest), rate) for row in rows]
 
 
 def _wordiest_column(table: Table) -> str | None:

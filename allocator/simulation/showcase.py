@@ -1,8 +1,8 @@
-"""The made-up site of `allocator demo`: the paper's search, a search for a lift, and an A/B test.
+"""The made-up site of `allocator demo`: two searches, an A/B test and an autopilot.
 
-The search for a lift runs on an ordinary site, where 4% of 20,000 daily visitors convert. So that
-it runs quickly, the site has a fifth of those visitors at five times the rate, which leaves it as
-many conversions a day.
+The first search is the paper's. The second, for a lift, runs on an ordinary site, where 4% of
+20,000 daily visitors convert. So that it runs quickly, the site has a fifth of those visitors at
+five times the rate, which leaves it as many conversions a day.
 """
 
 import math
@@ -12,6 +12,7 @@ from itertools import islice, product
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
+from allocator import units
 from allocator.engine.search.settings import Search
 from allocator.engine.settings import Program
 from allocator.simulation.traffic import Traffic
@@ -20,9 +21,9 @@ from allocator.stats.ab.fixed_horizon import design_fixed_horizon
 
 VISITORS_PER_SECOND = 50
 DAILY_VISITORS = 4000
+BASELINE = 0.2
 
 _WEEKS = 3
-_BASELINE = 0.2
 _TARGET = 0.05
 _SPREAD = 0.15
 _WEEKLY_IDEAS = 280
@@ -33,13 +34,16 @@ _DETECTED_LIFTS = (_TARGET, _SPREAD, 2 * _SPREAD)
 _ONE_SIDED_ALPHA = 0.05
 # No seed should come near this, but an A/B test may end without a winner.
 _MOST_VISITORS = 100_000
+_BOLD_SPREAD = 0.3
+_WEEKLY_BANNERS = 16
+_AUTOPILOT_VISITORS = 6 * DAILY_VISITORS
 
 SETTING = (
     f"An ordinary site: the baseline drifts threefold, only conversions are reported, and they "
-    f"may take a day. Its {_WEEKLY_IDEAS} ideas a week have lifts of 0 ± {_SPREAD:.0%}. The "
+    f"may take a day. Its {_WEEKLY_IDEAS} ideas a week have lifts of 0% ± {_SPREAD:.0%}. The "
     f"program states nothing but its target. To run quickly, the site is scaled from "
-    f"{5 * DAILY_VISITORS:,} visitors a day at {_BASELINE / 5:.0%} to {DAILY_VISITORS:,} at "
-    f"{_BASELINE:.0%}, so at full size every method needs five or six times these visitors."
+    f"{5 * DAILY_VISITORS:,} visitors a day at {BASELINE / 5:.0%} to {DAILY_VISITORS:,} at "
+    f"{BASELINE:.0%}, so at full size every method needs five or six times these visitors."
 )
 
 _HEADLINES = (
@@ -63,6 +67,11 @@ _BUTTONS = (
         *("now", "today", "in one click", "with no card", "in 30 seconds", "for free"),
         *("on any device", "without ads", "right here", "in two steps"),
     ),
+)
+_BANNERS = (
+    ("Fresh", "Local", "Honest", "Daily", "Better", "Calmer"),
+    ("news", "stories", "reporting", "answers", "reading"),
+    ("for your commute", "in five minutes", "from your town", "before breakfast"),
 )
 
 
@@ -144,10 +153,28 @@ def exhibits(seed: int) -> list[Exhibit]:
     ]
 
 
+def autopilot_exhibit(seed: int) -> Exhibit:
+    """It is short, so its ideas are bolder and its holdout larger than a real site's."""
+    program = _program(
+        "demo-banner",
+        f"an autopilot for banners whose lifts are 0% ± {units.share(_BOLD_SPREAD)}",
+        "Welcome",
+        outcome_window="1h",
+        autopilot={"holdout_share": 0.2},
+    )
+    traffic = Traffic(7 * DAILY_VISITORS, _WEEKLY_BANNERS, conversions_only=True, drift=1.5)
+    banners = _lifts(_BOLD_SPREAD, _BANNERS, seed)
+    return Exhibit(program, banners, traffic, 500, visitors=_AUTOPILOT_VISITORS)
+
+
 def ideas(seed: int) -> Iterator[Truth]:
     """The ordinary site's ideas, in the order of their submission."""
-    world = {"prior": {"lift": {"spread": _SPREAD}}, "target": {"lift": _TARGET}}
-    return _named(Search.parse(world | {"baseline": _BASELINE}), _BUTTONS, _BASELINE, seed)
+    return _lifts(_SPREAD, _BUTTONS, seed)
+
+
+def _lifts(spread: float, phrases: Sequence[Sequence[str]], seed: int) -> Iterator[Truth]:
+    world = {"prior": {"lift": {"spread": spread}}, "target": {"lift": _TARGET}}
+    return _named(Search.parse(world | {"baseline": BASELINE}), phrases, BASELINE, seed)
 
 
 def classic_tests(seed: int, count: int) -> list[Yield]:
@@ -159,7 +186,7 @@ def classic_tests(seed: int, count: int) -> list[Yield]:
     tested, normal, found = list(islice(ideas(seed), count)), NormalDist(), []
     critical = normal.inv_cdf(1 - _ONE_SIDED_ALPHA)
     for lift in _DETECTED_LIFTS:
-        size = design_fixed_horizon(_BASELINE, lift, alpha=2 * _ONE_SIDED_ALPHA).visitors_per_arm
+        size = design_fixed_horizon(BASELINE, lift, alpha=2 * _ONE_SIDED_ALPHA).visitors_per_arm
         declared = {True: 0.0, False: 0.0}
         for _, rate, control in tested:
             error = math.sqrt((rate * (1 - rate) + control * (1 - control)) / size)

@@ -90,7 +90,12 @@ def test_too_short_a_run_gives_no_figure(run):
         ("simulate", RATE, ["--test", "test"], "needs a lift target"),
         ("simulate", LIFT, [], "set search.baseline"),
         ("simulate", LIFT, ["--test", "headline"], "has a candidate to set against a control"),
-        ("replay", RATE, ["--in-flight", 5, "--copies", 2], "--copies needs instant outcomes"),
+        (
+            "replay",
+            RATE,
+            ["--in-flight", 5, "--copies", 2],
+            "--copies needs a search, instant outcomes",
+        ),
         ("replay", RATE, ["--server", ""], "HOST:PORT"),
         ("replay", RATE, ["--server", "", "--conversions-only"], "leave out --server"),
     ],
@@ -156,10 +161,13 @@ def test_the_demo_finds_winners_and_keeps_running_until_it_is_stopped(tmp_path):
                 lines.append(demo.stdout.readline())
             shown = json.loads("".join(lines))
             assert shown["synthetic"]
-            headlines, signup, checkout = shown["programs"]
+            headlines, signup, checkout, banner = shown["programs"]
             assert len(headlines["discovered"]) >= 6
             assert len(signup["discovered"]) >= 4
             assert checkout["discovered"]
+            assert banner["promotions"]
+            assert banner["lift_high"] > banner["lift_low"]
+            assert banner["true_lift"] > 0.3
             own, *classic = signup["comparison"]
             assert own["visitors"] == signup["visitors"]
             assert own["true_winners"] == sum(d["meets_target"] for d in signup["discovered"])
