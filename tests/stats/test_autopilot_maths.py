@@ -61,6 +61,12 @@ def test_it_takes_no_candidate_that_is_worth_less_than_what_it_holds():
     assert found.resting.tolist() == [False] + [True] * 40
 
 
+def test_one_great_idea_among_dull_ones_is_a_reason_to_try_more():
+    exposures = np.full(22, 3000.0)
+    conversions = np.append(np.full(21, 3000.0), 4500)
+    assert steer(conversions, exposures, NONE_RETIRED, horizon=72_000, queued=5, kept=[]).taken == 5
+
+
 def test_little_is_explored_near_the_end():
     held = np.array([500.0, 1200]), np.array([500.0, 1000]), NONE_RETIRED
     assert [steer(*held, horizon=h, queued=9, kept=[]).taken for h in (100, 10**6)] == [0, 9]

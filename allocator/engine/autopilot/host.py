@@ -13,6 +13,7 @@ from allocator.engine.autopilot.periods import FIRST_DEFAULT_ARM, WHOLE, Period
 from allocator.engine.autopilot.proofs import Proofs
 from allocator.engine.autopilot.results import ReignCause
 from allocator.engine.autopilot.settings import Autopilot
+from allocator.engine.counts import Counts
 from allocator.engine.runs import (
     Checkpoint,
     NewDefault,
@@ -97,6 +98,10 @@ class Host(Run):
     def rate(self) -> float:
         """The conversions for each visitor, which are taken to be 4% before there are any."""
         return (max(self.memory.conversions, 0) + 4) / (self.progress.assigned + 100)
+
+    def tried(self, counts: Counts) -> int:
+        """How many candidates it has ever taken. Every later run of the program is one."""
+        return counts.runs - self.number
 
     def arm_of(self, member: Run) -> int:
         return member.number - self.number + 1

@@ -87,7 +87,7 @@ class AutopilotKind(Kind[Autopilot]):
 
     def warnings(self, state: State, history: History) -> Iterator[ProgramWarning]:
         host, queued = host_of(state), state.counts.queued
-        if host and queued and state.counts.runs - host.number >= MOST_TRIED:
+        if host and queued and host.tried(state.counts) >= MOST_TRIED:
             yield ProgramWarning(
                 WarningKind.QUEUE_RUNNING_DRY,
                 f"It has tried {units.count(MOST_TRIED, 'candidate')}, which is an autopilot's "

@@ -62,7 +62,7 @@ class Period:
         return _read_weights(self.weights)
 
     def conversions(self, value: float | None) -> float:
-        """What an outcome on the first goal counts as, for steering: nothing, until it has a cap."""
+        """What an outcome on the first goal steers like: nothing, until that has a cap."""
         if not value or self.caps[0] is None:
             return 0.0
         floor, cap = self.caps[0]

@@ -54,6 +54,7 @@ class Replanning:
             queued=self._room(len(held)),
             kept=[index for index, arm in enumerate(held) if arm in kept],
             sign=settings.signs[0],
+            tried=host.tried(batch.state.counts),
         )
         memory.prior, memory.wants_more = steering.prior, steering.wants_more
         for queued in list(islice(batch.ledger.queue(), steering.taken)):
@@ -112,7 +113,7 @@ class Replanning:
         if settings.pinned or not settings.max_unproven_share:
             return 0
         counts = self._batch.state.counts
-        untried = MOST_TRIED - (counts.runs - host.number)
+        untried = MOST_TRIED - host.tried(counts)
         return max(
             min(counts.queued, untried, _MOST_HELD - held, _MOST_SHOWN - len(host.members)), 0
         )

@@ -31,6 +31,9 @@ _FADE = 0.75
 _ALARM = 7
 _CONVERSIONS_AFTER_FADE = 50
 
+# The best candidate may lie this much further out than its rank suggests, without being an outlier.
+_OUTLIER_SDS = 0.4
+
 _REACH_SDS = 4
 _STEPS = np.linspace(0, 1, 32) ** 2
 
@@ -108,6 +111,21 @@ def fit_prior(likelihood: Floats) -> tuple[float, float]:
     mean = float((weights * _MEANS).sum())
     variance = float((weights * _MEANS**2 * (1 + 1 / _SHAPES)).sum()) - mean**2
     return mean**2 / variance, mean / variance
+
+
+def allow_for_outlier(
+    prior: tuple[float, float], best_merit: float, tried: int, sign: int
+) -> tuple[float, float]:
+    """The prior, widened if the best candidate so far is too good for it.
+
+    Whatever their distribution, the next candidate beats the best of n with a chance of 1 in n + 1.
+    A Gamma that is fitted to many dull ideas and one great one would put that chance near 0.
+    """
+    shape, rate = prior
+    gap = best_merit - sign * np.log(shape / rate)
+    sd = gap / (special.ndtri(1 - 1 / (tried + 1)) + _OUTLIER_SDS)
+    widened = min(shape, max(float(sd**-2), _SHAPES.min())) if sd > 0 else shape
+    return widened, rate * widened / shape
 
 
 def chances_of_best(means: Floats, sds: Floats) -> Floats:

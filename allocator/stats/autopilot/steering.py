@@ -15,7 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from allocator.stats.autopilot.beliefs import Beliefs, chances_of_best, fit_prior, log_likelihood
+from allocator.stats.autopilot.beliefs import (
+    Beliefs,
+    allow_for_outlier,
+    chances_of_best,
+    fit_prior,
+    log_likelihood,
+)
 from allocator.stats.priors import Floats
 
 MOST_TAKING = 64
@@ -86,7 +92,7 @@ class Steering(NamedTuple):
             rest += shares[safe]
             shares *= most_unproven / unproven
             shares[safe] = rest
-        return shares
+        return np.asarray(shares)
 
 
 def worth(beliefs: Beliefs, horizon: float) -> Floats:
@@ -109,14 +115,19 @@ def steer(
     queued: int,
     kept: Collection[int],
     sign: int = 1,
+    tried: int = 0,
 ) -> Steering:
     """Choose for the next period. Arm 0 is the first default.
 
     `retired` is the `log_likelihood` of the candidates that are no longer held, `horizon` counts
-    the conversions still to come, and the arms in `kept` never rest.
+    the conversions still to come, and the arms in `kept` never rest. `tried` counts the candidates
+    that it has ever taken.
     """
     held = len(conversions)
     prior = fit_prior(retired + log_likelihood(conversions[1:], exposures[1:]))
+    if held > 1:
+        best = Beliefs.of(conversions, exposures, prior, sign).merits[1:].max()
+        prior = allow_for_outlier(prior, best, max(tried, held - 1), sign)
     untried = np.zeros(_EXPLORED_AT_ONCE)
     beliefs = Beliefs.of(
         np.append(conversions, untried), np.append(exposures, untried), prior, sign
