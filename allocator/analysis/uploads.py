@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from allocator import limits
-from allocator.analysis import ab_arms, ab_records, ab_tests, priors
+from allocator import limits, units
+from allocator.analysis import ab_arms, ab_tests, priors
 from allocator.analysis.ab_evidence import Request
 from allocator.errors import InvalidInput
 from allocator.files import Table, parse_table
@@ -67,14 +67,17 @@ def analyze(upload: Upload) -> RecordedTests:
         test_id=option("test"),
         goal_ids=list(upload.stated("goal").values()),
         arm_column=option("arm"),
+        cap=units.read_number(upload.options["cap"]) if option("cap") else None,
         cumulative=upload.switch("cumulative"),
         lower_is_better=upload.switch("lower_is_better"),
-        **upload.stated("control", "unit", "trials", "order", "missing", "rate_unit"),
+        **upload.stated("control", "unit", "trials", "order", "covariate", "missing", "rate_unit"),
     )
-    table = upload.table([*ab_records.KNOWN_COLUMNS, *map(option, ("arm", "trials", "goal"))])
+    table = upload.table(request.columns)
     analysis = ab_tests.analyze(table, request)
-    for test in analysis.tests:
-        test.history.clear()  # It is most of the result's size, and only plots need it.
+    if len(analysis.tests) > 1:
+        # Histories are most of the result's size, and only a single test is charted.
+        for test in analysis.tests:
+            test.history.clear()
     return RecordedTests(analysis, table.columns, table.notes)
 
 

@@ -4,12 +4,13 @@ from functools import partial
 
 from starlette.responses import Response
 
+from allocator.analysis.ab_report import describe_flaws
 from allocator.analysis.uploads import RecordedTests
 from allocator.errors import InvalidInput
 from allocator.service import uploads
 from allocator.web.call import Call
+from allocator.web.flows import verdicts
 from allocator.web.flows.uploading import Uploading, receive, without_flags
-from allocator.web.flows.verdicts import conclusion, findings
 from allocator.web.forms import Form, read_form
 from allocator.web.pages import page
 
@@ -32,7 +33,11 @@ async def analyze(call: Call) -> Response:
 async def _page(
     call: Call, form: Form, uploading: Uploading, found: RecordedTests | None = None
 ) -> Response:
-    wording = {"conclusion": conclusion, "findings": findings, "without_flags": without_flags}
+    wording = {
+        "verdicts": verdicts,
+        "describe_flaws": describe_flaws,
+        "without_flags": without_flags,
+    }
     return await page(
         call, "flows/analyze.html", form=form, uploading=uploading, found=found, **wording
     )

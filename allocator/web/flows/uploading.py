@@ -30,6 +30,8 @@ OPTIONS = {
     "rate": "Rate column",
     "candidate": "Idea column",
     "order": "Time column",
+    "covariate": "Earlier outcome column",
+    "cap": "Largest outcome",
     "test": "Test",
     "lower_is_better": "Which way is better?",
     "cumulative": "Running totals",
