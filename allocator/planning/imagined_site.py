@@ -66,6 +66,7 @@ class ImaginedSite:
             self._retired,
             horizon=self._pace.horizon(period),
             queued=queued,
+            tried=self.tried,
             kept=self._places(*self._champions[-2:], self._challenger),
             sign=self._autopilot.signs[0],
         )
