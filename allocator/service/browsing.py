@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 from sqlalchemy import Connection
 
 from allocator import limits
-from allocator.engine.actions import running_arms
 from allocator.engine.candidates import CandidateState
 from allocator.engine.validation import encode_id
 from allocator.errors import InvalidInput
 from allocator.service.access import Caller
 from allocator.service.candidates import CandidateView, describe_candidates
 from allocator.service.core import Service
-from allocator.service.results import Result, lower_is_better, of_decision, of_running
+from allocator.service.results import Result, being_shown, lower_is_better, of_decision, of_running
 from allocator.store import candidates, decisions, standings
 from allocator.store.programs import StoredProgram
 from allocator.store.standings import CandidateFilter, Order
@@ -90,8 +89,7 @@ def _by_result(
     """The database sorts the decided candidates, and the running ones are merged in."""
     key, lower = program.key, lower_is_better(program.state.settings)
     figures = dict(standings.by_result(connection, key, wanted, order, most, lower_is_better=lower))
-    running = [run.contents[arm].candidate_id for run, arm in running_arms(program.state)]
-    matching = standings.among(connection, key, wanted, running)
+    matching = standings.among(connection, key, wanted, being_shown(program.state))
     for candidate_id, result in of_running(program.state, matching).items():
         figures[candidate_id] = result.merit(lower) if order is Order.BEST else result.visitors
     known = {name: figure for name, figure in figures.items() if figure is not None}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from allocator.engine.ab.results import Comparison
 from allocator.engine.ab.run import AbRun
+from allocator.engine.actions import running_arms
 from allocator.engine.autopilot.results import Standing
 from allocator.engine.autopilot.standings import standings
 from allocator.engine.decisions import Decision
@@ -71,8 +72,14 @@ def of_decision(decision: Decision) -> Result:
     return of_posterior(decision.resolved, decision.posterior)
 
 
+def being_shown(state: State) -> list[str]:
+    """The ids of the running candidates, and of the discoveries that an autopilot still holds."""
+    running = [run.contents[arm].candidate_id for run, arm in running_arms(state)]
+    return running + [arm.candidate_id for arm in standings(state)]
+
+
 def of_running(state: State, wanted: Container[str]) -> dict[str, Result]:
-    """The results of the `wanted` candidates that are being shown. An interval is slow to work out."""
+    """The results of those being shown. An interval is slow to work out, so name the `wanted`."""
     runs = (run for run in candidate_runs(state) if run.candidate_id in wanted)
     found = {run.candidate_id: of_run(run) for run in runs}
     held = (each for each in standings(state) if each.candidate_id in wanted)

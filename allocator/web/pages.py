@@ -13,7 +13,6 @@ from starlette.responses import HTMLResponse, RedirectResponse, Response
 
 from allocator import limits, units
 from allocator.errors import NotFound
-from allocator.planning.forecast import in_words, rounded
 from allocator.service import results
 from allocator.service.labels import clip
 from allocator.web import charts, wording
@@ -43,7 +42,7 @@ _templates = Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_templates.filters |= wording.FILTERS | {"rounded": rounded, "in_words": in_words}
+_templates.filters |= wording.FILTERS
 _templates.globals |= {
     "asset": lambda name: link(f"/static/{name}", v=_ASSET_VERSION),
     "assets": lambda suffix: [name for name in _ASSETS if name.endswith(suffix)],

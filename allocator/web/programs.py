@@ -92,10 +92,6 @@ async def _ab_test(call: Call) -> _Overview:
 _OVERVIEWS = {"search": _search, "autopilot": _autopilot, "ab_test": _ab_test}
 
 
-async def settings_page(call: Call) -> Response:
-    return await page(call, "settings.html", program=await programs.get_program(*call.scope))
-
-
 async def pause(call: Call) -> Response:
     await programs.set_phase(*call.scope, Phase.PAUSED)
     return _done(call, "Paused. Every visitor sees the default.")

@@ -12,11 +12,8 @@ from allocator import units
 from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.metrics import Metric
 from allocator.engine.search.run import Provisional
-from allocator.service.labels import clip as clip
-from allocator.service.labels import label as label
+from allocator.service.labels import label
 from allocator.service.results import Result, of_standing
-
-counted = units.count
 
 
 def mean(value: float | None, metric: Metric) -> str:
@@ -111,9 +108,4 @@ FILTERS: dict[str, Callable[..., Any]] = {
         *(mean, difference, estimate, interval, arms, caps, bounds, signed, day),
         *(verdict, label, document, moment, words, sentence),
     )
-} | {
-    "as_result": of_standing,
-    "counted": units.count,
-    "figure": units.estimate,
-    "percent": units.share,
-}
+} | {"as_result": of_standing}

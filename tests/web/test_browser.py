@@ -16,44 +16,6 @@ def queue(server):
     return [each["payload"] for each in listed["candidates"]]
 
 
-def test_a_program_is_forecast_before_it_is_created(server, page):
-    page.goto("/")
-    follow(page, "Plan the first program")
-    page.get_by_label("What makes a winner?").select_option("A rate above")
-    for question, answer in {
-        "Program id": "p",
-        "What is shown today?": '{"title": "Sign up"}',
-        "convert today": "20%",
-        "Target": "25",
-        "candidates differ": "5%",
-        "Visitors a week": "100,000",
-        "New candidates": "20",
-    }.items():
-        page.get_by_label(question).fill(answer)
-    expect(page.get_by_role("button", name="Create")).to_have_count(0)
-    press(page, "See the forecast")
-    expect(page.get_by_role("alert")).to_contain_text("between 0 and 1")
-    expect(page.get_by_label("Target")).to_be_focused()
-    page.get_by_label("Target").fill("25%")
-    page.keyboard.press("Enter")
-    expect(page.locator("#forecast")).to_contain_text("a rate above 25%")
-
-    page.get_by_label("Target").fill("24%")
-    expect(page.get_by_role("button", name="Create")).to_be_disabled()
-    press(page, "Update the forecast")
-    expect(page.locator("#forecast")).to_contain_text("a rate above 24%")
-    shown = page.locator("#forecast dd b").first.inner_text()
-    assert server.call("ListPrograms")["programs"] == []
-    press(page, "Create this program")
-    told(page, "Created")
-
-    program = server.call("GetProgram", program_id="p")
-    assert program["search"]["target"] == {"above": 0.24}
-    assert program["default_payload"] == {"title": "Sign up"}
-    forecast = server.send("PlanProgram", program=program).forecast
-    assert float(shown) == pytest.approx(forecast.discoveries_per_quarter, rel=0.05)
-
-
 def test_candidates_are_submitted_moved_and_withdrawn(server, page):
     server.create()
     page.goto("/programs/p")

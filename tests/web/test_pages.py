@@ -33,17 +33,6 @@ KINDS = {
     "girshick": {"girshick": {"baseline": 0.4, "lift": 0.3}},
     "fixed": {"fixed_horizon": {"visitors_per_arm": 60}},
 }
-FLOWS = re.compile(r"/(setup|preview|analyze|refit)\b")
-ANSWERS = {
-    "program_id": "signup",
-    "typical_rate": "20%",
-    "target_kind": "above",
-    "target": "25%",
-    "spread": "0.05",
-    "visitors_per_week": "100,000",
-    "candidates_per_week": "20",
-    "outcome_window": "30m",
-}
 
 
 def crawl(http, wanted="^(?!.*order=)"):
@@ -56,8 +45,7 @@ def crawl(http, wanted="^(?!.*order=)"):
             if "html" in reply.headers["content-type"]:
                 assert not re.search(r"\b(nan|inf|None)\b(?! yet)", reply.text), path
                 assert not re.search(r'(src|href|action)="(?![/#])', reply.text), path
-                shown = (each for each in links(reply) if not FLOWS.search(each))
-                waiting += filter(re.compile(wanted).search, shown)
+                waiting += filter(re.compile(wanted).search, links(reply))
     return pages
 
 
@@ -279,29 +267,6 @@ def test_uploads_are_read_as_people_save_them(server, http):
         ("007", "Café", 2),
         ("June", "From June", 0),
     ]
-
-
-def test_a_wrong_answer_is_marked_and_kept(server, http):
-    server.create("taken")
-    for name, typed in [
-        ("program_id", "two words"),
-        ("program_id", "taken"),
-        ("typical_rate", "20"),
-        ("typical_rate", "0,2"),
-        ("target", "90%"),
-        ("spread", "NaN"),
-        ("spread", "-1"),
-        ("visitors_per_week", "1e999"),
-        ("outcome_window", "soon"),
-        ("outcome_window", "400d"),
-        ("max_running", "1.5"),
-        ("payload", '{"title": }'),
-    ]:
-        reply = http.post("/programs", data=ANSWERS | {name: typed})
-        assert reply.status_code in (400, 409), (name, typed)
-        marked = re.findall(r'value="([^"]*)"[^>]* id="(\w+)"[^>]* aria-invalid', reply.text)
-        assert [(html.unescape(value), field) for value, field in marked] == [(typed, name)]
-    assert len(server.call("ListPrograms")["programs"]) == 1
 
 
 def test_an_archived_program_offers_no_action(server, http):

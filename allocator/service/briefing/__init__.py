@@ -66,6 +66,8 @@ def _before_any_visitor(state: State) -> Finding:
 def _more_pressing(state: State, finding: Finding, warned: set[WarningKind]) -> Advice | None:
     if state.phase is not Phase.ACTIVE:
         return _PAUSED if state.phase is Phase.PAUSED else _ARCHIVED
+    if finding.advice.step is NextStep.CREATE:
+        return None
     if doubt := next((advice for kind, advice in _DOUBTS.items() if kind in warned), None):
         return doubt
     is_idle = finding.advice.step is NextStep.WAIT

@@ -41,7 +41,9 @@ def finding(connection: Connection, program: StoredProgram) -> Finding:
     live = [each for each in winners if promoted and each.candidate_id == promoted.candidate_id]
     best = (live or winners)[0]
     name = names[best.candidate_id]
-    effect = tested_effect(state, goal.metric, best, goal.lower_is_better)
+    # A ratio's difference is not an amount for each visitor, so it cannot be added up.
+    metric = None if goal.denominator else goal.metric
+    effect = tested_effect(state, metric, best, goal.lower_is_better)
     if not live:
         advice = Advice("make it the default", NextStep.PROMOTE, best.candidate_id)
         return Finding(f"It has found a winner, {name}, which {effect}", advice)

@@ -54,18 +54,21 @@ def name_of(candidate_id: str, payload_text: str) -> str:
     return quoted(json.loads(payload_text), candidate_id)
 
 
-def tested_effect(state: State, metric: Metric, result: Comparison, lower_is_better: bool) -> str:
-    """What an A/B test found of its winner, to follow that winner's name.
+def tested_effect(
+    state: State, metric: Metric | None, result: Comparison, lower_is_better: bool
+) -> str:
+    """What an A/B test found of its winner. With a `metric`, it also says what that is worth.
 
     A winner's raw lift is too high on average, so the shrunken one is used where there is one.
     """
-    if result.shrunk_lift is None or result.control_mean is None:
-        lift, difference, kind = result.lift, result.difference or 0, "a"
-    else:
-        lift, kind = result.shrunk_lift, "an expected"
+    lift, difference, name = result.lift, result.difference or 0, "a lift"
+    if result.shrunk_lift is not None and result.control_mean is not None:
+        lift, name = result.shrunk_lift, "an expected lift"
         difference = lift * abs(result.control_mean)
-    gain = worth(state, metric, difference, lower_is_better)
-    return gain if lift is None else f"has {kind} lift of about {units.lift(lift)} and {gain}"
+    said = [] if lift is None else [f"has {name} of about {units.lift(lift)}"]
+    if metric:
+        said.append(worth(state, metric, difference, lower_is_better))
+    return " and ".join(said) or "beat the control"
 
 
 def worth(state: State, metric: Metric, difference: float, lower_is_better: bool) -> str:

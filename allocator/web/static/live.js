@@ -147,19 +147,5 @@ addEventListener("pageshow", () => {
   for (const form of document.querySelectorAll("[aria-busy]")) form.removeAttribute("aria-busy");
 });
 
-// A program is created from the answers that were forecast, never from later ones.
-document.getElementById("questions")?.addEventListener("input", () => {
-  document.getElementById("stale")?.removeAttribute("hidden");
-  document.querySelector("#forecast button")?.setAttribute("disabled", "");
-});
-
-// The server would refuse it too, but only after the wait for the upload.
-document.querySelector("[data-bytes]")?.addEventListener("change", ({ target }) => {
-  const limit = Number(target.dataset.bytes);
-  const tooLarge = target.files[0]?.size > limit;
-  target.setCustomValidity(tooLarge ? `The limit is ${limit / 2 ** 20} MiB. Split the file.` : "");
-  target.reportValidity();
-});
-
 const toggle = document.getElementById("live");
 if (toggle) keepLive(toggle);
