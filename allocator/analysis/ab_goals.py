@@ -40,7 +40,7 @@ def stated_goals(table: Table, request: Request) -> list[str]:
 def split_ratio(table: Table, goal_id: str) -> tuple[str, str] | None:
     """The two columns of a goal such as "revenue/orders", unless a column has that very name."""
     above, slash, below = goal_id.partition("/")
-    is_ratio = slash and not table.has(goal_id) and table.has(above) and table.has(below)
+    is_ratio = slash and "=" not in above and not table.has(goal_id) and table.has(above)
     return (above, below) if is_ratio else None
 
 

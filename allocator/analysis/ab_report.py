@@ -125,8 +125,8 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
     )
     if any(row.shrunk_lift is not None for row in rows):
         past = tests[0].results.design.past_variants
-        guide = f"this file's {units.count(past, 'variant')} suggest" if past else "is usual"
-        yield f"Winners have had luck, so the lift to expect is pulled towards 0 as far as {guide}."
+        guide = f", as this file's {units.count(past, 'variant')} suggest" if past else ""
+        yield f"The lift to expect is pulled towards 0{guide}, since winners tend to have had luck."
     details = [remark for test in tests for remark in _adjustments(test)]
     yield from details[:_REMARKS_SHOWN]
     if len(details) > _REMARKS_SHOWN:

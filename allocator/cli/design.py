@@ -67,7 +67,7 @@ def miller(
         ]
     )
     if design.counts_failures:
-        print_line("Most visitors convert, so it counts those who do not. Set miller.baseline.")
+        print_line("Most visitors convert, so it counts the others. Set miller.baseline too.")
     print_line(_advice(saving) if saving else "To learn whether it saves time, give --baseline.")
 
 

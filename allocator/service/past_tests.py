@@ -26,6 +26,7 @@ class EarlierPrograms(NoHistory):
 
     def past_lifts(self) -> Sequence[PastLift]:
         # An A/B program has one run. A confirmation, which tests a known winner, is never run 1.
+        # Naming the programs lets the database go by the key, past a search's thousands of runs.
         query = (
             select(*runs.c["number", "window_ms", "control_payload", "test", "progress"])
             .where(runs.c.program.in_(select(programs.c.program)), runs.c.number == 1)

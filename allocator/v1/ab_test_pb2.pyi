@@ -215,7 +215,7 @@ class Goal(google.protobuf.message.Message):
     """The outcome of a visitor for whom none is reported within the window."""
     mixing_sd: builtins.float
     """The typical size of a true difference in this goal, to which the mSPRT is tuned. It affects
-    speed, not the error rate. By default it follows the scale of the goal's own outcomes.
+    speed and `shrunk_lift`, not the error rate. By default it follows the scale of the outcomes.
     """
     event: builtins.str
     """The name of the events that count. Unset, routers report each visitor's outcome themselves."""

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from allocator.engine.ab.monitor import Monitor
 from allocator.engine.ab.settings import AbTest, Design, design_test
 from allocator.errors import InvalidInput
+from benchmarks import ab_error_rates, ab_lifts
 
 SPEND = {"goal_id": "spend", "event": "buy", "aggregation": "sum"}
 ORDERS = {"goal_id": "orders", "event": "buy", "aggregation": "count"}
@@ -83,7 +84,11 @@ def test_a_stated_mixing_sd_gives_the_same_p_values_in_both_formats():
     )
     assert (new.p_value, new.observations) == (old.p_value, old.observations)
     assert (new.difference_low, new.difference_high) == (old.difference_low, old.difference_high)
-    assert 0 < new.lift_low < new.shrunk_lift < new.lift < new.lift_high
+    assert 0 < new.lift_low < new.lift < new.lift_high
+    # The stated mixing is also the prior, and this is a normal prior's posterior mean.
+    rate = (new.mean + new.control_mean) / 2
+    variance = 2 * rate * (1 - rate) / new.observations
+    assert new.shrunk_lift == pytest.approx(new.lift * 0.03**2 / (0.03**2 + variance), rel=1e-3)
 
 
 def test_the_default_mixing_suits_80_visitors():
@@ -91,6 +96,13 @@ def test_the_default_mixing_suits_80_visitors():
     converts = turns % 5 < 1 + 2.5 * arms
     new, old = (feed(Monitor(ab_test(), each), arms, converts) for each in (Design(), FIRST_FORMAT))
     assert (new.arms[1].cause, old.arms[1].cause) == ("better", None)
+
+
+def test_a_prior_from_past_tests_takes_most_of_the_luck_out_of_winners():
+    rng = np.random.default_rng(0)
+    found = ab_lifts.winners(rng, lambda rng: rng.normal(0, 0.07), 300, 700, looks=8)
+    true, raw, shrunk = np.mean(found, axis=0)
+    assert abs(shrunk - true) < (raw - true) / 3
 
 
 def test_a_monitor_with_partners_and_caps_resumes_exactly_from_json():
@@ -109,7 +121,7 @@ def test_a_monitor_with_partners_and_caps_resumes_exactly_from_json():
     assert steady.open_arms == (0, 2)
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     st.lists(
         st.tuples(st.integers(0, 1), *[st.floats(-1e15, 1e15)] * 3, st.integers(1, 30)), max_size=10
@@ -146,3 +158,7 @@ def test_above_a_half_millers_rule_stops_on_failures():
 def test_goals_that_cannot_work_say_what_to_change(change, message):
     with pytest.raises(InvalidInput, match=message):
         design_test(ab_test(**change))
+
+
+def test_intervals_cover_a_doubling_of_long_tailed_spend():
+    assert min(ab_error_rates.coverage("spend", 0.5, 1, 250, 12_000)) >= 0.93

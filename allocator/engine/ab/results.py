@@ -105,10 +105,14 @@ class Comparison:
         return goal.sign * math.log1p(self.lift), self.lift_error
 
     def shrunk_by(self, prior: LiftPrior, goal: Goal) -> Self:
-        """The same comparison, with the shrunken lift that this prior gives."""
-        if measured := self.as_past_lift(goal):
+        """The same comparison with its shrunken lift. A stated `mixing_sd` overrules the prior."""
+        if not (measured := self.as_past_lift(goal)):
+            return self
+        if goal.mixing_sd is None:
             return replace(self, shrunk_lift=math.expm1(goal.sign * prior.shrink(*measured)))
-        return self
+        # This gives back the variance of the difference, from which `lift_error` was made.
+        variance = measured[1] ** 2 * (self.mean or 0) * (self.control_mean or 0)
+        return replace(self, shrunk_lift=(self.lift or 0) / (1 + variance / goal.mixing_sd**2))
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,9 @@ ORDINARY_LIFT = 0.2
 WIDENING = 10
 WIDE_WEIGHT = 0.2
 
+# A lift whose logarithm is less certain than this says nothing.
+_LARGEST_ERROR = 10
+
 Interval = tuple[float, float]
 
 
@@ -129,7 +132,7 @@ def log_lift_error(look: ScaledLook) -> float | None:
     # A rare conversion's own variance is too small just when its mean is, so the pooled one is used
     # at the geometric mean of the two.
     error = math.sqrt(look.variance / (control * variant))
-    return error if error < 1e100 else None
+    return error if error < _LARGEST_ERROR else None
 
 
 def _size(mean: float, spread: float, share_nonzero: float) -> float:

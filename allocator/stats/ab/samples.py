@@ -4,9 +4,7 @@ That number is the outcome's *partner*: a ratio's denominator, or a covariate. B
 samples into plain `Moments`, whose mean is the estimate and whose spread is that of one visitor's
 influence on it. Every test of two means then applies as it is.
 
-The delta method is from Deng, Knoblich and Lu, "Applying the Delta Method in Metric Analytics".
-CUPED is from Deng, Xu, Kohavi and Walker, "Improving the Sensitivity of Online Controlled
-Experiments by Utilizing Pre-Experiment Data".
+A ratio's spread comes from the delta method. CUPED is from Deng, Xu, Kohavi and Walker (2013).
 """
 
 from collections.abc import Sequence

@@ -4,22 +4,23 @@ A test stops when its estimate is far from 0, so a winner's raw lift is too larg
 is not biased by any rule for stopping, on average over a prior that is right.
 
 The prior is on the *gain*: the logarithm of variant / control, with the sign that makes better
-positive. It mixes half-normals of fixed widths on each side of 0, and only their weights are
-fitted, as in Stephens, "False discovery rates: a new deal". So it can be narrow or long-tailed, and
-lean either way. The default weights count as a few tests, so a short history moves them a little.
+positive. It mixes even spreads of fixed widths on each side of 0, and only their weights are
+fitted. So it can be narrow or long-tailed, and lean either way. The default weights count as two
+more tests, which keeps some weight on sizes that a short history has not shown.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-# Each part's sd, negative for the parts that are losses. The order is a stored format.
-_WIDTHS = tuple(side * 0.0025 * 2**step for side in (1, -1) for step in range(10))
-# By default a typical change moves a goal by 3%, and one in 20 by over 20%.
-_USUAL = [math.exp(-0.5 * math.log(abs(width) / 0.04) ** 2) for width in _WIDTHS]
+# Each part spreads evenly from 0 to its width, which is negative for losses. The order is stored.
+_WIDTHS = tuple(side * 0.0025 * 2**step for side in (1, -1) for step in range(12))
+# By default half of all changes move a goal by under 2%, and one in 12 by over 10%.
+_USUAL = [max(math.exp(-0.5 * math.log(abs(width) / 0.045) ** 2), 0.003) for width in _WIDTHS]
 _DEFAULT_WEIGHTS = tuple(round(each / sum(_USUAL), 6) for each in _USUAL)
-_DEFAULT_COUNTS_AS = 5
+_DEFAULT_COUNTS_AS = 2
 _FIT_ROUNDS = 300
+_LEAST_CHANCE = 1e-200
 
 PastLift = tuple[float, float]
 """A past variant's measured gain, and the standard error of that."""
@@ -30,7 +31,7 @@ class LiftPrior:
     """How large true lifts tend to be. `LiftPrior()` is the default, for a team with no history.
 
     >>> round(LiftPrior().shrink(0.16, error=0.048), 2), round(LiftPrior().shrink(0.16, 0.005), 2)
-    (0.12, 0.16)
+    (0.11, 0.16)
     """
 
     weights: tuple[float, ...] = _DEFAULT_WEIGHTS
@@ -61,15 +62,19 @@ def fit_lift_prior(past: Sequence[PastLift]) -> LiftPrior:
 
 
 def _explanations(gain: float, error: float) -> list[tuple[float, float]]:
-    """For each part of the prior: a measured gain's relative likelihood, and the posterior mean."""
-    variances = [width * width + error * error for width in _WIDTHS]
-    logs = [-0.5 * (gain * gain / variance + math.log(variance)) for variance in variances]
-    likeliest, parts = max(logs), []
-    for width, variance, log in zip(_WIDTHS, variances, logs, strict=True):
-        # Under the whole normal the posterior is normal. The half keeps one side of it.
-        sd = width * error / math.sqrt(variance)
-        z = gain * width / (error * math.sqrt(variance))
-        kept = math.erfc(-z / math.sqrt(2)) / 2
-        mean = sd * (z + math.exp(-z * z / 2) / math.sqrt(2 * math.pi) / kept) if kept else 0.0
-        parts.append((math.exp(log - likeliest) * kept, mean))
+    """For each part of the prior: the likelihood of a measured gain, and the posterior mean.
+
+    A gain that is beyond every part is explained equally badly by all, and is left as it is.
+    """
+    parts = []
+    for width in _WIDTHS:
+        # The posterior is the normal about the measured gain, cut down to the part's range.
+        low, high = ((end - gain) / error for end in sorted((0, width)))
+        side = math.copysign(math.sqrt(0.5), low)
+        kept = abs(math.erfc(side * low) - math.erfc(side * high)) / 2
+        if kept < _LEAST_CHANCE:
+            parts.append((_LEAST_CHANCE, gain))
+            continue
+        pull = (math.exp(-low * low / 2) - math.exp(-high * high / 2)) / math.sqrt(2 * math.pi)
+        parts.append((kept / abs(width), gain + error * pull / kept))
     return parts

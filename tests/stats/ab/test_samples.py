@@ -91,11 +91,11 @@ def test_a_control_that_could_be_zero_leaves_the_lift_without_an_upper_bound():
     ("gain", "error"), [(0.15, 0.05), (-0.02, 0.03), (1.5, 0.3), (0.01, 0.001)]
 )
 def test_shrinking_gives_the_posterior_mean(gain, error):
-    weights = np.random.default_rng(3).dirichlet(np.ones(20))
+    weights = np.random.default_rng(3).dirichlet(np.ones(24))
     widths = np.array(shrinking._WIDTHS)
-    truths = np.linspace(gain - 8 * error, gain + 8 * error, 40_001)
-    halves = stats.halfnorm.pdf(truths[:, None] / widths) / abs(widths)
-    posterior = halves @ weights * stats.norm.pdf(gain, truths, error)
+    truths = np.linspace(gain - 8 * error, gain + 8 * error, 20_001)
+    parts = stats.uniform.pdf(truths[:, None] / widths) / abs(widths)
+    posterior = parts @ weights * stats.norm.pdf(gain, truths, error)
     expected = integrate.trapezoid(truths * posterior) / integrate.trapezoid(posterior)
     found = shrinking.LiftPrior(tuple(weights)).shrink(gain, error)
     assert found == pytest.approx(expected, abs=0.002 * error)
