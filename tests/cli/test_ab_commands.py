@@ -39,6 +39,7 @@ def write(folder, name, text):
     [
         ("miller --alpha 0.05 --power 0.8 --lift 0.1", "max_conversions", 2922),
         ("miller --lift 0.1 --two-sided", "lead", 136),
+        ("miller --lift 2% --baseline 90%", "max_conversions", 688),
         ("girshick --baseline 0.1 --lift 0.2", "lead", 14),
         ("fixed --baseline 0.1 --lift 0.2", "visitors_per_arm", 3532),
     ],
