@@ -149,8 +149,8 @@ class Decision(google.protobuf.message.Message):
     threshold: builtins.float
     """In a search: the threshold that `total` crossed."""
     confirms_sequence: builtins.int
-    """For the verdict of a confirmation, or an autopilot's later verdict on a candidate that it has
-    discovered: the sequence of that discovery.
+    """For the verdict of a confirmation: the sequence of the discovery that it tested. For an
+    autopilot's later verdict on a discovery: the sequence of the verdict that it revises.
     """
     summary: builtins.str
     """The decision in a plain sentence. The wording may change."""

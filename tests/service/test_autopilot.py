@@ -191,6 +191,20 @@ def test_a_champion_that_fades_loses_its_traffic_and_its_place(server):
     assert fall["cause"] == "DECISION_CAUSE_FADED"
     assert fall["confirms_sequence"] == promotion["sequence"]
     assert shop.causes() == [("novel", "proven"), ("", "faded")]
+    shop.rates["novel"] = 0.6
+    server.call("PromoteCandidate", program_id="p", candidate_id="novel")
+    shop.wave()
+    server.call("DemoteCandidate", program_id="p", candidate_id="novel")
+    assert differences(server) == []
+
+
+def test_a_fallen_champion_can_be_decided_on_again(server):
+    shop = Shop(server, {"novel": 0.3}, holdout_share=0.1)
+    shop.until_champion_is("novel")
+    shop.rates["novel"] = 0.06
+    shop.until_champion_is("")
+    server.call("ArchiveProgram", program_id="p")
+    assert [int(each["confirms_sequence"]) for each in server.decisions()] == [0, 1, 2]
     assert differences(server) == []
 
 

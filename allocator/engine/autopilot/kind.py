@@ -104,7 +104,7 @@ def _runs_low(host: Host | None, queued: int) -> bool:
     """Whether it has a use for more candidates, and has few left to try."""
     if queued or host is None:
         return not queued
-    undecided = sum(each.held and not each.discovery for each in host.tallies.values()) - 1
+    undecided = sum(each.held and not each.decision for each in host.tallies.values()) - 1
     return host.memory.wants_more and undecided < _FEWEST_CANDIDATES
 
 
@@ -120,7 +120,7 @@ def _crown_by_hand(promoted: Promoted | None, batch: Batch) -> str:
         wanted = promoted.discovery.candidate_id
         found = (arm for arm in host.held() if host.id_at(arm) == wanted)
         arm = next(found, 0) or take(batch, host, wanted, batch.state.settings.default_payload_text)
-        host.tallies[arm].discovery = host.tallies[arm].discovery or promoted.discovery.sequence
+        host.tallies[arm].decision = host.tallies[arm].decision or promoted.discovery.sequence
     cause = ReignCause.UNDONE if undone else ReignCause.APPROVED
     batch.changes.checkpoints.append(crown(host, arm, cause, batch.now_ms))
     batch.settle(host, [])

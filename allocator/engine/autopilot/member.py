@@ -31,10 +31,10 @@ class Tally:
     conversions: float = 0
     exposure: float = 0
     alarm: float = 0
-    discovery: int = 0
-    """The sequence of the latest decision that discovered it."""
+    decision: int = 0
+    """The sequence of the latest decision on it. One that is still held has been discovered."""
     beat: int = 0
-    """The arm of the champion that it beat then."""
+    """The arm of the champion that it has beaten, while it waits for approval."""
 
 
 pack = attrgetter(*(each.name for each in fields(Tally)))
@@ -79,7 +79,7 @@ class Member(Run):
             visitors=tally.visitors,
             observations=tally.visitors,
             total=tally.total,
-            confirms_sequence=tally.discovery,
+            confirms_sequence=tally.decision,
         )
 
     def read(self, assignments: Sequence[Assignment], reading: Reading) -> None:

@@ -150,7 +150,7 @@ class Replanning:
             if index is not None:
                 tally.held = False
                 member.shield(True)
-            if index is not None and not tally.discovery:
+            if index is not None and not tally.decision:
                 decisions.append(decision := member.decide(Verdict.REJECTED, Cause.OUTCLASSED))
                 decision.posterior = posterior_of(
                     steering.beliefs, index, 0, host.settings.signs[0]

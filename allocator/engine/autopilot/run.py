@@ -11,7 +11,7 @@ from allocator.engine.autopilot import succession
 from allocator.engine.autopilot.host import Host
 from allocator.engine.autopilot.periods import FIRST_DEFAULT_ARM, Period
 from allocator.engine.counts import Counts
-from allocator.engine.decisions import Decision, Verdict
+from allocator.engine.decisions import Decision
 from allocator.engine.meter import Meter
 from allocator.engine.runs import Reading
 
@@ -52,5 +52,5 @@ class AutopilotRun(Host):
 
     def account(self, counts: Counts, meter: Meter, decisions: Sequence[Decision]) -> None:
         for decision in decisions:
-            if decision.verdict is Verdict.DISCOVERED and decision.run:
-                self.members[decision.run].tally.discovery = decision.sequence
+            if decision.run:
+                self.members[decision.run].tally.decision = decision.sequence

@@ -19,7 +19,7 @@ def act_on(host: Host, finding: Finding, reading: Reading) -> None:
     concerns_champion = not finding.goal or finding.arm == line.champion
     if host.memory.archived or (host.settings.pinned and concerns_champion):
         return
-    if member is None and finding.arm != FIRST_DEFAULT_ARM:
+    if finding.rival not in host.tallies or not (member or finding.arm == FIRST_DEFAULT_ARM):
         return
     if not finding.goal:
         if line.is_open(finding):
