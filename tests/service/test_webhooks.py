@@ -1,7 +1,5 @@
-"""Webhooks, from a real server to a receiver on loopback."""
+"""Delivering notices from a real server to a receiver on loopback, and managing webhooks."""
 
-import base64
-import hmac
 import json
 from contextlib import closing
 from functools import cache
@@ -9,21 +7,14 @@ from ipaddress import ip_address
 
 import httpx
 import pytest
-import standardwebhooks
 
 from allocator.errors import InvalidInput
 from allocator.service.webhooks import collecting, managing, sending
 from allocator.service.webhooks.courier import backoff_ms
 from tests.certificates import write_certificates
-from tests.harness import Api, Server, eventually, metric, refused
+from tests.harness import Api, eventually, metric, refused
 from tests.receiver import Receiver
-
-NEWS = ["NOTICE_KIND_DISCOVERY", "NOTICE_KIND_PROMOTION", "NOTICE_KIND_TEST_ENDED"]
-OWN = {"program_id": "p", "webhook_id": "w"}
-
-
-def serve(database_url, clock=None):
-    return closing(Server(database_url, clock, allow_webhook_network=["127.0.0.1"]))
+from tests.service.webhooks import OWN, discover, field, hook, serve, status
 
 
 @pytest.fixture
@@ -36,126 +27,6 @@ def server(sqlite_url):
 def receiver():
     with Receiver() as running:
         yield running
-
-
-def hook(server, url, webhook_id="w", kinds=NEWS, **more):
-    webhook = {"webhook_id": webhook_id, "url": url, "kinds": kinds} | more
-    return server.call("CreateWebhook", program_id="p", webhook=webhook)
-
-
-def status(server):
-    return server.send("ListWebhooks", program_id="p").webhooks[0].status
-
-
-def discover(server, *candidate_ids):
-    for candidate_id in candidate_ids:
-        server.submit([candidate_id])
-        server.play(candidate_id, [1, 1, 1, 1])
-    server.maintain()
-
-
-def field(bodies, name):
-    return [body["data"].get(name) for body in bodies]
-
-
-def test_discoveries_and_every_change_of_default_arrive_signed_and_in_order(server, receiver):
-    server.create()
-    discover(server, "earlier")
-    secret = hook(server, receiver.url)["secret"]
-    server.submit(["poor"])
-    server.play("poor", [0])
-    discover(server, "a")
-    for method in ("PromoteCandidate", "DemoteCandidate"):
-        server.call(method, program_id="p", candidate_id="a")
-    for change in ({"traffic_share": 0.5}, {"default_payload": "new"}):
-        server.call("UpdateProgram", program={"program_id": "p"} | change)
-
-    discovery, *changes = receiver.wait_for(4)
-    assert discovery == {
-        "type": "discovery",
-        "timestamp": "2027-01-15T08:00:00.000Z",
-        "data": {
-            "program_id": "p",
-            "text": f"'a': {server.decisions()[2]['summary']}",
-            "candidate_id": "a",
-            "sequence": 3,
-            "verdict": "discovered",
-            "payload": {"text": "a"},
-            "owner": "",
-        },
-    }
-    assert {each["type"] for each in changes} == {"promotion"}
-    assert field(changes, "change") == ["promoted", "demoted", "edited"]
-    for _, headers, body, _ in receiver.posts:
-        standardwebhooks.Webhook(secret).verify(body, headers)
-        signed = f"{headers['webhook-id']}.{headers['webhook-timestamp']}.".encode() + body
-        digest = hmac.digest(base64.b64decode(secret.removeprefix("whsec_")), signed, "sha256")
-        assert headers["webhook-signature"] == f"v1,{base64.b64encode(digest).decode()}"
-
-
-def test_a_test_ends_once_with_its_last_variant(server, receiver):
-    server.create(ab_test={"variants": [{"candidate_id": each, "payload": each} for each in "bc"]})
-    hook(server, receiver.url)
-    server.call("WithdrawCandidate", program_id="p", candidate_id="c")
-    server.maintain()
-    assert status(server).waiting + status(server).delivered == 0
-    visitors = [f"v{index}" for index in range(2000)]
-    controls = [each.control for each in server.assign_all(visitors)]
-    server.report_all({v: int(i % 10 < (2 if controls[i] else 8)) for i, v in enumerate(visitors)})
-    discovery, ending = receiver.wait_for(2)
-    assert (discovery["type"], ending["type"]) == ("discovery", "test_ended")
-    verdicts = {each["candidate_id"]: each["verdict"] for each in ending["data"]["decisions"]}
-    assert verdicts == {"b": "discovered", "c": "withdrawn"}
-
-
-def test_the_end_of_a_confirmation_is_told(server, receiver):
-    server.create()
-    discover(server, "a")
-    hook(server, receiver.url)
-    for method in ("ConfirmCandidate", "WithdrawCandidate"):
-        server.call(method, program_id="p", candidate_id="a")
-    [ending] = receiver.wait_for(1)
-    assert ending["type"] == "test_ended"
-    assert ending["data"]["text"].startswith("A confirmation has ended. 'a': ")
-
-
-def test_a_warning_is_told_once_unless_it_stays_away_and_returns(server, receiver):
-    def show_the_default_to(share, then_seconds):
-        server.call("UpdateProgram", program={"program_id": "p", "traffic_share": 1 - share})
-        server.maintain()
-        server.advance(then_seconds)
-        return status(server).waiting + status(server).delivered
-
-    server.create()
-    discover(server, "a")
-    server.submit(["b"])
-    server.call("PromoteCandidate", program_id="p", candidate_id="a")
-    hook(server, receiver.url, kinds=["NOTICE_KIND_WARNING"])
-    steps = [(0, 700), (0.5, 60), (0, 60), (0.5, 700), (0, 0)]
-    assert [show_the_default_to(*step) for step in steps] == [1, 1, 1, 1, 2]
-    assert field(receiver.wait_for(2), "warning") == ["promotion_unseen"] * 2
-
-
-def test_a_queue_is_reported_each_time_that_it_runs_low(server, receiver):
-    server.create()
-    hook(server, receiver.url, kinds=["NOTICE_KIND_QUEUE_LOW"])
-    for candidate_id in "ab":
-        server.maintain()
-        server.maintain()
-        server.submit([candidate_id])
-        server.play(candidate_id, [0])
-    server.maintain()
-    assert field(receiver.wait_for(3), "queued") == [0, 0, 0]
-    assert status(server).waiting + status(server).delivered == 3
-
-
-def test_a_chat_message_is_one_text_that_alerts_nobody(server, receiver):
-    server.create()
-    hook(server, receiver.url, format="WEBHOOK_FORMAT_TEXT")
-    discover(server, "<!channel> @here [a](b) 猫")
-    [body] = receiver.wait_for(1)
-    assert list(body) == ["text"]
-    assert body["text"].startswith("[p] '&lt;!channel&gt; @\u200bhere [a]\u200b(b) 猫': Discovered")
 
 
 def test_a_failed_notice_holds_back_later_ones_across_a_restart(database_url, receiver):

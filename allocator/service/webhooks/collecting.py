@@ -84,7 +84,8 @@ def _append(
 
 def _of_decision(transaction: Transaction, decision: Decision) -> Iterator[Notice]:
     state, time_ms = transaction.state, decision.time_ms
-    if decision.confirms_sequence:
+    # An autopilot's later decisions also cite a discovery, but have no A/B test's comparison.
+    if decision.confirms_sequence and decision.comparison:
         if decision.cause is not Cause.NEW_CONTROL:
             yield _ending("A confirmation", [decision])
         return
