@@ -128,12 +128,12 @@ def main(parts):
     if "false-positives" in parts:
         print("outcome, variant's share: mSPRT, mistuned, papers' variance, z-test")
         for case in cases:
-            print(case, *(f"{rate:.1%}" for rate in false_positives(*case, 2000, 50_000)))
+            print(case, *(f"{rate:.1%}" for rate in false_positives(*case, 1000, 50_000)))
     if "coverage" in parts:
         print("outcome, variant's share: coverage of difference/lift, at lifts of 20%, 100%, 400%")
         for case in cases:
             lifts = (0.2, 1) if case[0] == "30% rate" else (0.2, 1, 4)
-            rates = (coverage(*case, lift, 1000, 50_000) for lift in lifts)
+            rates = (coverage(*case, lift, 500, 50_000) for lift in lifts)
             print(case, *("{:.1%}/{:.1%}".format(*each) for each in rates))
     if "discoveries" in parts:
         print("correction: false discovery rate, any false discovery, false coverage rate, power")

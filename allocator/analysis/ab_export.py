@@ -1,8 +1,10 @@
 """An A/B test's own export, replayed visitor by visitor as the service read it."""
 
 import re
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from allocator import units
 from allocator.analysis import ab_goals
@@ -10,22 +12,28 @@ from allocator.analysis.ab_evidence import Floats, Indices, Request
 from allocator.engine.ab.settings import Goal
 from allocator.errors import InvalidInput
 from allocator.files import Table, csv_line
-from allocator.files.cells import shown
+from allocator.files.cells import name_key, shown
 
 _OUTCOME, _COVARIATE = "outcome_", "covariate_"
 _ESCAPE = re.compile(r"(?:^|(?<=[;|\t\r\n]))'")
-_HEADER = ("assignment_id", "run", "position", "candidate_id", "resolution")
+_HEADER = ("assignment_id", "visitor_hash", "position", "candidate_id", "resolution")
 
 
-def is_export(table: Table, request: Request) -> bool:
-    """Whether `allocator assignments export` wrote it, and no option asks for another reading."""
-    for_rows = request.arm_column, request.control, request.unit, request.trials, request.order
-    return all(map(table.has, _HEADER)) and not any(for_rows) and request.baseline is None
+def is_export(table: Table) -> bool:
+    """Whether `allocator assignments export` wrote it, even if it has since lost a column."""
+    return sum(map(table.has, _HEADER)) >= len(_HEADER) - 1
 
 
-def keep_evidence(table: Table) -> None:
+def keep_evidence(table: Table, request: Request) -> None:
     """Leave the table with the rows that the live test had counted, in the order that it did."""
-    if len(table.column("run").distinct) > 1 or not _suffixes(table, _OUTCOME):
+    for_rows = request.arm_column, request.control, request.unit, request.trials, request.order
+    if any(for_rows) or request.baseline is not None:
+        raise InvalidInput(
+            f"{table.name} is a program's export, which is read as the service read it, so it "
+            "takes no --arm, --control, --unit, --trials, --order or --baseline"
+        )
+    several_runs = table.has("run") and len(table.column("run").distinct) > 1
+    if several_runs or not _suffixes(table, _OUTCOME):
         raise InvalidInput(
             f"{table.name} is the export of a search or an autopilot, whose arms did not all run "
             "at the same time; see its results with `allocator decisions list`"
@@ -38,8 +46,7 @@ def keep_evidence(table: Table) -> None:
             f"{table.name} lacks {units.count(missing, 'assignment')}, so its results may differ "
             "from the live ones"
         )
-    resolution = table.column("resolution")
-    voided, resolved = (resolution.among([each])[order] for each in ("voided", "resolved"))
+    voided, resolved = (each[order] for each in _resolutions(table))
     # The service reads in order, so nobody after the first unresolved visitor has counted.
     in_prefix = np.logical_and.accumulate(voided | resolved)
     counted = in_prefix & resolved
@@ -100,6 +107,22 @@ def read_covariates(table: Table, names: tuple[str, ...]) -> Floats:
     return np.column_stack([np.empty((len(table), 0)), *columns])
 
 
+def _resolutions(table: Table) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Which rows were voided, and which resolved."""
+    column = table.groups("resolution")
+    voided, resolved, unresolved = (
+        column.where(partial(_spells, word)) for word in ("voided", "resolved", "unresolved")
+    )
+    if len(strange := np.flatnonzero(~(voided | resolved | unresolved))):
+        cause = f"{shown(column[strange[0]])} is not resolved, unresolved or voided"
+        raise table.error(int(strange[0]), "resolution", cause)
+    return voided, resolved
+
+
+def _spells(word: str, cell: str) -> bool:
+    return name_key(cell) == word
+
+
 def _outcomes(table: Table, goal_id: str) -> Floats:
     """A ratio that was asked for as "spend/orders" reads its numerator."""
     title = _OUTCOME + goal_id
@@ -107,4 +130,7 @@ def _outcomes(table: Table, goal_id: str) -> Floats:
 
 
 def _suffixes(table: Table, prefix: str) -> list[str]:
-    return [name.removeprefix(prefix) for name in table.columns if name.startswith(prefix)]
+    """What follows this prefix in the columns' names, however a spreadsheet has spelled it."""
+    size = len(prefix)
+    starting = (name for name in table.columns if name_key(name[:size]) == name_key(prefix))
+    return [name[size:] for name in starting if name[size:]]

@@ -44,10 +44,10 @@ def analyze(table: Table, request: Request, progress: Progress = lambda done: No
 
     Rows that are no part of a test leave the table, and what was assumed joins its notes.
     """
+    if ab_export.is_export(table):
+        return _analyze_export(table, request, progress)
     if request.baseline is not None:
         return _analyze_one_sample(table, request, request.baseline)
-    if ab_export.is_export(table, request):
-        return _analyze_export(table, request, progress)
     if ab_records.holds_summaries(table):
         analysis = _analyze_summaries(table, request, progress)
     else:
@@ -57,7 +57,7 @@ def analyze(table: Table, request: Request, progress: Progress = lambda done: No
 
 
 def _analyze_export(table: Table, request: Request, progress: Progress) -> Analysis:
-    ab_export.keep_evidence(table)
+    ab_export.keep_evidence(table, request)
     arm_ids, codes = ab_export.read_arm_ids(table)
     goals = ab_export.find_goals(table, request)
     replay = Replay("", _settings(request, sorted(set(arm_ids) - {CONTROL_ID}), goals))

@@ -99,6 +99,20 @@ def test_a_searchs_export_is_not_taken_for_a_test(server, cli, tmp_path):
     assert (done.returncode, "export of a search" in done.stderr) == (2, True)
 
 
+def test_an_export_that_was_edited_is_read_or_refused_by_name(cli, analyzed, tmp_path):
+    header = "Assignment ID,Visitor Hash,Run,Position,Candidate ID,Resolution,Outcome Bought\n"
+    rows = [f"1-{n},a{n},1,{n},{'b' if n % 2 else 'control'},Resolved,{n % 2}\n" for n in range(8)]
+    # A resumed export repeats a row, which has been resolved in the meantime.
+    early = rows[3].replace("Resolved,1", "unresolved,")
+    path = tmp_path / "export.csv"
+    path.write_text(header + "".join([*rows[:3], early, *rows[3:]]))
+    [row] = analyzed(path)["comparisons"]
+    assert (row["observations"], row["control_observations"], row["difference"]) == (4, 4, 1)
+    assert "takes no --arm" in cli("analyze", path, "--order", "none").stderr
+    path.write_text(header + "".join([*rows[:7], rows[7].replace("Resolved", "done")]))
+    assert "row 9, column 'resolution': 'done'" in cli("analyze", path).stderr
+
+
 @pytest.fixture
 def shop(tmp_path):
     rng = np.random.default_rng(0)
