@@ -1,7 +1,6 @@
 """A server's candidates, as `allocator candidates` prints them."""
 
 from collections.abc import Iterable
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from allocator import units
@@ -19,19 +18,19 @@ from allocator.cli.messages import (
 from allocator.cli.remote import Remote
 
 if TYPE_CHECKING:
-    from allocator.engine.metrics import Metric
+    from allocator.engine.settings import Program
 
 
 def print_candidate(server: Remote, program_id: str, candidate: Any, as_json: bool) -> None:
-    print_message(candidate, lambda each: _describe(each, server.metric(program_id)), as_json)
+    print_message(candidate, lambda each: _describe(each, server.settings(program_id)), as_json)
 
 
 def print_candidates(server: Remote, program_id: str, listed: Iterable[Any], as_json: bool) -> None:
-    metric = cache(lambda: server.metric(program_id))
+    program = server.settings(program_id)
 
     def row(candidate: Any) -> list[object]:
         evidence, chance = candidate.evidence, chance_of(candidate)
-        estimate, arms = estimate_text(_freshest(evidence), metric()), ""
+        estimate, arms = estimate_text(_freshest(evidence), program.metrics[0]), ""
         if evidence.HasField("provisional"):
             estimate = estimate and f"{estimate}, provisional"
             arms = " vs ".join(_rates(evidence.provisional))
@@ -47,7 +46,7 @@ def print_candidates(server: Remote, program_id: str, listed: Iterable[Any], as_
             payload_json(candidate.payload, brief=True),
         ]
 
-    evidence = ("Visitors", "Estimate", "Chance of meeting the target", "Rate vs control")
+    evidence = ("Visitors", "Estimate", f"Chance of {_aim(program)}", "Rate vs control")
     headers = ("Candidate", "State", "Priority", *evidence, "Owner", "Payload")
     print_listing("candidates", listed, headers, row, as_json)
 
@@ -89,7 +88,7 @@ def _standing(candidate: Any) -> str:
     return f"{state}, {confirmation.replace('_', ' ')}" if confirmation else state
 
 
-def _describe(candidate: Any, metric: "Metric") -> Fields:
+def _describe(candidate: Any, program: "Program") -> Fields:
     yield "candidate", candidate.candidate_id
     yield "state", _standing(candidate)
     yield "payload", payload_json(candidate.payload)
@@ -104,21 +103,25 @@ def _describe(candidate: Any, metric: "Metric") -> Fields:
     yield "observations", f"{evidence.observations:,}, with a total of {total_text(evidence.total)}"
     for threshold in filter(evidence.HasField, ("accept_at", "reject_past")):
         yield threshold.replace("_", " "), total_text(getattr(evidence, threshold))
-    yield "estimate", _estimate_and_chance(evidence, metric)
+    yield "estimate", _estimate_and_chance(evidence, program)
     if evidence.HasField("provisional"):
         early = evidence.provisional
         own, control = _rates(early)
         yield "its rate", f"{own}, from {units.count(early.conversions, 'conversion')} so far"
         conversions = units.count(early.control_conversions, "conversion")
         yield "control's rate", f"{control}, from {conversions} so far"
-        yield "provisional estimate", _estimate_and_chance(early, metric)
+        yield "provisional estimate", _estimate_and_chance(early, program)
     if evidence.resting:
         yield "resting", "it takes no new visitors, as the conversions that arrived would end it"
-    yield "policy", policy_text(evidence.policy, metric)
+    yield "policy", policy_text(evidence.policy, program.metrics[0])
 
 
-def _estimate_and_chance(holder: Any, metric: "Metric") -> str:
+def _estimate_and_chance(holder: Any, program: "Program") -> str:
     if not holder.HasField("posterior"):
         return ""
     chance = units.chance(holder.posterior.probability)
-    return f"{estimate_text(holder, metric)}; its chance of meeting the target is {chance}"
+    return f"{estimate_text(holder, program.metrics[0])}; its chance of {_aim(program)} is {chance}"
+
+
+def _aim(program: "Program") -> str:
+    return "being the best" if program.autopilot else "meeting the target"

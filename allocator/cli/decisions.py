@@ -70,7 +70,8 @@ def list_decisions(
 ) -> None:
     """List a program's decisions, oldest first.
 
-    A split of 1:8 means that conversions were counted against a control with 8 times the visitors.
+    "30 in 232" is a total of 30 in 232 observations. With "at 1:8", those were conversions, counted
+    against a control with 8 times the visitors.
     """
     if as_csv and as_json:
         raise InvalidInput("give only one of --csv and --json")
@@ -95,9 +96,11 @@ def list_decisions(
     metric = cache(lambda: server.metric(program_id))
 
     def row(decision: Any) -> list[object]:
-        lift = decision.comparison.HasField("lift") and units.lift(decision.comparison.lift)
+        tested = decision.proof if decision.HasField("proof") else decision.comparison
+        lift = tested.HasField("lift") and units.lift(tested.lift)
+        split = split_text(decision.policy)
         verdict_text = enum_text(decision, "verdict")
-        if decision.confirms_sequence:
+        if decision.confirms_sequence and not decision.HasField("proof"):
             stance = "confirms" if verdict_text == "discovered" else "does not confirm"
             verdict_text = f"{stance} #{decision.confirms_sequence}"
         return [
@@ -106,14 +109,12 @@ def list_decisions(
             decision.candidate_id,
             verdict_text,
             enum_text(decision, "cause"),
-            f"{decision.observations:,}",
-            total_text(decision.total),
-            split_text(decision.policy),
+            f"{total_text(decision.total)} in {decision.observations:,}"
+            + (split and f" at {split}"),
             lift or estimate_text(decision, metric()),
         ]
 
-    evidence = ("Observations", "Total", "Split", "Estimate")
-    headers = ("#", "Time", "Candidate", "Verdict", "Cause", *evidence)
+    headers = ("#", "Time", "Candidate", "Verdict", "Cause", "Evidence", "Estimate")
     print_listing("decisions", decisions, headers, row, as_json)
 
 

@@ -30,7 +30,14 @@ def print_gain(gain: Any, program: "Program") -> None:
         )
         print_table(("Since", "Champion", "Because"), reigns, "Changes of the default")
     if gain.traffic:
-        headers = ("Showing", "Role", "Share", "Visitors", "Estimated lift", "Chance it is best")
+        headers = (
+            "Showing",
+            "Role",
+            "Share",
+            "Visitors",
+            "Estimated lift",
+            "Chance of being the best",
+        )
         print_table(headers, map(_standing, gain.traffic), "Where new visitors go now")
         print_line("These estimates steer traffic. Only a test changes the default.")
     for each in gain.traffic:

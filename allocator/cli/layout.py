@@ -34,19 +34,24 @@ def wrap(text: str, width: int, *, cut_words: bool = True) -> list[str]:
 
 
 def column_widths(rows: Sequence[Sequence[str]], width: int) -> list[int] | None:
-    """Widths at which the rows fit, or None if their words and numbers are too wide for that."""
-    columns = [set(column) for column in zip(*rows, strict=True)]
-    widths = [min(max(map(cell_len, column)), width) for column in columns]
-    excess = sum(widths) + len(GAP) * (len(widths) - 1) - width
-    if excess <= 0:
+    """Widths at which the rows fit, or None if their words and numbers are too wide for that.
+
+    The first row holds the headers, which are wrapped before any other cell is.
+    """
+    columns = list(zip(*rows, strict=True))
+    room = width - len(GAP) * (len(columns) - 1)
+    cells = [min(max(map(cell_len, set(column[1:])), default=0), width) for column in columns]
+    widths = list(map(max, cells, map(cell_len, rows[0])))
+    if sum(widths) <= room:
         return widths
-    least = [max(map(_least_width, column)) for column in columns]
-    for _ in range(excess):
-        flexible = [index for index, each in enumerate(widths) if each > least[index]]
-        if not flexible:
-            return None
-        widths[max(flexible, key=widths.__getitem__)] -= 1
-    return widths
+    least = [max(map(_least_width, set(column))) for column in columns]
+    for floors in (list(map(max, cells, least)), least):
+        while sum(widths) > room:
+            flexible = [index for index, each in enumerate(widths) if each > floors[index]]
+            if not flexible:
+                break
+            widths[max(flexible, key=widths.__getitem__)] -= 1
+    return widths if sum(widths) <= room else None
 
 
 def _least_width(cell: str) -> int:
