@@ -6,6 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
+from allocator import units
 from allocator.analysis import (
     ab_arms,
     ab_counts,
@@ -248,7 +249,8 @@ def _check_split(table: Table, request: Request, replay: Replay) -> None:
         if sample_ratio_p_value(*counts, share) < MISMATCH_P_VALUE:
             table.notes.append(
                 f"sample-ratio mismatch: {shown(variant.candidate_id)} has {counts[0]:,} visitors "
-                f"to the control's {counts[1]:,}, not a share of {share:.3g}; distrust its result"
+                f"to the control's {counts[1]:,}, not a share of {units.share(share)}; "
+                "distrust its result"
             )
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from allocator import units
 from allocator.analysis import ab_goals
 from allocator.analysis.ab_arms import Arms
 from allocator.analysis.ab_evidence import Evidence, Flaw, Floats, Indices, Measure, Request
@@ -156,7 +157,7 @@ def _by_visitor(
             )
         several = "both arms" if len(arms.arms.distinct) == 2 else "more than one arm"
         table.notes.append(
-            f"{table.name}: {both:,} visitor{'s' * (both > 1)} saw {several}, which blurs any "
+            f"{table.name}: {units.count(both, 'visitor')} saw {several}, which blurs any "
             "difference. Each counts only in the first; check how they were assigned"
         )
     flaws = [

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
+from allocator import units
 from allocator.errors import InvalidInput
 from allocator.stats.ab.looks import MIN_OBSERVATIONS, Look
 from allocator.stats.checks import check_between, check_within
@@ -72,7 +73,8 @@ def design_fixed_horizon(
     root = (critical + _NORMAL.inv_cdf(power)) * planned_sd / difference
     if not arms * root * root <= _MAX_VISITORS:
         raise InvalidInput(
-            f"a lift of {lift:g} needs more than {_MAX_VISITORS:.0e} visitors; raise it",
+            f"a lift of {units.lift(lift, exact=True)} needs more than {_MAX_VISITORS:.0e} "
+            "visitors; raise it",
             field="lift",
         )
     visitors = max(MIN_OBSERVATIONS, math.ceil(arms * root * root))

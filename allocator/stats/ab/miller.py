@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import TYPE_CHECKING
 
+from allocator import units
 from allocator.errors import InvalidInput
 from allocator.stats.checks import check_between, check_count, check_within
 
@@ -97,7 +98,7 @@ def design_miller(
     while least_conversions(bound) is None:
         if bound == largest:
             raise InvalidInput(
-                f"a lift of {lift:g} needs more than {MAX_CONVERSIONS:,} conversions; "
+                f"a lift of {units.lift(lift)} needs more than {MAX_CONVERSIONS:,} conversions; "
                 "raise the lift or alpha, or lower the power",
                 field="lift",
             )

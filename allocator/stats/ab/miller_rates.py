@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 
+from allocator import units
 from allocator.errors import InvalidInput
 from allocator.stats.ab.miller import MillerDesign, design_miller
 from allocator.stats.checks import check_between
@@ -48,8 +49,8 @@ def design_miller_at(
     rates = baseline, baseline * (1 + lift)
     if not 0 < rates[1] < 1:
         raise InvalidInput(
-            f"a lift of {lift:g} takes a rate of {baseline:g} to {rates[1]:g}, which is not "
-            "between 0 and 1; choose a smaller lift",
+            f"a lift of {units.lift(lift, exact=True)} is impossible at a rate of "
+            f"{units.rate(baseline, exact=True)}; choose a smaller lift",
             field="lift",
         )
     counts_failures = baseline > 0.5
