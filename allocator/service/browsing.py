@@ -88,10 +88,14 @@ def _by_result(
 ) -> list[str]:
     """The database sorts the decided candidates, and the running ones are merged in."""
     key, lower = program.key, lower_is_better(program.state.settings)
-    figures = dict(standings.by_result(connection, key, wanted, order, most, lower_is_better=lower))
+    figures = standings.by_result(connection, key, wanted, order, most, lower_is_better=lower)
     matching = standings.among(connection, key, wanted, being_shown(program.state))
     for candidate_id, result in of_running(program.state, matching).items():
-        figures[candidate_id] = result.merit(lower) if order is Order.BEST else result.visitors
-    known = {name: figure for name, figure in figures.items() if figure is not None}
-    ranked = sorted(known, key=known.__getitem__, reverse=True)
-    return [*ranked, *(name for name in figures if name not in known)][:most]
+        figure = result.merit(lower) if order is Order.BEST else result.visitors
+        if figure is not None:
+            figures[candidate_id] = figure
+    ranked = sorted(figures, key=figures.__getitem__, reverse=True)
+    if len(ranked) < most:
+        oldest = standings.by_age(connection, key, wanted, Order.OLDEST, most)
+        ranked += [each for each in oldest if each not in figures]
+    return ranked[:most]

@@ -6,13 +6,26 @@ from dataclasses import dataclass
 from enum import StrEnum, auto
 from typing import Any
 
-from sqlalchemy import JSON, ColumnElement, Connection, cast, desc, func, or_, select, type_coerce
+from sqlalchemy import (
+    JSON,
+    ColumnElement,
+    Connection,
+    cast,
+    desc,
+    exists,
+    func,
+    or_,
+    select,
+    type_coerce,
+)
 
 from allocator.engine.candidates import CandidateState, ConfirmationState
 from allocator.engine.decisions import Decision, Verdict
 from allocator.store.candidates import Candidate
 from allocator.store.decisions import FINAL, DecisionFilter, page
 from allocator.store.tables import candidates, decisions, runs
+
+SORTED_DECISIONS = 20_000
 
 _OF_THE_CANDIDATE = (decisions.c.program == candidates.c.program) & (
     decisions.c.candidate_id == candidates.c.candidate_id
@@ -35,27 +48,32 @@ class CandidateFilter:
     """Each must occur in the candidate's id, payload, owner or description, in either case."""
 
 
-def _conditions(key: int, wanted: CandidateFilter) -> Iterator[ColumnElement[bool]]:
+def _conditions(
+    connection: Connection, key: int, wanted: CandidateFilter
+) -> Iterator[ColumnElement[bool]]:
     column = candidates.c
+
+    def holds(text: ColumnElement[str], word: str) -> ColumnElement[bool]:
+        # SQLite ignores case by itself, though only of ASCII letters, and lower() is slow.
+        contains = text.contains if connection.dialect.name == "sqlite" else text.icontains
+        return contains(word, autoescape=True)
+
     yield column.program == key
     if wanted.state:
         yield column.state == wanted.state.value
     for word in wanted.words.split():
-        # SQLite ignores the case of ASCII letters only.
         cases = {word} if word.isascii() else {word, word.lower(), word.upper(), word.capitalize()}
         plain = column.candidate_id, column.owner, column.description
         yield or_(
-            *(_holds(column.payload, json.dumps(each, ensure_ascii=False)[1:-1]) for each in cases),
-            *(_holds(text, each) for text in plain for each in cases),
+            *(holds(column.payload, json.dumps(each, ensure_ascii=False)[1:-1]) for each in cases),
+            *(holds(text, each) for text in plain for each in cases),
         )
 
 
-def _holds(text: ColumnElement[str], word: str) -> ColumnElement[bool]:
-    return text.icontains(word, autoescape=True)
-
-
 def count(connection: Connection, key: int, wanted: CandidateFilter) -> int:
-    query = select(func.count()).select_from(candidates).where(*_conditions(key, wanted))
+    query = (
+        select(func.count()).select_from(candidates).where(*_conditions(connection, key, wanted))
+    )
     return connection.execute(query).scalar_one()
 
 
@@ -64,7 +82,7 @@ def among(
 ) -> set[str]:
     """Those of these candidates that match."""
     named = candidates.c.candidate_id.in_(candidate_ids)
-    query = select(candidates.c.candidate_id).where(named, *_conditions(key, wanted))
+    query = select(candidates.c.candidate_id).where(named, *_conditions(connection, key, wanted))
     return set(connection.scalars(query))
 
 
@@ -77,7 +95,7 @@ def by_age(
         columns = [candidates.c.number.desc()]
     elif wanted.state is CandidateState.QUEUED:
         columns = [candidates.c.rank, candidates.c.number]
-    query = select(candidates.c.candidate_id).where(*_conditions(key, wanted))
+    query = select(candidates.c.candidate_id).where(*_conditions(connection, key, wanted))
     return list(connection.scalars(query.order_by(*columns).limit(limit)))
 
 
@@ -89,19 +107,24 @@ def by_result(
     limit: int,
     *,
     lower_is_better: bool,
-) -> list[tuple[str, float | None]]:
-    """The first candidates that match, each with the figure of its decision that it is sorted by.
+) -> dict[str, float]:
+    """The decided candidates that match and have the highest figures, with those figures.
 
-    The highest figure comes first, and candidates that have no decision come last.
+    No index holds the figures, so this reads only the discoveries and the latest decisions.
     """
     figure = _merit(connection, lower_is_better) if order is Order.BEST else decisions.c.resolved
-    query = (
-        select(candidates.c.candidate_id, figure.label("figure"))
-        .outerjoin(decisions, _OF_THE_CANDIDATE & FINAL)
-        .where(*_conditions(key, wanted))
-        .order_by(desc("figure").nulls_last(), candidates.c.number)
-    )
-    return [(row.candidate_id, row.figure) for row in connection.execute(query.limit(limit))]
+    own = decisions.c.program == key
+    last = connection.scalar(select(func.max(decisions.c.sequence)).where(own)) or 0
+    matches = exists().where(_OF_THE_CANDIDATE, *_conditions(connection, key, wanted))
+    query = select(decisions.c.candidate_id, figure.label("figure")).where(own, FINAL)
+    if wanted != CandidateFilter():
+        query = query.where(matches)
+    query = query.order_by(desc("figure").nulls_last(), decisions.c.sequence).limit(limit)
+    parts = [decisions.c.verdict == Verdict.DISCOVERED.value]
+    if wanted.state is not CandidateState.DISCOVERED:
+        parts.append(decisions.c.sequence > last - SORTED_DECISIONS)
+    rows = (row for part in parts for row in connection.execute(query.where(part)))
+    return {row.candidate_id: row.figure for row in rows if row.figure is not None}
 
 
 def _merit(connection: Connection, lower_is_better: bool) -> ColumnElement[Any]:

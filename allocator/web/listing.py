@@ -9,7 +9,7 @@ from allocator import units
 from allocator.engine.candidates import CandidateState
 from allocator.errors import InvalidInput
 from allocator.service import browsing, candidates, programs
-from allocator.store.standings import CandidateFilter, Order
+from allocator.store.standings import SORTED_DECISIONS, CandidateFilter, Order
 from allocator.web.call import Call, program_url
 from allocator.web.forms import read_form
 from allocator.web.pages import came_from, page, redirect
@@ -30,6 +30,7 @@ async def candidates_page(call: Call) -> Response:
     places = range((number - 1) * _CANDIDATES, number * _CANDIDATES)
     listing = await browsing.browse_candidates(*call.scope, wanted, order, places)
     shown = {"wanted": wanted, "order": order, "places": places, "number": number}
+    shown["sorted_decisions"] = SORTED_DECISIONS
     return await page(call, "candidates.html", program=program, listing=listing, **shown)
 
 

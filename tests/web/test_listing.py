@@ -77,6 +77,16 @@ def test_running_and_decided_candidates_are_sorted_together(on_each_database, ta
     assert listed(http, order="best", search="ing") == ["going", "waiting"]
 
 
+def test_beyond_the_latest_decisions_only_discoveries_are_sorted(server, http, monkeypatch):
+    server.create(
+        candidates=["won", "poor", "fair", "recent"], search={"fixed_sample": {"size": 6}}
+    )
+    server.play("v", [1] * 6 + [0] * 6 + [0, 1] * 3 + [0, 0, 1] * 2)
+    assert listed(http, order="best") == ["won", "fair", "recent", "poor"]
+    monkeypatch.setattr("allocator.store.standings.SORTED_DECISIONS", 1)
+    assert listed(http, order="best") == ["won", "recent", "poor", "fair"]
+
+
 def test_many_are_moved_and_withdrawn_at_once(on_each_database):
     server, http = on_each_database
     odd = "two\nlines, 100%41"
