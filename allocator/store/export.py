@@ -14,6 +14,9 @@ from allocator.store.programs import StoredProgram
 from allocator.store.runs import PROGRESS, load_policy, load_runs
 from allocator.store.tables import runs
 
+# A step over all of a stretch's rows cannot pause for routers, so it has to be brief.
+_ROWS_PER_STRETCH = 500
+
 
 class Arm(NamedTuple):
     content: Content
@@ -38,7 +41,7 @@ def stretches(
     sql, known = Sql(connection), _Runs(connection, program)
     ledger = StoredLedger(sql, program.key, len(program.state.settings.metrics))
     while limit and (place := _next_place(sql, program.key, after)):
-        assignments = ledger.following(*place, limit)
+        assignments = ledger.following(*place, min(limit, _ROWS_PER_STRETCH))
         yield known.describe(assignments)
         after = assignments[-1].run, assignments[-1].position
         limit -= len(assignments)
