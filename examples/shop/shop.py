@@ -1,6 +1,7 @@
-"""A one-product shop that lets allocator choose the words on its button."""
+"""A one-product shop that lets allocator choose its button, and on phones its description."""
 
 import argparse
+import asyncio
 import html
 import os
 import secrets
@@ -15,8 +16,9 @@ from starlette.routing import Route
 
 from allocator.client import AsyncClient
 
-PROGRAM_ID = "shop-button"
-DEFAULT = {"button": "Add to basket"}
+BUTTON = "Add to basket"
+DESCRIPTION = "0.8 litres, enamelled inside, with a steel infuser."
+PRICE = 39
 YEAR_SECONDS = 365 * 86_400
 
 PAGE = """<!doctype html>
@@ -30,14 +32,27 @@ PAGE = """<!doctype html>
 
 
 def create_app(client: AsyncClient) -> Starlette:
+    async def words(
+        request: Request, visitor_id: str, program_id: str, field: str, default: str
+    ) -> str:
+        """What one program has this visitor see, as HTML."""
+        agent = request.headers.get("user-agent", "")
+        attributes = {"mobile": "Mobi" in agent, "user_agent": agent}
+        shown = await client.assign(
+            program_id, visitor_id, attributes=attributes, preview=request.url
+        )
+        # A payload is whatever a team submitted, so check its shape and escape it.
+        payload = shown.payload if isinstance(shown.payload, dict) else {}
+        return html.escape(str(payload.get(field, default)))
+
     async def product(request: Request) -> Response:
         visitor_id = request.cookies.get("visitor") or secrets.token_urlsafe(16)
-        assignment = await client.assign(PROGRAM_ID, visitor_id, default=DEFAULT)
-        # A payload is whatever a team submitted, so check its shape and escape it.
-        payload = assignment.payload if isinstance(assignment.payload, dict) else DEFAULT
-        label = html.escape(str(payload.get("button", DEFAULT["button"])))
+        label, description = await asyncio.gather(
+            words(request, visitor_id, "shop-button", "button", BUTTON),
+            words(request, visitor_id, "shop-mobile", "description", DESCRIPTION),
+        )
         body = (
-            "<h1>Cast-iron teapot</h1><p>0.8 litres, enamelled inside. $39.</p>"
+            f"<h1>Cast-iron teapot</h1><p>{description} ${PRICE}.</p>"
             f'<form method="post" action="/buy"><button>{label}</button></form>'
         )
         # A shared cache would show one visitor's variant to the others.
@@ -46,9 +61,9 @@ def create_app(client: AsyncClient) -> Starlette:
         return response
 
     async def buy(request: Request) -> Response:
-        # Only purchases are reported: a visitor who stays silent counts as 0 after the window.
+        # The event reaches whichever program has this visitor. Silence counts as no purchase.
         if visitor_id := request.cookies.get("visitor"):
-            client.report(PROGRAM_ID, visitor_id)
+            client.track("purchase", visitor_id, PRICE)
         return RedirectResponse("/thanks", status_code=303)
 
     async def thanks(_: Request) -> Response:
@@ -56,7 +71,7 @@ def create_app(client: AsyncClient) -> Starlette:
 
     @asynccontextmanager
     async def lifespan(_: Starlette) -> AsyncIterator[None]:
-        async with client:  # Leaving it delivers the outcomes that are still buffered.
+        async with client:  # Leaving it delivers the events that are still buffered.
             yield
 
     routes = [Route("/", product), Route("/buy", buy, methods=["POST"]), Route("/thanks", thanks)]

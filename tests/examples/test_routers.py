@@ -1,54 +1,12 @@
 """The example routers, each in front of a real server."""
 
-import os
-import re
-import subprocess
-from contextlib import closing, contextmanager
-from pathlib import Path
-
-import httpx
-import pytest
+from contextlib import closing
 
 from tests.client import light
 from tests.client.typescript import install_example, static_site
 from tests.client.wire import Wire
+from tests.examples.running import ROOT, SHOP, running
 from tests.harness import Api, Server, eventually
-
-ROOT = Path(__file__).parents[2]
-SHOP = ROOT / "examples" / "shop"
-
-
-@pytest.fixture
-def service(server, cli):
-    for command in (
-        ("programs", "create", SHOP / "program.toml"),
-        ("candidates", "submit", "shop-button", SHOP / "candidates.csv"),
-    ):
-        done = cli(*command, "--server", server.address)
-        assert done.returncode == 0, done.stderr
-    return server
-
-
-@contextmanager
-def running(command, service, url=""):
-    """A browser for the example, which is stopped with SIGTERM afterwards."""
-    settings = {
-        "ALLOCATOR_SERVER": service.address,
-        "ALLOCATOR_URL": url,
-        "ALLOCATOR_API_KEY": service.create_key("router", "router"),
-        "ALLOCATOR_TIMEOUT": "0.5",
-        "PORT": "0",
-    }
-    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    with subprocess.Popen(command, env=os.environ | settings, **output) as process:
-        try:
-            urls = (re.search(r"http://127\.0\.0\.1:\d+", line) for line in process.stdout)
-            url = next(filter(None, urls), None)
-            assert url, "the example ended without listening"
-            with httpx.Client(base_url=url[0], trust_env=False, timeout=60) as browser:
-                yield browser
-        finally:
-            process.terminate()
 
 
 def counts(service):
