@@ -375,3 +375,35 @@ def test_one_batch_reports_several_goals_of_one_visitor(api):
     outcomes = [{"visitor_id": "v", "value": 1} | goal for goal in goals]
     api.call("BatchReportOutcomes", program_id="p", outcomes=outcomes)
     assert [api.report("v", 1, **goal) for goal in goals] == ["DUPLICATE"] * 2
+
+
+def test_a_confirmation_listens_for_its_searchs_event(server):
+    prior = {"normal": {"mean": 10, "sd": 5, "observation_sd": 10}}
+    metric = {"event": "buy", "aggregation": "AGGREGATION_SUM"}
+    server.create(
+        candidates=["a"], search={"prior": prior, "target": {"above": 10}, "metric": metric}
+    )
+
+    def shop(prefix):
+        """Everyone buys twice, and spends half as much again if they see the candidate."""
+        ids = [f"{prefix}{n}" for n in range(400)]
+        events = [
+            {
+                "visitor_id": visitor,
+                "name": "buy",
+                "value": (5 + n % 11) * (1 if each.control else 1.5),
+            }
+            for n, (visitor, each) in enumerate(zip(ids, server.assign_all(ids), strict=True))
+        ]
+        server.send("Track", events=events * 2)
+        server.advance(WINDOW_SECONDS + 1)
+
+    shop("found")
+    server.call("ConfirmCandidate", program_id="p", candidate_id="a")
+    shop("confirmed")
+    _, confirmed = server.decisions()
+    row = confirmed["comparison"]
+    assert ending(confirmed) == ("a", "DISCOVERED", "BETTER")
+    assert row["control_mean"] == pytest.approx(20, rel=0.15)
+    assert 0 < row["lift_low"] < 0.5 < row["lift_high"]
+    assert 0 < row["shrunk_lift"] < row["lift"]
