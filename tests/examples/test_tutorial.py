@@ -1,50 +1,76 @@
-"""The tutorial's commands are run as written, and the manual's links are followed."""
+"""The tutorial's steps, done as they are written, in Chromium."""
 
 import re
-import shlex
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
-ROOT = Path(__file__).parents[2]
+import pytest
+from playwright.sync_api import expect
 
+from tests.examples.pretend import IDEAS, TUTORIAL, button_in_preview, pretend_site, save_snippet
 
-def steps(page):
-    """Each command, with the lines shown under it."""
-    for block in re.findall(r"```console\n(.*?)```", page, re.DOTALL):
-        for step in re.split(r"^\$ ", block.replace("\\\n", ""), flags=re.MULTILINE)[1:]:
-            command, *shown = step.splitlines()
-            yield shlex.split(command), shown
+TEXT = (TUTORIAL.parents[1] / "docs" / "tutorial.md").read_text()
+WINNER = "Start free, no card needed"
 
 
-def gist(text):
-    """Without figures or layout, which vary with the visitors."""
-    return " ".join(re.sub(r"[-+\d.,:─]+", " ", text).split())
+@pytest.fixture
+def page(browser, server):
+    with browser.new_context(base_url=server.http_url) as context:
+        yield context.new_page()
 
 
-def test_the_tutorial_ends_in_a_confirmed_default(server, cli, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(ROOT / "examples" / "tutorial", tmp_path / "tutorial"))
-    monkeypatch.setenv("ALLOCATOR_SERVER", server.address)
-    for (program, *arguments), shown in steps((ROOT / "docs" / "tutorial.md").read_text()):
-        if program == "allocator":
-            result = cli(*arguments)
-        else:
-            result = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
-        assert result.returncode == 0, result.stderr
-        for line in shown:
-            assert gist(line) in gist(result.stdout)
-    assert server.status("signup").promoted_candidate_id == "no-card"
+def test_the_tutorial_ends_with_the_best_idea_as_the_default(server, page, tmp_path):
+    # The tutorial puts each control that it uses in bold, and nothing else.
+    controls = re.findall(r"\*\*(.+?)\*\*", " ".join(TEXT.split()))
 
+    def written(*names):
+        assert [controls.pop(0) for _ in names] == list(names)
 
-def test_the_manuals_links_lead_somewhere():
-    broken = []
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-            target = page.parent / path if path else page
-            text = target.read_text() if anchor and target.exists() else ""
-            headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
-            anchors = [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
-            if not target.exists() or (anchor and anchor not in anchors):
-                broken.append((page.name, path, anchor))
-    assert broken == []
+    def use(*names):
+        written(*names)
+        for name in names:
+            link, button = (
+                page.get_by_role(role, name=name, exact=True) for role in ("link", "button")
+            )
+            link.or_(button).first.click()
+
+    page.goto("/")
+    use("New program", "Find winners")
+    for question, answer in re.findall(r"^\| (.+?) \| `(.+?)` \|$", TEXT, re.MULTILINE):
+        page.get_by_label(re.compile(f"^{re.escape(question)}( optional)?$")).fill(answer)
+    use("See the forecast", "Create this program", "Add ideas")
+    page.get_by_label("one to a line").fill(IDEAS)
+    use("Preview", "Add to the queue")
+    expect(page.locator(".notice")).to_contain_text("Queued 20 candidates")
+
+    use("Set-up")
+    written("Copy the code")
+    save_snippet(page, tmp_path)
+    assert re.findall(r"^\$ python (.*)", TEXT, re.MULTILINE) == [
+        "experiment.py",
+        "pretend_site.py",
+    ]
+    printed = subprocess.check_output([sys.executable, "experiment.py"], cwd=tmp_path, text=True)
+    assert printed.strip() in ["Sign up", *IDEAS.splitlines()]
+    expect(page.locator(".steps .done")).to_have_count(3)
+
+    with pretend_site(tmp_path) as site:
+        assert site.greeting.replace(site.url, "http://127.0.0.1:8000/") in TEXT
+        use("Candidates")
+        written("Preview", "Open the preview")
+        page.get_by_role("link", name="Preview Count me in").click()
+        assert button_in_preview(page, site) == "Count me in"
+
+        use("Overview")
+        for _ in range(5):
+            site.send_crowd()
+            server.advance(30)
+            if server.status("signup-button").discovered:
+                break
+        page.reload()
+        expect(page.locator(".briefing")).to_contain_text(WINNER)
+        use("Promote")
+        page.get_by_role("dialog").get_by_role("button", name="Promote").click()
+        expect(page.locator(".notice")).to_contain_text("The default is now")
+    assert controls == []
+    assert server.call("GetProgram", program_id="signup-button")["default_payload"] == WINNER

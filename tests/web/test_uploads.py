@@ -17,12 +17,6 @@ from tests.web.reading import words
 TOTALS = b"variant,visitors,conversions\ncontrol,10400,416\n<b>short</b>,10380,519\n"
 
 
-@pytest.fixture
-def reading_here(monkeypatch):
-    """Read files in this process, which saves half a second of imports for each."""
-    monkeypatch.setattr("allocator.service.uploads.run_apart", lambda work, seconds: work())
-
-
 def analyze(http, *files):
     return send(http, http.get("/analyze"), "Analyse", files=files)
 
@@ -129,3 +123,12 @@ def test_a_doubt_about_a_file_of_candidates_is_a_choice_too(server, http):
     send(http, send(http, asked, czech), "Add to the queue")
     [queued] = server.call("ListCandidates", program_id="p")["candidates"]
     assert queued["payload"] == "Žluťoučký kůň"
+
+
+@pytest.mark.usefixtures("reading_here")
+def test_a_control_that_was_guessed_can_be_turned_round(http):
+    page = analyze(http, ("t.csv", b"variant,visitors,sales\nR&D,9000,600\nteal,9000,400\n"))
+    assert "Keep “R&D”" in words(page)
+    page = send(http, page, "Make “teal” the control")
+    assert "“R&D” beats “teal”" in words(page)
+    assert "Keep “R&D”" in words(send(http, page, "Make “R&D” the control"))

@@ -7,6 +7,7 @@ from string import ascii_lowercase
 from typing import Any, NamedTuple
 
 from allocator import limits
+from allocator.engine.metrics.base import USUAL_RATE
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
 from allocator.files import candidates_from_lines
@@ -57,43 +58,37 @@ def read_answers(kind: str, form: Form) -> Answers:
 def _search(form: Form, settings: dict[str, Any]) -> Answers:
     if (target := form["target_kind"] or "lift") not in (*_TARGETS, "fall"):
         raise InvalidInput("choose what makes a winner", field="target")
-    is_lift, metric = target in ("lift", "fall"), _metric(form)
-    # A mean may be any number, but a bare 10 where a rate belongs is questioned.
-    is_mean = form["observation_sd"] or _measure(form) != "conversions"
+    is_lift, adds_up = target in ("lift", "fall"), _measure(form) != "conversions"
+    # The page does not ask for an observation_sd, but scripts that post to it may state one.
+    is_mean = not is_lift and (adds_up or form["observation_sd"])
     level = form.number if is_mean else form.fraction
     readers: dict[str, Callable[[str], object]] = {
-        "spread": form.fraction if is_lift else level,
+        "spread": level,
         "typical_rate": form.number if form["observation_sd"] else form.fraction,
         "typical_lift": form.fraction,
-        **dict.fromkeys(("observation_sd", "max_running"), form.number),
-        **dict.fromkeys(("delay", "delay_p90"), form.duration),
+        **dict.fromkeys(("observation_sd", "max_running", *["typical_value"] * adds_up), form.number),
+        **dict.fromkeys(("delay", "delay_p90", "outcome_window"), form.duration),
     }
     answers = {name: read(name) for name, read in readers.items() if form[name]}
-    answers |= {
-        "lift" if is_lift else target: form.fraction("target") if is_lift else level("target"),
-        "lower_is_better": target == "fall" or (is_lift and _lower_is_better(form)),
-    }
-    answers |= {
-        name: settings[name] for name in ("program_id", "outcome_window") if name in settings
-    }
-    stated = Questions.parse(answers | _supply(form)).program().to_dict()
-    if metric:
-        stated["search"]["metric"] = metric
-    program = Program.parse(stated | settings)
+    answers["lift" if is_lift else target] = level("target")
+    answers["lower_is_better"] = target == "fall" or _lower_is_better(form)
+    stated = Questions.parse(answers | _metric(form) | _supply(form)).program()
+    program = Program.parse(stated.to_dict() | settings)
     return Answers(program, partial(plan, program))
 
 
 def _autopilot(form: Form, settings: dict[str, Any]) -> Answers:
-    autopilot: dict[str, Any] = {
-        "metric": _metric(form) or None,
-        "lower_is_better": _lower_is_better(form),
-    }
+    autopilot: dict[str, Any] = {"metric": _metric(form) or None, "lower_is_better": _lower_is_better(form)}
     if event := _guardrail(form):
         guardrail = {"goal_id": event, "metric": {"event": event}, "lower_is_better": True}
         autopilot["guardrails"] = [guardrail]
     program = Program.parse(settings | {"autopilot": autopilot})
-    known = ("typical_rate", "spread", "typical_lift")
-    site = {name: form.fraction(name) for name in known if form[name]}
+    site = {name: form.fraction(name) for name in ("spread", "typical_lift") if form[name]}
+    mean, sd = _usual_outcome(form, program)
+    if _measure(form) != "conversions":
+        site |= {"typical_rate": mean, "observation_sd": sd}
+    elif form["typical_rate"]:
+        site["typical_rate"] = mean
     return Answers(program, partial(forecast_gain, program, Prospects.parse(site | _supply(form))))
 
 
@@ -114,7 +109,7 @@ def _ab_test(form: Form, settings: dict[str, Any]) -> Answers:
     ]
     program = Program.parse(settings | {"ab_test": {"variants": variants, "goals": _goals(form)}})
     assert program.ab_test
-    site = program.outcome_window, _positive(form, "visitors_per_week"), *_usual_outcome(form)
+    site = program.outcome_window, _positive(form, "visitors_per_week"), *_usual_outcome(form, program)
     return Answers(program, partial(forecast_lengths, program.ab_test, *site))
 
 
@@ -173,12 +168,20 @@ def _positive(form: Form, name: str) -> float:
     return number
 
 
-def _usual_outcome(form: Form) -> tuple[float, float]:
-    """The mean and the standard deviation of one visitor's outcome."""
-    rate = form.fraction("typical_rate") if form["typical_rate"] else 0.04
-    if not 0 < rate < 1:
-        raise InvalidInput("this must be above 0% and below 100%", field="typical_rate")
-    return rate, math.sqrt(rate * (1 - rate))
+def _usual_outcome(form: Form, program: Program) -> tuple[float, float]:
+    """A guess at the mean and the standard deviation of one visitor's outcome."""
+    metric, measure = program.metrics[0], _measure(form)
+    rate = form.fraction("typical_rate") if form["typical_rate"] else USUAL_RATE
+    if not 0 < rate <= 1 or (rate == 1 and measure == "conversions"):
+        raise InvalidInput("this must be between 0% and 100%", field="typical_rate")
+    if measure == "conversions":
+        return rate, math.sqrt(rate * (1 - rate))
+    value = _positive(form, "typical_value") if form["typical_value"] else None
+    if measure == "order_value":
+        # Only buyers tell of it, so each visitor is worth that share of an order.
+        return value or 1, (value or 1) * metric.variation(1, value) / math.sqrt(rate)
+    mean = rate * (value or 1)
+    return mean, mean * metric.variation(rate, value)
 
 
 _READERS = {"search": _search, "autopilot": _autopilot, "ab_test": _ab_test}
