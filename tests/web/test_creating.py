@@ -12,7 +12,11 @@ from tests.web.reading import words
 SITE = {"program_id": "p", "payload": '{"label": "Buy"}', "visitors_per_week": "50,000"}
 # Ideas that differ this much, on a site that converts this well, are quick to solve for.
 IDEAS = SITE | {"candidates_per_week": "20", "typical_rate": "30%", "spread": "30%"}
-ANSWERS = {"search": IDEAS, "autopilot": IDEAS, "ab_test": SITE | {"variants": "1. Get it\r\n2. Order"}}
+ANSWERS = {
+    "search": IDEAS,
+    "autopilot": IDEAS,
+    "ab_test": SITE | {"variants": "1. Get it\r\n2. Order"},
+}
 SPEND = {"measure": "spend", "event": "purchase", "typical_value": "$45"}
 DROP = """(text) => {
   const dataTransfer = new DataTransfer();
@@ -152,7 +156,9 @@ def test_a_doubt_about_past_results_keeps_the_answers_and_can_be_passed_by(http)
     assert Forms(send(http, asked, "Go on without this file")).values["spread"] == "30%"
     filled = Forms(send(http, asked, "Leave that row out")).values
     assert units.read_fraction(filled["typical_rate"]) == pytest.approx(rates.mean(), rel=0.01)
-    assert units.read_fraction(filled["spread"]) == pytest.approx(rates.std() / rates.mean(), rel=0.03)
+    assert units.read_fraction(filled["spread"]) == pytest.approx(
+        rates.std() / rates.mean(), rel=0.03
+    )
 
 
 def test_the_first_releases_form_still_creates_its_searches(server, http):
@@ -193,7 +199,11 @@ def test_forms_in_a_browser(server, page, faults_of):
     expect(create).to_be_disabled()
 
     page.goto("/analyze")
-    days = [f"2026-05-{day:02},{arm},1000,{sales + day % 3}" for day in range(1, 9) for arm, sales in (("red", 40), ("blue", 70), ("teal", 40))]
+    days = [
+        f"2026-05-{day:02},{arm},1000,{sales + day % 3}"
+        for day in range(1, 9)
+        for arm, sales in (("red", 40), ("blue", 70), ("teal", 40))
+    ]
     page.evaluate(DROP, "\n".join(["date,variant,visitors,sales", *days]))
     expect(page.get_by_role("alert")).to_contain_text("which arm is the control")
     assert faults_of(page) == []

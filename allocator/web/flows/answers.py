@@ -7,7 +7,7 @@ from string import ascii_lowercase
 from typing import Any, NamedTuple
 
 from allocator import limits
-from allocator.engine.metrics.base import USUAL_RATE
+from allocator.engine.search.pacing import USUAL_RATE
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
 from allocator.files import candidates_from_lines
@@ -66,7 +66,9 @@ def _search(form: Form, settings: dict[str, Any]) -> Answers:
         "spread": level,
         "typical_rate": form.number if form["observation_sd"] else form.fraction,
         "typical_lift": form.fraction,
-        **dict.fromkeys(("observation_sd", "max_running", *["typical_value"] * adds_up), form.number),
+        **dict.fromkeys(
+            ("observation_sd", "max_running", *["typical_value"] * adds_up), form.number
+        ),
         **dict.fromkeys(("delay", "delay_p90", "outcome_window"), form.duration),
     }
     answers = {name: read(name) for name, read in readers.items() if form[name]}
@@ -78,7 +80,10 @@ def _search(form: Form, settings: dict[str, Any]) -> Answers:
 
 
 def _autopilot(form: Form, settings: dict[str, Any]) -> Answers:
-    autopilot: dict[str, Any] = {"metric": _metric(form) or None, "lower_is_better": _lower_is_better(form)}
+    autopilot: dict[str, Any] = {
+        "metric": _metric(form) or None,
+        "lower_is_better": _lower_is_better(form),
+    }
     if event := _guardrail(form):
         guardrail = {"goal_id": event, "metric": {"event": event}, "lower_is_better": True}
         autopilot["guardrails"] = [guardrail]
@@ -109,7 +114,11 @@ def _ab_test(form: Form, settings: dict[str, Any]) -> Answers:
     ]
     program = Program.parse(settings | {"ab_test": {"variants": variants, "goals": _goals(form)}})
     assert program.ab_test
-    site = program.outcome_window, _positive(form, "visitors_per_week"), *_usual_outcome(form, program)
+    site = (
+        program.outcome_window,
+        _positive(form, "visitors_per_week"),
+        *_usual_outcome(form, program),
+    )
     return Answers(program, partial(forecast_lengths, program.ab_test, *site))
 
 

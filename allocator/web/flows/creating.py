@@ -7,7 +7,7 @@ from starlette.responses import Response
 
 from allocator import units
 from allocator.analysis.uploads import PastIdeas
-from allocator.engine.metrics.base import USUAL_RATE
+from allocator.engine.search.pacing import USUAL_RATE
 from allocator.errors import AlreadyExists, InvalidInput
 from allocator.service import programs, uploads
 from allocator.service.statuses import Failure
@@ -101,7 +101,8 @@ async def _page(call: Call, form: Form, uploading: Uploading, **shown: object) -
     context = {
         "past": None,
         "found": None,
-        "answered": answered, "usual_rate": USUAL_RATE,
+        "answered": answered,
+        "usual_rate": USUAL_RATE,
         "without_flags": without_flags,
     } | shown
     return await page(
