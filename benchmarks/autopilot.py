@@ -1,6 +1,6 @@
 """What an autopilot earns over 90 days of the ordinary site, beside Thompson sampling.
 
-    python benchmarks/autopilot.py [gains] [equal] [fade] [slow] [spend] [peer] [speed] [--runs N]
+    python benchmarks/autopilot.py [gains] [equal] [fade] [slow] [spend] [peer] [--runs N]
 
 The autopilot is the real engine, with no settings, so its holdout and its tests are paid for. The
 Thompson samplers get the same ideas, and are spared both. `peer` needs mabwiser.

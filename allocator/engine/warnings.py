@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import timedelta
 from enum import StrEnum, auto
 
 from allocator import units
@@ -105,7 +106,6 @@ def _how_to_tell(*metrics: Metric) -> str:
 
 
 def _round_up(duration_ms: float) -> str:
-    """A duration of at least this length, written as a program file takes it."""
-    units = (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000))
-    unit, length_ms = next((each for each in units if duration_ms > 2 * each[1]), ("s", 1000))
-    return f"{math.ceil(duration_ms / length_ms)}{unit}"
+    """A duration of at least this length, in whole days, hours, minutes or seconds."""
+    step_ms = next((ms for ms in (86_400_000, 3_600_000, 60_000) if duration_ms > 2 * ms), 1000)
+    return units.duration(timedelta(milliseconds=step_ms * math.ceil(duration_ms / step_ms)))

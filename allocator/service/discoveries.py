@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
+from allocator import units
 from allocator.engine import actions
 from allocator.engine.candidates import CandidateState, ConfirmationState
 from allocator.engine.kind import Preparation, Promoted
@@ -44,8 +45,9 @@ async def confirm_candidate(
         _require_discovery(row)
         if (wanted.traffic_share or 0) > bound and not caller.may("update_program"):
             raise PermissionDenied(
-                f"a team's confirmations may take up to {bound:g} of the new visitors (got "
-                f"{wanted.traffic_share:g}); an admin can raise search.max_confirmation_share"
+                f"a team's confirmations may take up to {units.share(bound, exact=True)} of the "
+                f"new visitors (got {units.share(wanted.traffic_share, exact=True)}); an admin "
+                "can raise search.max_confirmation_share"
             )
         confirmed = row.confirmation == ConfirmationState.CONFIRMED
         settled = confirmed and not outdated(connection, transaction.program, [row])

@@ -89,8 +89,13 @@ async def get_ab_test_results(
 
 def load_test(connection: Connection, program: StoredProgram, candidate_id: str) -> AbRun:
     """An A/B program's test, or in a search this discovery's confirmation."""
-    number = program.state.counts.runs
-    if program.state.settings.search:
+    settings, number = program.state.settings, program.state.counts.runs
+    if not (settings.search or settings.ab_test):
+        raise FailedPrecondition(
+            f"program {settings.program_id!r} is {settings.kind.with_article()}, which holds no "
+            "A/B test; ask for its gain instead"
+        )
+    if settings.search:
         if not candidate_id:
             raise FailedPrecondition("this is a search; name a discovery that has a confirmation")
         encode_id(candidate_id, "candidate_id")

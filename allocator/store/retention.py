@@ -105,7 +105,9 @@ def _prunable(database: Database) -> list[tuple[int, str, dict[int, int]]]:
                 state = Loader().load(connection, key, progress).state
                 if state.phase is Phase.ARCHIVED or not state.settings.new_visitors_only:
                     hosts = {
-                        n: run.progress.resolved for n, run in state.runs.items() if run.members
+                        number: run.progress.resolved
+                        for number, run in state.runs.items()
+                        if run.members or not run.keeps_visitors
                     }
                     found.append((key, program_id, hosts))
     return found

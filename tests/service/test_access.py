@@ -18,11 +18,12 @@ from tests.certificates import write_certificates
 from tests.harness import METHODS, SEARCH, Api, Server, refused
 
 ALLOWED = {
-    "router": {"Assign", "BatchAssign", "ReportOutcome", "BatchReportOutcomes"},
+    "router": {"Assign", "BatchAssign", "ReportOutcome", "BatchReportOutcomes", "Track"},
     "team": {
         *("GetProgram", "ListPrograms", "GetThresholds", "GetAbTestResults", "PlanProgram"),
         *("FitPrior", "SubmitCandidates", "GetCandidate", "ListCandidates", "WithdrawCandidate"),
         *("ReprioritiseCandidate", "ConfirmCandidate", "ListDecisions", "WatchDecisions"),
+        *("GetGain", "CreatePreview"),
     },
     "admin": set(METHODS),
 }
@@ -62,7 +63,8 @@ def test_a_public_key_only_assigns_and_reports_in_its_programs(server):
     server.create()
     key = server.create_key("page", "public", ["absent", "p"])
     assert allowed(codes(server, key)) == ALLOWED["router"]
-    assert allowed(codes(server, key, "other")) == set()
+    # An event names no program, and reaches only those that the key covers.
+    assert allowed(codes(server, key, "other")) == {"Track"}
     with closing(Api(server.address, key)) as api, refused("PERMISSION_DENIED"):
         api.send("BatchReportOutcomes", program_id="p", validate_only=True)
     with pytest.raises(InvalidInput, match="--program"):
@@ -108,7 +110,7 @@ def test_a_key_can_be_limited_to_programs(server):
     server.create("theirs")
     key = server.create_key("limited", "admin", ["mine", "absent"])
     assert allowed(codes(server, key)) == set(METHODS)
-    assert allowed(codes(server, key, "theirs")) == {"ListPrograms", "PlanProgram"}
+    assert allowed(codes(server, key, "theirs")) == {"ListPrograms", "PlanProgram", "Track"}
     with closing(Api(server.address, key)) as api:
         assert [each.program_id for each in api.send("ListPrograms").programs] == ["mine"]
         with refused("PERMISSION_DENIED"):

@@ -287,6 +287,17 @@ def test_pruning_leaves_it_verifiable(tmp_path):
     assert 0 < found.assignments < shop.visitors - 5000
 
 
+def test_one_that_holds_no_candidate_is_pruned_too(tmp_path):
+    with closing(Server(f"sqlite:///{tmp_path}/allocator.db", retention_days=0.01)) as server:
+        shop = Shop(server, {})
+        for _ in range(6):
+            shop.wave(200)
+        with closing(open_database(server.database_url)) as database:
+            found = verify(database)
+    assert found.differences == []
+    assert 0 < found.assignments <= 600
+
+
 def test_what_its_evidence_rests_on_is_fixed_from_the_first_visitor(server):
     server.create(autopilot={})
     assert "QUEUE_RUNNING_DRY" in server.warnings()

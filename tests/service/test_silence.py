@@ -187,7 +187,9 @@ def test_late_conversions_are_warned_of_with_a_window_that_would_catch_them(site
     if late_share < 0.05:
         assert "LATE_OUTCOMES" not in site.warnings()
         return
-    assert "10% of recent conversions" in site.warnings()["LATE_OUTCOMES"]
-    assert "outcome_window of 5h" in site.warnings()["LATE_OUTCOMES"]
+    share, _, rest = site.warnings()["LATE_OUTCOMES"].partition("%")
+    assert float(share) == pytest.approx(100 * late / len(conversions), abs=0.05)
+    assert rest.startswith(" of recent conversions")
+    assert "outcome_window of 5 hours" in site.warnings()["LATE_OUTCOMES"]
     site.call("UpdateProgram", program={"program_id": "p", "outcome_window": f"{5 * HOUR}s"})
     assert "LATE_OUTCOMES" not in site.warnings()
