@@ -20,7 +20,7 @@ from enum import StrEnum
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import integrate, special
 
 from allocator.stats.checks import check_between
 from allocator.stats.learning import at_odds
@@ -37,6 +37,12 @@ _ALTERNATIVES = [
 ]
 # Given a neutral point, half of the weight goes to priors centred on it, with these scales.
 _NEUTRAL_SCALES = (0.125, 0.5)
+# For skewed outcomes: the least skew that matters in a mean of as many as the prior is worth, the
+# true means that are tried, in the prior's sds, and the most evidence that so few can resolve.
+_NEGLIGIBLE_SKEW = 0.05
+_SCORES = np.linspace(-7, 7, 141)
+_MOST_PRECISION = 50
+_LEAST_VARIANCE = 0.25
 
 # The log likelihood of the results under the prior, given a shift and a scale.
 _Family = Callable[[float, float], float]
@@ -79,6 +85,7 @@ def check_prior(
     alpha: float = 0.01,
     odds: ArrayLike = 1,
     neutral: float | None = None,
+    skew: float = 0.0,
 ) -> PriorCheck:
     """Test whether candidates' results contradict the prior that they were thought to follow.
 
@@ -95,6 +102,7 @@ def check_prior(
             Below 1, it is taken to share that control, with about 1 / odds ** 2 running at once.
         neutral: The true mean of a candidate that changes nothing, such as 0.5 for a share.
             Stating it exposes a hopeful prior sooner. It must not be chosen from these results.
+        skew: Under a `Normal` prior, the skew of one outcome. Spend has a large one.
 
     Returns:
         The evidence against the prior, and what is wrong with it if that evidence is enough.
@@ -105,7 +113,9 @@ def check_prior(
     """
     check_between("alpha", alpha, 0, 1)
     n, total, multiplicity, odds = results(prior, n, total, multiplicity, odds)
-    if isinstance(prior, Normal):
+    if isinstance(prior, Normal) and abs(skew) > _NEGLIGIBLE_SKEW * math.sqrt(prior.strength):
+        families = [_skewed_family(prior, skew, n, total, multiplicity)]
+    elif isinstance(prior, Normal):
         families = [_normal_family(prior, n, total, multiplicity)]
     else:
         tempered = multiplicity * np.minimum(odds, 1)
@@ -150,6 +160,31 @@ def _normal_family(prior: Normal, n: Floats, total: Floats, multiplicity: Floats
         variances = scale**2 + noise
         deviances = np.log(variances) + (scores - shift) ** 2 / variances
         return -float((multiplicity * deviances).sum()) / 2
+
+    return log_likelihood
+
+
+def _skewed_family(
+    prior: Normal, skew: float, n: Floats, total: Floats, multiplicity: Floats
+) -> _Family:
+    """A quasi-likelihood, whose variance rises with the mean as it does for a count.
+
+    A run of zeros, or one large order, is then no more surprising than it should be.
+    """
+    variances = np.maximum(1 + skew / math.sqrt(prior.strength) * _SCORES, _LEAST_VARIANCE)
+    slopes, offsets = (
+        integrate.cumulative_trapezoid(each / variances, _SCORES, initial=0)
+        for each in (1, _SCORES)
+    )
+    precisions = np.minimum(n / prior.strength, _MOST_PRECISION)
+    scores = (total / n - prior.mean) / prior.sd
+    likelihoods = special.softmax(
+        np.outer(precisions * scores, slopes) - np.outer(precisions, offsets), axis=1
+    )
+
+    def log_likelihood(shift: float, scale: float) -> float:
+        weights = special.softmax(-(((_SCORES - shift) / scale) ** 2) / 2)
+        return float(multiplicity @ np.log(likelihoods @ weights + np.finfo(float).tiny))
 
     return log_likelihood
 

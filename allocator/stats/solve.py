@@ -172,6 +172,11 @@ def solve_for_supply(
     return solver.solution(*solver.swept(chosen, high), max(high.saving, cost))
 
 
+def require_solvable(problem: Problem, horizon: int | None) -> None:
+    """Raise what `solve` would if discoveries are too rare, without solving."""
+    next(_Solver(problem, horizon).horizons())
+
+
 class _Solver:
     """One problem, and what has been learnt of it on the way to a solution."""
 
