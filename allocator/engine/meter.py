@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+from allocator.engine.metrics.outcomes import Outcomes
 from allocator.engine.search.settings import Supply
 
 HOUR_MS = 3_600_000
@@ -11,6 +12,8 @@ WEEK_MS = 168 * HOUR_MS
 _MEMORY_MS = 4 * WEEK_MS
 _STRANDED_MEMORY = 200
 _FEWEST_CONVERSIONS = 100
+# Earlier outcomes lose half of their weight whenever this many are other than 0.
+_REMEMBERED_OUTCOMES = 50_000
 # This many estimate a week's count to within about 6%.
 _SAMPLED_VISITORS = 256
 
@@ -40,6 +43,8 @@ class Meter:
     """A sample of the visitors who found no place this week, by some bits of their keys."""
     sampling: int = 1
     """The sample holds one in this many of them."""
+    outcomes: Outcomes = field(default_factory=Outcomes)
+    """For a numeric metric: those of the resolved visitors, in all arms."""
 
     def fade(self, now_ms: int) -> None:
         kept = math.exp((self.faded_ms - now_ms) / _MEMORY_MS)
@@ -64,6 +69,11 @@ class Meter:
         if len(self.turned_away) > _SAMPLED_VISITORS:
             self.sampling *= 2
             self.turned_away = {each for each in self.turned_away if each % self.sampling == 0}
+
+    def count_outcomes(self, resolved: Outcomes) -> None:
+        self.outcomes.merge(resolved)
+        if resolved.bins and self.outcomes.nonzero > _REMEMBERED_OUTCOMES:
+            self.outcomes.halve()
 
     def count_rejection(self, stranded_visitors: int, running: int) -> None:
         self.rejections += 1

@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from allocator import limits, stats
+from allocator import limits, stats, units
 from allocator.engine.validation import Bounded, Lift, Positive, Probability, Settings
 
 
@@ -27,7 +27,7 @@ class BetaMixturePrior(Settings):
 class NormalPrior(Settings):
     mean: Bounded = 0.0
     sd: Positive
-    observation_sd: Positive
+    observation_sd: Positive | None = None
 
 
 class RatePrior(Settings):
@@ -39,8 +39,9 @@ class RatePrior(Settings):
         widest = math.sqrt(self.typical * (1 - self.typical))
         if self.spread >= widest:
             raise ValueError(
-                f"has a spread of {self.spread:g}, but rates that average {self.typical:g} cannot "
-                f"spread more than {widest:.3g}; state it as a rate, such as {self.typical / 4:.2g}"
+                f"has a spread of {units.rate(self.spread, exact=True)}, but rates that average "
+                f"{units.rate(self.typical, exact=True)} cannot spread more than "
+                f"{units.rate(widest)}; state it as a rate, such as {units.rate(self.typical / 4)}"
             )
         return self
 
@@ -65,7 +66,7 @@ class Prior(Settings):
 
     @property
     def observation_sd(self) -> float | None:
-        """The standard deviation of one outcome, if this form states it."""
+        """The standard deviation of one outcome, if it is stated as a first guess."""
         form = self.normal or self.lift
         return form.observation_sd if form else None
 

@@ -4,6 +4,7 @@ from typing import Self
 
 from pydantic import model_validator
 
+from allocator import units
 from allocator.engine.validation import Bounded, Lift, Settings
 
 
@@ -20,7 +21,8 @@ class Target(Settings):
     def phrase(self, lower_is_better: bool = False) -> str:
         """The target in a few words, such as "a lift above 5%" or "above 0.27"."""
         if self.lift is not None and lower_is_better:
-            return f"a fall of more than {self.lift * 100:g}%"
+            return f"a fall of more than {units.share(self.lift, exact=True)}"
         if self.lift is not None:
-            return f"a lift above {self.lift * 100:g}%"
-        return f"above {self.above:g}" if self.below is None else f"below {self.below:g}"
+            return f"a lift above {units.share(self.lift, exact=True)}"
+        side, mean = ("above", self.above) if self.below is None else ("below", self.below)
+        return f"{side} {units.estimate(mean, exact=True)}"

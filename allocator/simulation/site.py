@@ -7,8 +7,9 @@ server over gRPC.
 import gc
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
@@ -21,6 +22,7 @@ from allocator.engine.meter import HOUR_MS, WEEK_MS
 from allocator.engine.settings import Program
 from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import Truth
+from allocator.stats.priors import Floats
 
 _WAVES_PER_REFILL = 8
 _REMEMBERED_CONTENTS = 10_000
@@ -92,7 +94,9 @@ class Site:
         traffic: Traffic,
         backend: Backend,
         seed: int,
+        draw: Callable[[np.random.Generator, Floats], Floats] | None = None,
     ) -> None:
+        """`draw` gives an outcome for each expected one. By default the metric draws its own."""
         self.program = program
         self.traffic = traffic
         self.history = History()
@@ -100,11 +104,9 @@ class Site:
         self._backend = backend
         self._rng = np.random.default_rng([seed, 0])
         self.wave = traffic.wave(program)
-        self._outcome_sd = (
-            program.search.observer.question.prior.observation_sd if program.search else None
-        )
-        self._metric = program.metrics[0]
-        self._unreported = self._metric.silence if traffic.conversions_only else None
+        metric, sd = program.metrics[0], program.search.observer.outcome_sd if program.search else 0
+        self._draw = draw or partial(metric.draw, sd=sd)
+        self._unreported = metric.silence if traffic.conversions_only else None
         self._reports_by_wave: defaultdict[int, list[tuple[Any, float]]] = defaultdict(list)
         self._live: dict[str, Truth] = {}
         self._unseen: set[str] = set()
@@ -203,7 +205,7 @@ class Site:
         means = np.array([known.get(shown) or self._meet(shown) for shown in contents])
         idle = np.isnan(means)
         self.history.idle += int(idle.sum())
-        values = self._metric.draw(self._rng, factor * means, self._outcome_sd)
+        values = self._draw(self._rng, factor * means)
         told = np.flatnonzero(~idle & (values != self._unreported)).tolist()
         if not told:
             return

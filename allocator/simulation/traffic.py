@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from allocator import units
 from allocator.engine.meter import WEEK_MS
 from allocator.engine.search.pacing import is_paced
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
+from allocator.planning.forecast import in_words
 from allocator.planning.plans import first_policy
 from allocator.stats.priors import Floats
 
@@ -65,6 +67,10 @@ class Traffic:
     def ms_per_visitor(self) -> float:
         return WEEK_MS / self.visitors_per_week / (self.copies if self.instant else 1)
 
+    def _is_instant_for(self, program: Program) -> bool:
+        """Events that add up are resolved only when their window ends, however soon they come."""
+        return self.instant and not program.accumulates
+
     def baseline_factor(self, elapsed_ms: float) -> float:
         amplitude = (self.drift - 1) / (self.drift + 1)
         return 1 + amplitude * math.sin(math.tau * elapsed_ms / self.drift_period_ms)
@@ -101,14 +107,15 @@ class Traffic:
             lagging = self.mean_lag(program.window_ms) / _WAVES_PER_LAG
             window = program.window_ms / self.ms_per_visitor / _WAVES_IN_FLIGHT
             size = max(lagging, spacing, search.max_running or _USUAL_SHARED_WAVE)
-            return int(max(min(size, _LARGEST_WAVE, math.inf if self.instant else window), 1))
-        if self.instant:
+            longest = math.inf if self._is_instant_for(program) else window
+            return int(max(min(size, _LARGEST_WAVE, longest), 1))
+        if self._is_instant_for(program):
             # Where only conversions are evidence, visitors between two of them change nothing.
             spacing = program.search.observer.visitors_per_observation if program.search else 1
             each = int(min(spacing / _WAVES_PER_OBSERVATION, _LARGEST_WAVE / self.copies))
             return self.copies * max(each, 1)
         waiting = self.in_flight
-        if self.conversions_only:
+        if self.conversions_only or program.accumulates:
             waiting = int(program.window_ms / self.ms_per_visitor)
         size = waiting // _WAVES_IN_FLIGHT
         if not waiting and (candidates := self.candidates_per_week or self.candidates_once):
@@ -128,13 +135,13 @@ class Traffic:
             return program
         changes: dict[str, object] = {}
         weekly = self.candidates_per_week
-        if self.instant:
+        if self._is_instant_for(program):
             # Candidates that share a control run side by side already, and need no copies.
             if self.copies > 1 or not search.observer.shares_control:
                 program = _with(program, {"max_running": self.copies})
             first = first_policy(program)
             changes["max_running"] = first.conditions.places
-            if is_paced(search):
+            if is_paced(search) and search.observer.is_ready:
                 summary = first.summary
                 changes |= {
                     "candidate_cost": min(summary.candidate_cost, 1e12),
@@ -158,9 +165,10 @@ class Traffic:
         delay_ms = (slowest + self.wave(program) // 2) * self.ms_per_visitor
         if slowest and delay_ms + 1 >= program.window_ms:
             raise InvalidInput(
-                f"outcomes would take up to {delay_ms / 1000:,.0f} s ({slowest:,} visitors at "
-                f"{self.visitors_per_week:,.0f} a week), but the outcome window is "
-                f"{program.window_ms / 1000:,g} s; shorten the delay or lengthen the window",
+                f"outcomes would take up to {in_words(7 * delay_ms / WEEK_MS)} "
+                f"({units.count(slowest, 'visitor')} at {units.count(self.visitors_per_week)} a "
+                f"week), but the outcome window is {units.duration(program.outcome_window)}; "
+                "shorten the delay or lengthen the window",
                 field="outcome_window",
             )
 

@@ -22,10 +22,11 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from allocator.v1 import metric_pb2 as allocator_dot_v1_dot_metric__pb2
 from google.protobuf import duration_pb2 as google_dot_protobuf_dot_duration__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x61llocator/v1/search.proto\x12\x0c\x61llocator.v1\x1a\x1egoogle/protobuf/duration.proto\"\xfd\x05\n\x06Search\x12\"\n\x05prior\x18\x01 \x01(\x0b\x32\x13.allocator.v1.Prior\x12$\n\x06target\x18\x02 \x01(\x0b\x32\x14.allocator.v1.Target\x12\x12\n\x05\x61lpha\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12.\n\x07optimal\x18\x04 \x01(\x0b\x32\x1b.allocator.v1.OptimalPolicyH\x00\x12\x32\n\theuristic\x18\x05 \x01(\x0b\x32\x1d.allocator.v1.HeuristicPolicyH\x00\x12\x37\n\x0c\x66ixed_sample\x18\x06 \x01(\x0b\x32\x1f.allocator.v1.FixedSamplePolicyH\x00\x12;\n\x0e\x65\x61rly_stopping\x18\x07 \x01(\x0b\x32!.allocator.v1.EarlyStoppingPolicyH\x00\x12\x45\n\x13\x62\x61yesian_sequential\x18\x08 \x01(\x0b\x32&.allocator.v1.BayesianSequentialPolicyH\x00\x12*\n\x05msprt\x18\t \x01(\x0b\x32\x19.allocator.v1.MsprtPolicyH\x00\x12\x14\n\x07horizon\x18\n \x01(\x05H\x02\x88\x01\x01\x12\x1b\n\x0e\x63\x61ndidate_cost\x18\x0b \x01(\x01H\x03\x88\x01\x01\x12\x18\n\x0bmax_running\x18\x0c \x01(\x05H\x04\x88\x01\x01\x12$\n\x06supply\x18\r \x01(\x0b\x32\x14.allocator.v1.Supply\x12\x15\n\x08\x62\x61seline\x18\x0e \x01(\x01H\x05\x88\x01\x01\x12\x15\n\rsilence_value\x18\x0f \x01(\x01\x12\x17\n\x0flower_is_better\x18\x10 \x01(\x08\x12#\n\x16max_confirmation_share\x18\x11 \x01(\x01H\x06\x88\x01\x01\x42\x08\n\x06policyB\x08\n\x06_alphaB\n\n\x08_horizonB\x11\n\x0f_candidate_costB\x0e\n\x0c_max_runningB\x0b\n\t_baselineB\x19\n\x17_max_confirmation_share\"\xef\x01\n\x05Prior\x12\'\n\x04\x62\x65ta\x18\x01 \x01(\x0b\x32\x17.allocator.v1.BetaPriorH\x00\x12\x36\n\x0c\x62\x65ta_mixture\x18\x02 \x01(\x0b\x32\x1e.allocator.v1.BetaMixturePriorH\x00\x12+\n\x06normal\x18\x03 \x01(\x0b\x32\x19.allocator.v1.NormalPriorH\x00\x12\'\n\x04rate\x18\x04 \x01(\x0b\x32\x17.allocator.v1.RatePriorH\x00\x12\'\n\x04lift\x18\x05 \x01(\x0b\x32\x17.allocator.v1.LiftPriorH\x00\x42\x06\n\x04\x66orm\"!\n\tBetaPrior\x12\t\n\x01\x61\x18\x01 \x01(\x01\x12\t\n\x01\x62\x18\x02 \x01(\x01\"C\n\x10\x42\x65taMixturePrior\x12/\n\ncomponents\x18\x01 \x03(\x0b\x32\x1b.allocator.v1.BetaComponent\"5\n\rBetaComponent\x12\x0e\n\x06weight\x18\x01 \x01(\x01\x12\t\n\x01\x61\x18\x02 \x01(\x01\x12\t\n\x01\x62\x18\x03 \x01(\x01\"?\n\x0bNormalPrior\x12\x0c\n\x04mean\x18\x01 \x01(\x01\x12\n\n\x02sd\x18\x02 \x01(\x01\x12\x16\n\x0eobservation_sd\x18\x03 \x01(\x01\",\n\tRatePrior\x12\x0f\n\x07typical\x18\x01 \x01(\x01\x12\x0e\n\x06spread\x18\x02 \x01(\x01\"\\\n\tLiftPrior\x12\x0f\n\x07typical\x18\x01 \x01(\x01\x12\x0e\n\x06spread\x18\x02 \x01(\x01\x12\x1b\n\x0eobservation_sd\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\x11\n\x0f_observation_sd\"B\n\x06Target\x12\x0f\n\x05\x61\x62ove\x18\x01 \x01(\x01H\x00\x12\x0f\n\x05\x62\x65low\x18\x02 \x01(\x01H\x00\x12\x0e\n\x04lift\x18\x03 \x01(\x01H\x00\x42\x06\n\x04kind\"\x0f\n\rOptimalPolicy\"S\n\x0fHeuristicPolicy\x12\x16\n\tlookahead\x18\x01 \x01(\x05H\x00\x88\x01\x01\x12\x11\n\x04\x62\x65ta\x18\x02 \x01(\x01H\x01\x88\x01\x01\x42\x0c\n\n_lookaheadB\x07\n\x05_beta\"/\n\x11\x46ixedSamplePolicy\x12\x11\n\x04size\x18\x01 \x01(\x05H\x00\x88\x01\x01\x42\x07\n\x05_size\"1\n\x13\x45\x61rlyStoppingPolicy\x12\x11\n\x04size\x18\x01 \x01(\x05H\x00\x88\x01\x01\x42\x07\n\x05_size\"6\n\x18\x42\x61yesianSequentialPolicy\x12\x11\n\x04\x62\x65ta\x18\x01 \x01(\x01H\x00\x88\x01\x01\x42\x07\n\x05_beta\"3\n\x0bMsprtPolicy\x12\x16\n\tmixing_sd\x18\x01 \x01(\x01H\x00\x88\x01\x01\x42\x0c\n\n_mixing_sd\"\xca\x01\n\x06Supply\x12\x1b\n\x13\x63\x61ndidates_per_week\x18\x01 \x01(\x01\x12\x19\n\x11visitors_per_week\x18\x02 \x01(\x01\x12\x1c\n\x0f\x63\x61ndidates_once\x18\x03 \x01(\x05H\x00\x88\x01\x01\x12(\n\x05\x64\x65lay\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12,\n\tdelay_p90\x18\x05 \x01(\x0b\x32\x19.google.protobuf.DurationB\x12\n\x10_candidates_once\"\xbb\x01\n\rPolicySummary\x12\x0e\n\x06number\x18\x01 \x01(\x05\x12\x0c\n\x04name\x18\x02 \x01(\t\x12$\n\x06target\x18\x03 \x01(\x0b\x32\x14.allocator.v1.Target\x12\r\n\x05\x61lpha\x18\x04 \x01(\x01\x12\x0f\n\x07horizon\x18\x05 \x01(\x05\x12\x16\n\x0e\x63\x61ndidate_cost\x18\x06 \x01(\x01\x12\x17\n\x0flower_is_better\x18\x07 \x01(\x08\x12\x15\n\rcontrol_ratio\x18\x08 \x01(\x05\"\xb8\x01\n\tPosterior\x12\x0c\n\x04mean\x18\x01 \x01(\x01\x12\r\n\x05lower\x18\x02 \x01(\x01\x12\r\n\x05upper\x18\x03 \x01(\x01\x12\x13\n\x0bprobability\x18\x04 \x01(\x01\x12\x11\n\x04lift\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x17\n\nlift_lower\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\x17\n\nlift_upper\x18\x07 \x01(\x01H\x02\x88\x01\x01\x42\x07\n\x05_liftB\r\n\x0b_lift_lowerB\r\n\x0b_lift_upperB7\n\x0c\x61llocator.v1B\x0bSearchProtoP\x01Z\x18\x61llocator/v1;allocatorv1b\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x61llocator/v1/search.proto\x12\x0c\x61llocator.v1\x1a\x19\x61llocator/v1/metric.proto\x1a\x1egoogle/protobuf/duration.proto\"\xa3\x06\n\x06Search\x12\"\n\x05prior\x18\x01 \x01(\x0b\x32\x13.allocator.v1.Prior\x12$\n\x06target\x18\x02 \x01(\x0b\x32\x14.allocator.v1.Target\x12\x12\n\x05\x61lpha\x18\x03 \x01(\x01H\x01\x88\x01\x01\x12.\n\x07optimal\x18\x04 \x01(\x0b\x32\x1b.allocator.v1.OptimalPolicyH\x00\x12\x32\n\theuristic\x18\x05 \x01(\x0b\x32\x1d.allocator.v1.HeuristicPolicyH\x00\x12\x37\n\x0c\x66ixed_sample\x18\x06 \x01(\x0b\x32\x1f.allocator.v1.FixedSamplePolicyH\x00\x12;\n\x0e\x65\x61rly_stopping\x18\x07 \x01(\x0b\x32!.allocator.v1.EarlyStoppingPolicyH\x00\x12\x45\n\x13\x62\x61yesian_sequential\x18\x08 \x01(\x0b\x32&.allocator.v1.BayesianSequentialPolicyH\x00\x12*\n\x05msprt\x18\t \x01(\x0b\x32\x19.allocator.v1.MsprtPolicyH\x00\x12\x14\n\x07horizon\x18\n \x01(\x05H\x02\x88\x01\x01\x12\x1b\n\x0e\x63\x61ndidate_cost\x18\x0b \x01(\x01H\x03\x88\x01\x01\x12\x18\n\x0bmax_running\x18\x0c \x01(\x05H\x04\x88\x01\x01\x12$\n\x06supply\x18\r \x01(\x0b\x32\x14.allocator.v1.Supply\x12\x15\n\x08\x62\x61seline\x18\x0e \x01(\x01H\x05\x88\x01\x01\x12\x15\n\rsilence_value\x18\x0f \x01(\x01\x12\x17\n\x0flower_is_better\x18\x10 \x01(\x08\x12#\n\x16max_confirmation_share\x18\x11 \x01(\x01H\x06\x88\x01\x01\x12$\n\x06metric\x18\x12 \x01(\x0b\x32\x14.allocator.v1.MetricB\x08\n\x06policyB\x08\n\x06_alphaB\n\n\x08_horizonB\x11\n\x0f_candidate_costB\x0e\n\x0c_max_runningB\x0b\n\t_baselineB\x19\n\x17_max_confirmation_share\"\xef\x01\n\x05Prior\x12\'\n\x04\x62\x65ta\x18\x01 \x01(\x0b\x32\x17.allocator.v1.BetaPriorH\x00\x12\x36\n\x0c\x62\x65ta_mixture\x18\x02 \x01(\x0b\x32\x1e.allocator.v1.BetaMixturePriorH\x00\x12+\n\x06normal\x18\x03 \x01(\x0b\x32\x19.allocator.v1.NormalPriorH\x00\x12\'\n\x04rate\x18\x04 \x01(\x0b\x32\x17.allocator.v1.RatePriorH\x00\x12\'\n\x04lift\x18\x05 \x01(\x0b\x32\x17.allocator.v1.LiftPriorH\x00\x42\x06\n\x04\x66orm\"!\n\tBetaPrior\x12\t\n\x01\x61\x18\x01 \x01(\x01\x12\t\n\x01\x62\x18\x02 \x01(\x01\"C\n\x10\x42\x65taMixturePrior\x12/\n\ncomponents\x18\x01 \x03(\x0b\x32\x1b.allocator.v1.BetaComponent\"5\n\rBetaComponent\x12\x0e\n\x06weight\x18\x01 \x01(\x01\x12\t\n\x01\x61\x18\x02 \x01(\x01\x12\t\n\x01\x62\x18\x03 \x01(\x01\"?\n\x0bNormalPrior\x12\x0c\n\x04mean\x18\x01 \x01(\x01\x12\n\n\x02sd\x18\x02 \x01(\x01\x12\x16\n\x0eobservation_sd\x18\x03 \x01(\x01\",\n\tRatePrior\x12\x0f\n\x07typical\x18\x01 \x01(\x01\x12\x0e\n\x06spread\x18\x02 \x01(\x01\"\\\n\tLiftPrior\x12\x0f\n\x07typical\x18\x01 \x01(\x01\x12\x0e\n\x06spread\x18\x02 \x01(\x01\x12\x1b\n\x0eobservation_sd\x18\x03 \x01(\x01H\x00\x88\x01\x01\x42\x11\n\x0f_observation_sd\"B\n\x06Target\x12\x0f\n\x05\x61\x62ove\x18\x01 \x01(\x01H\x00\x12\x0f\n\x05\x62\x65low\x18\x02 \x01(\x01H\x00\x12\x0e\n\x04lift\x18\x03 \x01(\x01H\x00\x42\x06\n\x04kind\"\x0f\n\rOptimalPolicy\"S\n\x0fHeuristicPolicy\x12\x16\n\tlookahead\x18\x01 \x01(\x05H\x00\x88\x01\x01\x12\x11\n\x04\x62\x65ta\x18\x02 \x01(\x01H\x01\x88\x01\x01\x42\x0c\n\n_lookaheadB\x07\n\x05_beta\"/\n\x11\x46ixedSamplePolicy\x12\x11\n\x04size\x18\x01 \x01(\x05H\x00\x88\x01\x01\x42\x07\n\x05_size\"1\n\x13\x45\x61rlyStoppingPolicy\x12\x11\n\x04size\x18\x01 \x01(\x05H\x00\x88\x01\x01\x42\x07\n\x05_size\"6\n\x18\x42\x61yesianSequentialPolicy\x12\x11\n\x04\x62\x65ta\x18\x01 \x01(\x01H\x00\x88\x01\x01\x42\x07\n\x05_beta\"3\n\x0bMsprtPolicy\x12\x16\n\tmixing_sd\x18\x01 \x01(\x01H\x00\x88\x01\x01\x42\x0c\n\n_mixing_sd\"\xfc\x01\n\x06Supply\x12\x1b\n\x13\x63\x61ndidates_per_week\x18\x01 \x01(\x01\x12\x19\n\x11visitors_per_week\x18\x02 \x01(\x01\x12\x1c\n\x0f\x63\x61ndidates_once\x18\x03 \x01(\x05H\x00\x88\x01\x01\x12(\n\x05\x64\x65lay\x18\x04 \x01(\x0b\x32\x19.google.protobuf.Duration\x12,\n\tdelay_p90\x18\x05 \x01(\x0b\x32\x19.google.protobuf.Duration\x12\x1c\n\x0f\x63onversion_rate\x18\x06 \x01(\x01H\x01\x88\x01\x01\x42\x12\n\x10_candidates_onceB\x12\n\x10_conversion_rate\"\x9e\x02\n\rPolicySummary\x12\x0e\n\x06number\x18\x01 \x01(\x05\x12\x0c\n\x04name\x18\x02 \x01(\t\x12$\n\x06target\x18\x03 \x01(\x0b\x32\x14.allocator.v1.Target\x12\r\n\x05\x61lpha\x18\x04 \x01(\x01\x12\x0f\n\x07horizon\x18\x05 \x01(\x05\x12\x16\n\x0e\x63\x61ndidate_cost\x18\x06 \x01(\x01\x12\x17\n\x0flower_is_better\x18\x07 \x01(\x08\x12\x15\n\rcontrol_ratio\x18\x08 \x01(\x05\x12-\n\x07learned\x18\t \x01(\x0b\x32\x1c.allocator.v1.OutcomeSummary\x12\x1d\n\x10\x63onversion_worth\x18\n \x01(\x01H\x00\x88\x01\x01\x42\x13\n\x11_conversion_worth\"\xb8\x01\n\tPosterior\x12\x0c\n\x04mean\x18\x01 \x01(\x01\x12\r\n\x05lower\x18\x02 \x01(\x01\x12\r\n\x05upper\x18\x03 \x01(\x01\x12\x13\n\x0bprobability\x18\x04 \x01(\x01\x12\x11\n\x04lift\x18\x05 \x01(\x01H\x00\x88\x01\x01\x12\x17\n\nlift_lower\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\x17\n\nlift_upper\x18\x07 \x01(\x01H\x02\x88\x01\x01\x42\x07\n\x05_liftB\r\n\x0b_lift_lowerB\r\n\x0b_lift_upperB7\n\x0c\x61llocator.v1B\x0bSearchProtoP\x01Z\x18\x61llocator/v1;allocatorv1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,40 +34,40 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'allocator.v1.search_pb2', _
 if not _descriptor._USE_C_DESCRIPTORS:
   _globals['DESCRIPTOR']._loaded_options = None
   _globals['DESCRIPTOR']._serialized_options = b'\n\014allocator.v1B\013SearchProtoP\001Z\030allocator/v1;allocatorv1'
-  _globals['_SEARCH']._serialized_start=76
-  _globals['_SEARCH']._serialized_end=841
-  _globals['_PRIOR']._serialized_start=844
-  _globals['_PRIOR']._serialized_end=1083
-  _globals['_BETAPRIOR']._serialized_start=1085
-  _globals['_BETAPRIOR']._serialized_end=1118
-  _globals['_BETAMIXTUREPRIOR']._serialized_start=1120
-  _globals['_BETAMIXTUREPRIOR']._serialized_end=1187
-  _globals['_BETACOMPONENT']._serialized_start=1189
-  _globals['_BETACOMPONENT']._serialized_end=1242
-  _globals['_NORMALPRIOR']._serialized_start=1244
-  _globals['_NORMALPRIOR']._serialized_end=1307
-  _globals['_RATEPRIOR']._serialized_start=1309
-  _globals['_RATEPRIOR']._serialized_end=1353
-  _globals['_LIFTPRIOR']._serialized_start=1355
-  _globals['_LIFTPRIOR']._serialized_end=1447
-  _globals['_TARGET']._serialized_start=1449
-  _globals['_TARGET']._serialized_end=1515
-  _globals['_OPTIMALPOLICY']._serialized_start=1517
-  _globals['_OPTIMALPOLICY']._serialized_end=1532
-  _globals['_HEURISTICPOLICY']._serialized_start=1534
-  _globals['_HEURISTICPOLICY']._serialized_end=1617
-  _globals['_FIXEDSAMPLEPOLICY']._serialized_start=1619
-  _globals['_FIXEDSAMPLEPOLICY']._serialized_end=1666
-  _globals['_EARLYSTOPPINGPOLICY']._serialized_start=1668
-  _globals['_EARLYSTOPPINGPOLICY']._serialized_end=1717
-  _globals['_BAYESIANSEQUENTIALPOLICY']._serialized_start=1719
-  _globals['_BAYESIANSEQUENTIALPOLICY']._serialized_end=1773
-  _globals['_MSPRTPOLICY']._serialized_start=1775
-  _globals['_MSPRTPOLICY']._serialized_end=1826
-  _globals['_SUPPLY']._serialized_start=1829
-  _globals['_SUPPLY']._serialized_end=2031
-  _globals['_POLICYSUMMARY']._serialized_start=2034
-  _globals['_POLICYSUMMARY']._serialized_end=2221
-  _globals['_POSTERIOR']._serialized_start=2224
-  _globals['_POSTERIOR']._serialized_end=2408
+  _globals['_SEARCH']._serialized_start=103
+  _globals['_SEARCH']._serialized_end=906
+  _globals['_PRIOR']._serialized_start=909
+  _globals['_PRIOR']._serialized_end=1148
+  _globals['_BETAPRIOR']._serialized_start=1150
+  _globals['_BETAPRIOR']._serialized_end=1183
+  _globals['_BETAMIXTUREPRIOR']._serialized_start=1185
+  _globals['_BETAMIXTUREPRIOR']._serialized_end=1252
+  _globals['_BETACOMPONENT']._serialized_start=1254
+  _globals['_BETACOMPONENT']._serialized_end=1307
+  _globals['_NORMALPRIOR']._serialized_start=1309
+  _globals['_NORMALPRIOR']._serialized_end=1372
+  _globals['_RATEPRIOR']._serialized_start=1374
+  _globals['_RATEPRIOR']._serialized_end=1418
+  _globals['_LIFTPRIOR']._serialized_start=1420
+  _globals['_LIFTPRIOR']._serialized_end=1512
+  _globals['_TARGET']._serialized_start=1514
+  _globals['_TARGET']._serialized_end=1580
+  _globals['_OPTIMALPOLICY']._serialized_start=1582
+  _globals['_OPTIMALPOLICY']._serialized_end=1597
+  _globals['_HEURISTICPOLICY']._serialized_start=1599
+  _globals['_HEURISTICPOLICY']._serialized_end=1682
+  _globals['_FIXEDSAMPLEPOLICY']._serialized_start=1684
+  _globals['_FIXEDSAMPLEPOLICY']._serialized_end=1731
+  _globals['_EARLYSTOPPINGPOLICY']._serialized_start=1733
+  _globals['_EARLYSTOPPINGPOLICY']._serialized_end=1782
+  _globals['_BAYESIANSEQUENTIALPOLICY']._serialized_start=1784
+  _globals['_BAYESIANSEQUENTIALPOLICY']._serialized_end=1838
+  _globals['_MSPRTPOLICY']._serialized_start=1840
+  _globals['_MSPRTPOLICY']._serialized_end=1891
+  _globals['_SUPPLY']._serialized_start=1894
+  _globals['_SUPPLY']._serialized_end=2146
+  _globals['_POLICYSUMMARY']._serialized_start=2149
+  _globals['_POLICYSUMMARY']._serialized_end=2435
+  _globals['_POSTERIOR']._serialized_start=2438
+  _globals['_POSTERIOR']._serialized_end=2622
 # @@protoc_insertion_point(module_scope)

@@ -3,6 +3,7 @@
 isort:skip_file
 """
 
+import allocator.v1.metric_pb2
 import builtins
 import collections.abc
 import google.protobuf.descriptor
@@ -16,7 +17,7 @@ DESCRIPTOR: google.protobuf.descriptor.FileDescriptor
 @typing.final
 class Search(google.protobuf.message.Message):
     """The settings of a search: a queue of candidates, each dropped or discovered by thresholds.
-    `target` is required, and `prior` too unless the target is a lift on a binary metric.
+    `target` is required, and `prior` too unless the target is a lift.
     A running candidate keeps the settings it started with.
     """
 
@@ -39,6 +40,7 @@ class Search(google.protobuf.message.Message):
     SILENCE_VALUE_FIELD_NUMBER: builtins.int
     LOWER_IS_BETTER_FIELD_NUMBER: builtins.int
     MAX_CONFIRMATION_SHARE_FIELD_NUMBER: builtins.int
+    METRIC_FIELD_NUMBER: builtins.int
     alpha: builtins.float
     """A discovery misses the target with a posterior probability below this. Default 0.05."""
     horizon: builtins.int
@@ -53,7 +55,7 @@ class Search(google.protobuf.message.Message):
     """
     baseline: builtins.float
     """For a lift target: the control's usual conversion rate, or its mean for a numeric metric.
-    Unset, a rate is measured, but a plan and the candidate cost count conversions, not visitors.
+    Unset, it is measured. For a rate, a plan and the candidate cost then count conversions.
     """
     silence_value: builtins.float
     """The outcome of a visitor who is not reported within the window."""
@@ -103,6 +105,12 @@ class Search(google.protobuf.message.Message):
     def supply(self) -> global___Supply:
         """The usual flow of candidates and visitors. Unset, the service measures it."""
 
+    @property
+    def metric(self) -> allocator.v1.metric_pb2.Metric:
+        """What is measured. Unset, routers report each visitor's outcome: 0 or 1, or any number if the
+        prior is `normal` or states an `observation_sd`. The event and the aggregation cannot change.
+        """
+
     def __init__(
         self,
         *,
@@ -123,9 +131,10 @@ class Search(google.protobuf.message.Message):
         silence_value: builtins.float = ...,
         lower_is_better: builtins.bool = ...,
         max_confirmation_share: builtins.float | None = ...,
+        metric: allocator.v1.metric_pb2.Metric | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_alpha", b"_alpha", "_baseline", b"_baseline", "_candidate_cost", b"_candidate_cost", "_horizon", b"_horizon", "_max_confirmation_share", b"_max_confirmation_share", "_max_running", b"_max_running", "alpha", b"alpha", "baseline", b"baseline", "bayesian_sequential", b"bayesian_sequential", "candidate_cost", b"candidate_cost", "early_stopping", b"early_stopping", "fixed_sample", b"fixed_sample", "heuristic", b"heuristic", "horizon", b"horizon", "max_confirmation_share", b"max_confirmation_share", "max_running", b"max_running", "msprt", b"msprt", "optimal", b"optimal", "policy", b"policy", "prior", b"prior", "supply", b"supply", "target", b"target"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_alpha", b"_alpha", "_baseline", b"_baseline", "_candidate_cost", b"_candidate_cost", "_horizon", b"_horizon", "_max_confirmation_share", b"_max_confirmation_share", "_max_running", b"_max_running", "alpha", b"alpha", "baseline", b"baseline", "bayesian_sequential", b"bayesian_sequential", "candidate_cost", b"candidate_cost", "early_stopping", b"early_stopping", "fixed_sample", b"fixed_sample", "heuristic", b"heuristic", "horizon", b"horizon", "lower_is_better", b"lower_is_better", "max_confirmation_share", b"max_confirmation_share", "max_running", b"max_running", "msprt", b"msprt", "optimal", b"optimal", "policy", b"policy", "prior", b"prior", "silence_value", b"silence_value", "supply", b"supply", "target", b"target"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_alpha", b"_alpha", "_baseline", b"_baseline", "_candidate_cost", b"_candidate_cost", "_horizon", b"_horizon", "_max_confirmation_share", b"_max_confirmation_share", "_max_running", b"_max_running", "alpha", b"alpha", "baseline", b"baseline", "bayesian_sequential", b"bayesian_sequential", "candidate_cost", b"candidate_cost", "early_stopping", b"early_stopping", "fixed_sample", b"fixed_sample", "heuristic", b"heuristic", "horizon", b"horizon", "max_confirmation_share", b"max_confirmation_share", "max_running", b"max_running", "metric", b"metric", "msprt", b"msprt", "optimal", b"optimal", "policy", b"policy", "prior", b"prior", "supply", b"supply", "target", b"target"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_alpha", b"_alpha", "_baseline", b"_baseline", "_candidate_cost", b"_candidate_cost", "_horizon", b"_horizon", "_max_confirmation_share", b"_max_confirmation_share", "_max_running", b"_max_running", "alpha", b"alpha", "baseline", b"baseline", "bayesian_sequential", b"bayesian_sequential", "candidate_cost", b"candidate_cost", "early_stopping", b"early_stopping", "fixed_sample", b"fixed_sample", "heuristic", b"heuristic", "horizon", b"horizon", "lower_is_better", b"lower_is_better", "max_confirmation_share", b"max_confirmation_share", "max_running", b"max_running", "metric", b"metric", "msprt", b"msprt", "optimal", b"optimal", "policy", b"policy", "prior", b"prior", "silence_value", b"silence_value", "supply", b"supply", "target", b"target"]) -> None: ...
     @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_alpha", b"_alpha"]) -> typing.Literal["alpha"] | None: ...
     @typing.overload
@@ -145,7 +154,7 @@ global___Search = Search
 
 @typing.final
 class Prior(google.protobuf.message.Message):
-    """The distribution of candidates' true rates, means or lifts. It also sets the metric's kind."""
+    """The distribution of candidates' true rates, means or lifts."""
 
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
@@ -156,8 +165,8 @@ class Prior(google.protobuf.message.Message):
     LIFT_FIELD_NUMBER: builtins.int
     @property
     def beta(self) -> global___BetaPrior:
-        """A binary metric. With a lift target, this is on the candidate's share of conversions
-        under an even split, whatever the split is.
+        """A binary metric's rates. With a lift target, this is on the candidate's share of the
+        conversions, the count or the sum under an even split, whatever the split is.
         """
 
     @property
@@ -166,7 +175,9 @@ class Prior(google.protobuf.message.Message):
 
     @property
     def normal(self) -> global___NormalPrior:
-        """A numeric metric. With a lift target, this is on candidate-minus-control differences."""
+        """A numeric metric. With a lift target, this is on candidate-minus-control differences, and
+        visitors are compared in pairs.
+        """
 
     @property
     def rate(self) -> global___RatePrior:
@@ -261,7 +272,7 @@ global___BetaComponent = BetaComponent
 
 @typing.final
 class NormalPrior(google.protobuf.message.Message):
-    """Normally distributed means, observed with normal noise of a known size."""
+    """Normally distributed means, observed with noise whose size the service learns."""
 
     DESCRIPTOR: google.protobuf.descriptor.Descriptor
 
@@ -273,7 +284,9 @@ class NormalPrior(google.protobuf.message.Message):
     sd: builtins.float
     """The standard deviation of candidates' true means."""
     observation_sd: builtins.float
-    """The standard deviation of one visitor's outcome, under any kind of target."""
+    """A first guess at the standard deviation of one visitor's outcome, under any kind of target.
+    Unset, the first visitors see the default until it has been learned.
+    """
     def __init__(
         self,
         *,
@@ -321,7 +334,7 @@ class LiftPrior(google.protobuf.message.Message):
     spread: builtins.float
     """The standard deviation of lifts: about two in three lie within this of `typical`."""
     observation_sd: builtins.float
-    """Makes the metric numeric: the standard deviation of one visitor's outcome."""
+    """Makes the metric numeric: a first guess at the standard deviation of one visitor's outcome."""
     def __init__(
         self,
         *,
@@ -493,12 +506,17 @@ class Supply(google.protobuf.message.Message):
     CANDIDATES_ONCE_FIELD_NUMBER: builtins.int
     DELAY_FIELD_NUMBER: builtins.int
     DELAY_P90_FIELD_NUMBER: builtins.int
+    CONVERSION_RATE_FIELD_NUMBER: builtins.int
     candidates_per_week: builtins.float
     """Candidates submitted in a week. State this or `candidates_once`."""
     visitors_per_week: builtins.float
     """New visitors in a week, before `traffic_share` is applied."""
     candidates_once: builtins.int
     """Candidates submitted together at the start, with no more to come."""
+    conversion_rate: builtins.float
+    """For a count or a sum with no `observation_sd`: the share of visitors who have the event at all.
+    Only forecasts use it, to guess how much outcomes vary. Default 0.04.
+    """
     @property
     def delay(self) -> google.protobuf.duration_pb2.Duration:
         """The median time that a visitor takes to convert. Only forecasts use the two delays."""
@@ -515,10 +533,14 @@ class Supply(google.protobuf.message.Message):
         candidates_once: builtins.int | None = ...,
         delay: google.protobuf.duration_pb2.Duration | None = ...,
         delay_p90: google.protobuf.duration_pb2.Duration | None = ...,
+        conversion_rate: builtins.float | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["_candidates_once", b"_candidates_once", "candidates_once", b"candidates_once", "delay", b"delay", "delay_p90", b"delay_p90"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["_candidates_once", b"_candidates_once", "candidates_once", b"candidates_once", "candidates_per_week", b"candidates_per_week", "delay", b"delay", "delay_p90", b"delay_p90", "visitors_per_week", b"visitors_per_week"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_candidates_once", b"_candidates_once", "_conversion_rate", b"_conversion_rate", "candidates_once", b"candidates_once", "conversion_rate", b"conversion_rate", "delay", b"delay", "delay_p90", b"delay_p90"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_candidates_once", b"_candidates_once", "_conversion_rate", b"_conversion_rate", "candidates_once", b"candidates_once", "candidates_per_week", b"candidates_per_week", "conversion_rate", b"conversion_rate", "delay", b"delay", "delay_p90", b"delay_p90", "visitors_per_week", b"visitors_per_week"]) -> None: ...
+    @typing.overload
     def WhichOneof(self, oneof_group: typing.Literal["_candidates_once", b"_candidates_once"]) -> typing.Literal["candidates_once"] | None: ...
+    @typing.overload
+    def WhichOneof(self, oneof_group: typing.Literal["_conversion_rate", b"_conversion_rate"]) -> typing.Literal["conversion_rate"] | None: ...
 
 global___Supply = Supply
 
@@ -536,6 +558,8 @@ class PolicySummary(google.protobuf.message.Message):
     CANDIDATE_COST_FIELD_NUMBER: builtins.int
     LOWER_IS_BETTER_FIELD_NUMBER: builtins.int
     CONTROL_RATIO_FIELD_NUMBER: builtins.int
+    LEARNED_FIELD_NUMBER: builtins.int
+    CONVERSION_WORTH_FIELD_NUMBER: builtins.int
     number: builtins.int
     """Counts from 1 within the program, rising with each solve."""
     name: builtins.str
@@ -553,9 +577,19 @@ class PolicySummary(google.protobuf.message.Message):
     thresholds and a decision's `observations` and `total` count conversions at this ratio. It is 1
     for an even split, and wherever there is no shared control.
     """
+    conversion_worth: builtins.float
+    """For a lift in a count or a sum: the value that is as much evidence as one conversion. The
+    thresholds and a decision's `observations` and `total` count value in this unit.
+    """
     @property
     def target(self) -> global___Target:
         """The target in force."""
+
+    @property
+    def learned(self) -> allocator.v1.metric_pb2.OutcomeSummary:
+        """For a numeric metric: what earlier visitors had shown, which gave the sd and the caps. It is
+        unset until 200 outcomes have been other than 0.
+        """
 
     def __init__(
         self,
@@ -568,9 +602,12 @@ class PolicySummary(google.protobuf.message.Message):
         candidate_cost: builtins.float = ...,
         lower_is_better: builtins.bool = ...,
         control_ratio: builtins.int = ...,
+        learned: allocator.v1.metric_pb2.OutcomeSummary | None = ...,
+        conversion_worth: builtins.float | None = ...,
     ) -> None: ...
-    def HasField(self, field_name: typing.Literal["target", b"target"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["alpha", b"alpha", "candidate_cost", b"candidate_cost", "control_ratio", b"control_ratio", "horizon", b"horizon", "lower_is_better", b"lower_is_better", "name", b"name", "number", b"number", "target", b"target"]) -> None: ...
+    def HasField(self, field_name: typing.Literal["_conversion_worth", b"_conversion_worth", "conversion_worth", b"conversion_worth", "learned", b"learned", "target", b"target"]) -> builtins.bool: ...
+    def ClearField(self, field_name: typing.Literal["_conversion_worth", b"_conversion_worth", "alpha", b"alpha", "candidate_cost", b"candidate_cost", "control_ratio", b"control_ratio", "conversion_worth", b"conversion_worth", "horizon", b"horizon", "learned", b"learned", "lower_is_better", b"lower_is_better", "name", b"name", "number", b"number", "target", b"target"]) -> None: ...
+    def WhichOneof(self, oneof_group: typing.Literal["_conversion_worth", b"_conversion_worth"]) -> typing.Literal["conversion_worth"] | None: ...
 
 global___PolicySummary = PolicySummary
 

@@ -47,10 +47,10 @@ SEARCH = {
     "max_confirmation_share": 0.3,
 }
 COMPONENTS = [{"weight": 0.25, "a": 2, "b": 5}, {"weight": 0.75, "a": 6, "b": 4}]
-DELAYS = {"delay": "2.500s", "delay_p90": "40s"}
+FORECAST = {"delay": "2.500s", "delay_p90": "40s", "conversion_rate": 0.05}
 SEARCHES = [
     {"optimal": {}},
-    {"supply": {"candidates_once": 9, "visitors_per_week": 3400} | DELAYS},
+    {"supply": {"candidates_once": 9, "visitors_per_week": 3400} | FORECAST},
     {"heuristic": {"lookahead": 30, "beta": 0.05}, "target": {"below": 0.35}},
     {"fixed_sample": {"size": 40}, "prior": {"beta_mixture": {"components": COMPONENTS}}},
     {"early_stopping": {"size": 45}, "prior": {"rate": {"typical": 0.4, "spread": 0.2}}},

@@ -2,33 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
-from allocator import limits, stats
+from allocator import limits
 from allocator.engine.metrics.observer import Observer, Question
+from allocator.engine.metrics.observer import Results as Results
 from allocator.engine.metrics.outcomes import Caps, Outcomes
 from allocator.stats.priors import Floats
 
-# A value is wild if it is this many times the 99th percentile. Real spend stays within that.
-_WILD = 20
-# A refund is no larger than an order, so it is wild much sooner.
+# Until a rate is stated or measured, this share of visitors are taken to convert.
+USUAL_RATE = 0.04
+# A refund is no larger than an order, so it is wild at this many times the 99th percentile.
 _WILD_REFUND = 2
-
-
-class Results(NamedTuple):
-    """What some candidates with equal evidence have shown, and how many they are."""
-
-    observations: int
-    total: float
-    squares: float
-    candidates: int
-    control_ratio: int = 1
-    control_gain: float = 0.0
-    """With the one before it, how their observations were made. See `Question`."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +70,7 @@ class Metric(ABC):
             return ""
         return f"value is {value!r}, but must be finite and within {limits.OUTCOME_MAGNITUDE:g}"
 
-    def caps(self, earlier: Outcomes, wild: float = _WILD) -> Caps:
+    def caps(self, earlier: Outcomes, wild: float = Observer.wild) -> Caps:
         """The floor and the cap for later visitors: as stated, or else learned from earlier ones.
 
         Both are learned from the outcomes' sizes, so refunds count even if none has been seen yet.
@@ -111,13 +99,6 @@ class Metric(ABC):
         """How a search that asks this question turns outcomes into observations."""
 
     @abstractmethod
-    def fit_prior(self, results: Sequence[Results]) -> stats.Prior:
-        """The distribution of candidates' mean observations that best explains these results.
-
-        It raises `NotEnoughData` if they cannot tell it by themselves.
-        """
-
-    @abstractmethod
     def draw(self, rng: np.random.Generator, means: Floats, sd: float | None) -> Floats:
         """An outcome for each of a simulated site's visitors, given what each is expected to do."""
 
@@ -129,11 +110,16 @@ class Metric(ABC):
     def show_total(self, total: float) -> str:
         """A sum of outcomes as people read it, such as "1,290 conversions"."""
 
-    def learn_prior(
-        self, results: Sequence[Results], lift: float, lower_is_better: bool
-    ) -> stats.Prior:
-        """The prior of a search for this lift that states none, given its results so far."""
-        raise ValueError(f"needs a prior, since its metric is {self.name}")
+    def dispersion(self, value: float | None) -> float:
+        """The usual mean square of converters' outcomes over the square of their mean, `value`."""
+        return 1.0
+
+    def variation(self, rate: float | None, value: float | None = None) -> float:
+        """A guess at the sd of a visitor's outcome, over its mean, for forecasts.
+
+        `rate` is the share of visitors who convert, and `value` is what each of those brings.
+        """
+        return math.sqrt(max(self.dispersion(value) / (rate or USUAL_RATE) - 1, 0.01))
 
     def as_goal(self) -> dict[str, object]:
         """The settings of an A/B test's goal that measures the same."""

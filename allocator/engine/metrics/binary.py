@@ -14,10 +14,10 @@ from scipy import special
 
 from allocator import stats, units
 from allocator.engine.assignments import CANDIDATE_ARM
-from allocator.engine.metrics.base import Metric, Results
-from allocator.engine.metrics.observer import LiftObserver, Observer, Question, Tally
+from allocator.engine.metrics.base import Metric
+from allocator.engine.metrics.observer import LiftObserver, Observer, Question, Results, Tally
 from allocator.engine.priors import Prior
-from allocator.stats.learning import at_odds, learn_lift_prior
+from allocator.stats.learning import at_odds
 from allocator.stats.priors import Floats
 
 
@@ -51,24 +51,6 @@ class Binary(Metric):
     def observer(self, question: Question) -> Observer:
         return Rates(question) if question.target.lift is None else Conversions(question)
 
-    def fit_prior(self, results: Sequence[Results]) -> stats.Prior:
-        from allocator.stats.fitting import NotEnoughData, fit_counts
-
-        observations, total, _, candidates, ratios, _ = zip(*results, strict=True)
-        if set(ratios) != {1}:
-            raise NotEnoughData("candidates that shared a control are not independent")
-        return fit_counts(observations, total, candidates)
-
-    def learn_prior(
-        self, results: Sequence[Results], lift: float, lower_is_better: bool
-    ) -> stats.Prior:
-        rows = [
-            (r.observations, r.total, r.candidates, math.exp(-r.control_gain) / r.control_ratio)
-            for r in results
-        ]
-        columns = zip(*rows, strict=True)
-        return learn_lift_prior(*columns, target_lift=lift, lower_is_better=lower_is_better)
-
     def draw(self, rng: np.random.Generator, means: Floats, sd: float | None) -> Floats:
         return (rng.random(len(means)) < means).astype(np.float64)
 
@@ -79,7 +61,19 @@ class Binary(Metric):
         return units.estimate(total, "conversion")
 
 
-class Rates(Observer):
+class _ZerosAndOnes(Observer):
+    """What the observers of a binary metric share."""
+
+    def fit_prior(self, results: Sequence[Results]) -> stats.Prior:
+        from allocator.stats.fitting import NotEnoughData, fit_counts
+
+        observations, total, _, candidates, ratios, _ = zip(*results, strict=True)
+        if set(ratios) != {1}:
+            raise NotEnoughData("candidates that shared a control are not independent")
+        return fit_counts(observations, total, candidates)
+
+
+class Rates(_ZerosAndOnes):
     """Each visitor's 0 or 1 is an observation, as in the paper."""
 
     def prior(self) -> stats.Prior:
@@ -97,7 +91,7 @@ class Rates(Observer):
         return self.problem.prior.mean
 
 
-class Conversions(LiftObserver):
+class Conversions(_ZerosAndOnes, LiftObserver):
     """Each conversion is an observation: 1 if it was the candidate's, and 0 if the control's.
 
     That share is binomial only if each visitor's arm is drawn by a coin of their own.

@@ -7,8 +7,11 @@ a count is judged like any other number, by the spread that the program's own vi
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from allocator import units
 from allocator.engine.metrics.numeric import Numeric
+from allocator.stats.priors import Floats
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,17 @@ class Count(Numeric):
 
     def add(self, so_far: float | None, value: float) -> float | None:
         return so_far if value < 0 else (so_far or 0.0) + 1
+
+    def dispersion(self, value: float | None) -> float:
+        """Those who convert just once are all alike."""
+        once = 1 / max(value or 2, 1)
+        return once + (1 - once) * super().dispersion(value)
+
+    def draw(self, rng: np.random.Generator, means: Floats, sd: float | None) -> Floats:
+        """Each visitor has a Poisson rate of their own, drawn from a gamma distribution."""
+        means = np.fmax(means, 1e-9)
+        scale = np.maximum((sd or 0) ** 2 / means - 1, 1e-6)
+        return rng.poisson(rng.gamma(means / scale, scale)).astype(np.float64)
 
     def show_total(self, total: float) -> str:
         return units.estimate(total, f"{self.event} event".strip())

@@ -5,15 +5,29 @@ outcomes of a candidate and its control, in a way that a drifting baseline canno
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from allocator import stats
 from allocator.engine.assignments import CANDIDATE_ARM, CONTROL_ARM
+from allocator.engine.metrics.outcomes import OutcomeSummary
 from allocator.engine.priors import Prior
 from allocator.engine.targets import Target
 from allocator.errors import InvalidInput
+
+
+class Results(NamedTuple):
+    """What some candidates with equal evidence have shown, and how many they are."""
+
+    observations: int
+    total: float
+    squares: float
+    candidates: int
+    control_ratio: int = 1
+    control_gain: float = 0.0
+    """With the one before it, how their observations were made. See `Question`."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +47,12 @@ class Question:
     """The control's visitors for each of the candidate's."""
     running: int = 1
     """The candidates that share the control."""
+    learned: OutcomeSummary | None = None
+    """For a numeric metric: what earlier visitors have shown, once there are enough of them."""
+    variation: float = 1.0
+    """A guess at an outcome's sd over its mean, for use until an sd is stated or learned."""
+    rate_is_stated: bool = False
+    """Whether that guess rests on a stated conversion rate, and not on the usual one."""
 
 
 @dataclass(slots=True)
@@ -61,6 +81,8 @@ class Observer(ABC):
     """Whether visitors are dealt to the arms in turn, and not each by a coin of their own."""
     shares_control: ClassVar[bool] = False
     """Whether one control can serve every running candidate."""
+    wild: ClassVar[float] = 20
+    """An outcome is wild at this many times the 99th percentile. Real spend stays within 20."""
 
     def __init__(self, question: Question) -> None:
         self.question = question
@@ -81,6 +103,43 @@ class Observer(ABC):
         target, alpha = self.question.target, self.question.alpha
         threshold = target.above if target.below is None else target.below
         return stats.Problem(self.prior(), threshold or 0.0, alpha, target.below is not None)
+
+    @abstractmethod
+    def fit_prior(self, results: Sequence[Results]) -> stats.Prior:
+        """The distribution of candidates' mean observations that best explains these results.
+
+        It raises `NotEnoughData` if they cannot tell it by themselves.
+        """
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether enough is stated or learned to judge by. If not, `problem` rests on a guess."""
+        return True
+
+    @property
+    def outcome_sd(self) -> float | None:
+        """The sd of one visitor's outcome, learned, stated or guessed, unless the mean fixes it."""
+        return None
+
+    @property
+    def worth(self) -> float | None:
+        """The value that makes one observation, where observations are conversions' worth."""
+        return None
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        """The learned sizes that thresholds rest on. They are solved again when one has moved."""
+        return ()
+
+    @property
+    def prior_to_check(self) -> tuple[stats.Prior, float]:
+        """The prior without any margin of safety in its noise, and the skew of that noise."""
+        return self.problem.prior, 0.0
+
+    @property
+    def trust(self) -> float:
+        """The weight of a result as evidence against the prior: below 1 if tails are long."""
+        return 1.0
 
     def observe(self, tally: Tally, arm: int, value: float) -> float | None:
         """The observation, if any, that the next resolved outcome makes."""

@@ -13,6 +13,8 @@ from typing import NamedTuple, Self
 _BINS_PER_DOUBLING = 4
 # Sizes up to 2 to this power share the first bin, which bounds the number of bins.
 _LEAST_EXPONENT = -20
+# An sd that is too low makes false discoveries, so a learned one is raised by this many errors.
+SD_ERRORS = 1.5
 
 
 class Caps(NamedTuple):

@@ -9,7 +9,12 @@ from allocator.engine.batch import Batch
 from allocator.engine.search.loads import Loads
 from allocator.engine.search.member import Member
 from allocator.engine.search.run import SearchRun
-from allocator.engine.search.running import confirmation_shares, shared_runs, start_candidate
+from allocator.engine.search.running import (
+    confirmation_shares,
+    pilot_for,
+    shared_runs,
+    start_candidate,
+)
 from allocator.engine.search.settings import Search
 from allocator.engine.search.shared import SharedRun, owner_of
 from allocator.engine.state import Queued
@@ -30,12 +35,16 @@ class SearchIntake:
         self._batch, self._now_ms = batch, batch.now_ms
         self._places = search.max_running or conditions.places
         self._sharing = conditions.sharing
+        self._is_ready = state.policy.observer.is_ready
         self._tests = confirmation_shares(state)
         self._alone = [run for run in state.runs.values() if isinstance(run, SearchRun)]
 
     def enrol(
         self, visitors: Sequence[int], returning: Container[int]
     ) -> Sequence[Assignment | Reason]:
+        if not self._is_ready and self._batch.state.counts.queued:
+            pilot = pilot_for(self._batch)
+            return [pilot.enrol(visitor, self._now_ms) for visitor in visitors]
         if not (self._tests or self._alone) and len(self._hosts) == 1:
             return self._hosts[0].enrol_all(visitors, self._now_ms)
         if not (self._tests or self._hosts):

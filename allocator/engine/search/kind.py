@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from allocator import stats
+from allocator import stats, units
 from allocator.engine.ab.run import AbRun
 from allocator.engine.batch import Batch
 from allocator.engine.kind import History, Intake, Job, Kind, Preparation, Promoted, Summary
@@ -11,12 +11,13 @@ from allocator.engine.metrics.base import Results
 from allocator.engine.runs import RunFactory, RunRecord
 from allocator.engine.search import promotion, solving
 from allocator.engine.search.intake import SearchIntake
-from allocator.engine.search.member import Member
+from allocator.engine.search.pilot import Pilot
 from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.search.run import SearchRun
-from allocator.engine.search.running import candidate_runs
+from allocator.engine.search.running import candidate_runs, host_type, pilots
 from allocator.engine.search.settings import Search
 from allocator.engine.search.shared import SharedRun
+from allocator.engine.search.shared_value import SharedValueRun
 from allocator.engine.search.status import (
     default_share,
     measured_baseline,
@@ -79,7 +80,11 @@ class SearchKind(Kind[Search]):
             new = SolvedPolicy(old.number + 1 if old else 1, search, conditions, solution)
             batch.state.policy = new
             batch.changes.policies.append((new, stored))
-            return f"policy {new.number}, candidate cost {new.summary.candidate_cost:.4g}"
+            for pilot in pilots(batch.state) if new.observer.is_ready else ():
+                pilot.close()
+                batch.settle(pilot, ())
+            cost = units.estimate(new.summary.candidate_cost)
+            return f"policy {new.number}, candidate cost {cost}"
 
         return install
 
@@ -99,26 +104,34 @@ class SearchKind(Kind[Search]):
 
     def check_update(self, state: State, new: Program) -> None:
         assert new.search
-        if type(new.search.observer) is not type(self.settings.observer):
+        then, now = (
+            (type(each.observer), each.primary_metric.name, each.primary_metric.event)
+            for each in (self.settings, new.search)
+        )
+        if then != now:
             raise FailedPrecondition(
                 "a search cannot change between a binary and a numeric metric, or between a lift "
-                "and an absolute target, since its history would not carry over; create another "
-                "program"
+                "and an absolute target, or change its event, its aggregation or whether it "
+                "compares pairs, since its history would not carry over; create another program"
             )
 
     def intake(self, batch: Batch) -> Intake:
         return SearchIntake(batch, self.settings)
 
     def restore(self, record: RunRecord, policy: Callable[[int], SolvedPolicy]) -> RunFactory:
-        number, window_ms, control, candidate_id, payload, policy_number, _ = record
-        if record.definition == SharedRun.DEFINITION:
-            return partial(SharedRun, number, window_ms, control)
+        number, window_ms, control, candidate_id, payload, policy_number, definition = record
+        for host in (SharedRun, SharedValueRun):
+            if definition == host.DEFINITION:
+                return partial(host, number, window_ms, control)
+        if definition and "pilot" in definition:
+            own = definition["pilot"], definition["silence"]
+            return partial(Pilot, number, window_ms, control, *own)
         if policy_number is None:
             return AbRun.restore(record)
         assert candidate_id
         assert payload
         solved = policy(policy_number)
-        run_type = Member if solved.conditions.sharing else SearchRun
+        run_type = host_type(solved).member_type if solved.conditions.sharing else SearchRun
         return partial(run_type, number, window_ms, control, candidate_id, payload, solved)
 
     def summary(self, state: State) -> Summary:

@@ -70,17 +70,13 @@ class Member(SearchRun):
         return tally.observations + tally.conversions_ahead, tally.total + tally.own_ahead
 
     @property
-    def control_counts(self) -> tuple[int, int]:
-        """The control's visitors during its spells, and their conversions that have arrived."""
-        (conversions, own), visitors = self.arrived, self.tally.control_visitors
-        if self.is_taking and self.host_progress:
-            visitors += self.host_progress.assigned_by_arm[CONTROL_ARM]
-        return visitors, conversions - int(own)
-
-    @property
     def provisional(self) -> Provisional:
-        own = self.progress.assigned_by_arm[CANDIDATE_ARM], int(self.arrived[1])
-        return Provisional(*own, *self.control_counts, self.policy.posterior(*self.arrived))
+        (conversions, own), control_visitors = self.arrived, self.tally.control_visitors
+        if self.is_taking and self.host_progress:
+            control_visitors += self.host_progress.assigned_by_arm[CONTROL_ARM]
+        visitors, control = self.progress.assigned_by_arm[CANDIDATE_ARM], conversions - int(own)
+        posterior = self.policy.posterior(conversions, own)
+        return Provisional(visitors, int(own), control_visitors, control, posterior, own, control)
 
     def was_taking(self, position: int) -> bool:
         """Whether the visitor at this position could have been given to it."""

@@ -9,8 +9,9 @@ from dataclasses import replace
 
 from allocator import stats
 from allocator.engine.meter import Meter
+from allocator.engine.metrics.base import USUAL_RATE
 from allocator.engine.metrics.observer import Observer
-from allocator.engine.search.policy import Conditions, SolvedPolicy
+from allocator.engine.search.policy import Conditions, SolvedPolicy, learned_outcomes
 from allocator.engine.search.settings import Search, Supply
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
@@ -25,8 +26,6 @@ _FEWEST_BATCH_WEEKS = 2
 _MOST_BATCH_WEEKS = 13
 # Until the traffic is known, the ideas on hand are taken for a week's, on a site of this size.
 _USUAL_CONVERSIONS_PER_WEEK = 5000
-# Until a baseline is stated or measured, it is taken to be this.
-USUAL_RATE = 0.04
 # The optimum is flat, so conditions must move by this factor to be worth a solve. Spare traffic is
 # answered sooner: a queue can store spare candidates, but nothing stores visitors.
 _TOLERANCE = 1.5
@@ -50,8 +49,10 @@ def supply_of(program: Program, meter: Meter) -> Supply | None:
 
 def _fair_test(search: Search, meter: Meter) -> float:
     """The visitors who hold twice as much evidence as the prior does."""
-    prior, rate = search.problem.prior, meter.conversion_rate or search.baseline or USUAL_RATE
-    scale = search.observer.visitors_seen_per_observation(rate)
+    observer = Conditions(learned=learned_outcomes(search, meter)).observer(search)
+    prior = observer.problem.prior
+    rate = meter.conversion_rate or search.expected_rate or USUAL_RATE
+    scale = observer.visitors_seen_per_observation(rate)
     assert scale
     if isinstance(prior, stats.Normal):
         variance = prior.observation_sd**2
@@ -84,7 +85,8 @@ def measure(
         available = supply.visitors_per_week / candidates_per_week / scale
     elif layout.sharing and (on_hand := queued + running):
         # Candidates that share a control start at once, and cannot wait for a measurement.
-        available = _USUAL_CONVERSIONS_PER_WEEK / on_hand / observer.visitors_needed(1, 1)
+        charged = (1 + layout.control_ratio / layout.sharing) / (1 + layout.control_ratio)
+        available = _USUAL_CONVERSIONS_PER_WEEK / on_hand / charged
     else:
         available = None
     return replace(layout, stranded=stranded, available=available)

@@ -3,14 +3,26 @@
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
-from allocator import stats
+from allocator import stats, units
+from allocator.engine.meter import Meter
 from allocator.engine.metrics.base import Results
 from allocator.engine.metrics.observer import Observer
+from allocator.engine.metrics.outcomes import Caps, Outcomes, OutcomeSummary
 from allocator.engine.priors import Prior
 from allocator.engine.search.settings import Search
 from allocator.engine.targets import Target
 
 USUAL_PLACES = 32
+# A numeric metric's sd and caps are learned once this many outcomes have been other than 0.
+OUTCOMES_TO_LEARN = 200
+
+
+def learned_outcomes(search: Search, meter: Meter) -> OutcomeSummary | None:
+    """What the resolved visitors say of a numeric metric, if they are enough."""
+    outcomes = meter.outcomes
+    if outcomes.nonzero < OUTCOMES_TO_LEARN:
+        return None
+    return outcomes.within(search.primary_metric.caps(outcomes, search.observer.wild))
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +44,8 @@ class Conditions:
     learned_prior: Prior | None = None
     learned_from: int = 0
     """For a search that states no prior: the one fitted, and the conversions resolved by then."""
+    learned: OutcomeSummary | None = None
+    """For a numeric metric: what earlier visitors had shown, which gives its sd and its caps."""
 
     def results(self, observations: int, total: float, squares: float, count: int = 1) -> Results:
         """The evidence of this many candidates that ran under these conditions."""
@@ -45,6 +59,7 @@ class Conditions:
             control_gain=self.control_gain,
             control_ratio=self.control_ratio,
             running=self.sharing or 1,
+            learned=self.learned,
         )
         same = question == search.observer.question
         return search.observer if same else search.primary_metric.observer(question)
@@ -60,6 +75,23 @@ class PolicySummary:
     candidate_cost: float
     lower_is_better: bool = False
     control_ratio: int = 1
+    learned: OutcomeSummary | None = None
+    conversion_worth: float | None = None
+    is_rate: bool = False
+    """Whether the target is a rate. Decisions that the first release stored do not say."""
+
+    def show(self, mean: float, *, exact: bool = False) -> str:
+        """A mean observation as people read it."""
+        return (units.rate if self.is_rate else units.estimate)(mean, exact=exact)
+
+    @property
+    def goal(self) -> str:
+        """The target as a phrase, such as "a rate above 27%"."""
+        target = self.target
+        if target.lift is not None:
+            return target.phrase(self.lower_is_better)
+        side, mean = ("above", target.above) if target.below is None else ("below", target.below)
+        return f"a {'rate' if self.is_rate else 'mean'} {side} {self.show(mean or 0, exact=True)}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,6 +119,13 @@ class SolvedPolicy:
         return self.conditions.observer(self.search)
 
     @cached_property
+    def caps(self) -> Caps:
+        """The floor and the cap on the outcomes of the candidates that it judges."""
+        if learned := self.conditions.learned:
+            return Caps(learned.floor, learned.cap)
+        return self.search.primary_metric.caps(Outcomes())
+
+    @cached_property
     def summary(self) -> PolicySummary:
         search = self.search
         cost = search.candidate_cost
@@ -102,6 +141,9 @@ class SolvedPolicy:
             cost,
             search.lower_is_better,
             self.conditions.control_ratio,
+            self.conditions.learned,
+            self.observer.worth if self.observer.is_ready else None,
+            self.observer.problem.binary and not search.has_control,
         )
 
     def posterior(self, observations: int, total: float) -> Posterior | None:

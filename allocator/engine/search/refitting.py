@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
-from allocator import stats
+from allocator import stats, units
 from allocator.engine.metrics.base import Results
 from allocator.engine.metrics.observer import Observer
 from allocator.engine.priors import Prior
-from allocator.engine.search.policy import Conditions
+from allocator.engine.search.policy import Conditions, learned_outcomes
 from allocator.engine.search.settings import Search
 from allocator.engine.state import State
 from allocator.errors import FailedPrecondition
 from allocator.stats.fitting import NotEnoughData
 from allocator.stats.learning import reachable_threshold, refit_prior
 from allocator.stats.prior_check import check_prior
+from allocator.stats.solve import require_solvable
 
 # A right prior is warned of with at most this chance, however often it is checked.
 _FALSE_ALARMS = 0.05
@@ -29,10 +30,14 @@ def prior_trouble(state: State, results: Sequence[Results]) -> str:
     search, observer = _even_observer(state)
     if search.prior is None:
         return ""
-    prior, neutral = observer.problem.prior, observer.neutral_mean
-    if results:
-        *counts, odds = _columns(results)
-        found = check_prior(prior, *counts, alpha=_FALSE_ALARMS, odds=odds, neutral=neutral)
+    (prior, skew), outcomes = observer.prior_to_check, state.meter.outcomes
+    # Runs of zeros would count against any prior until their skew has been learned.
+    if results and (observer.question.learned or outcomes.zeros <= outcomes.nonzero):
+        observations, totals, candidates, odds = _columns(results)
+        counts = observations, totals, [observer.trust * each for each in candidates]
+        found = check_prior(
+            prior, *counts, alpha=_FALSE_ALARMS, odds=odds, neutral=observer.neutral_mean, skew=skew
+        )
         if found.misfit:
             return (
                 f"The results so far say that the prior is {found.misfit}, and the bound on false "
@@ -43,10 +48,30 @@ def prior_trouble(state: State, results: Sequence[Results]) -> str:
     wants_better = search.has_control and (search.target.lift or 0) >= 0
     if wants_better and winners > _MOST_WINNERS and seen < _BORNE_OUT:
         return (
-            f"The prior says that {winners:.0%} of candidates meet the target untested. Few teams' "
-            "ideas are that good, and if these are not, many discoveries will be false. Unless "
-            "past results bear it out, state a typical lift of 0."
+            f"The prior says that {units.share(winners)} of candidates meet the target untested. "
+            "Few teams' ideas are that good, and if these are not, many discoveries will be false. "
+            "Unless past results bear it out, state a typical lift of 0."
         )
+    return ""
+
+
+def sd_trouble(state: State) -> str:
+    """Why no thresholds can be solved for the outcomes that visitors have, or an empty string."""
+    assert state.policy
+    search = state.policy.search
+    if (learned := learned_outcomes(search, state.meter)) is None:
+        return ""
+    opening = f"Outcomes average {units.estimate(learned.mean)}"
+    try:
+        observer = Conditions(learned=learned).observer(search)
+        require_solvable(observer.problem, search.horizon)
+    except ValueError as error:
+        return (
+            f"{opening}, with a standard deviation of {units.estimate(learned.sd)}, and no "
+            f"thresholds suit that: {error}. A cap would lower it."
+        )
+    if not observer.is_ready:
+        return f"{opening}, but a lift needs more than 0. Until then no candidate starts."
     return ""
 
 
@@ -57,9 +82,9 @@ def refit(state: State, results: Sequence[Results]) -> Prior:
         raise FailedPrecondition("not enough data to fit a prior: no candidate has an observation")
     fitted = None
     with suppress(NotEnoughData):
-        fitted = search.primary_metric.fit_prior(results)
+        fitted = observer.fit_prior(results)
     if fitted is None:
-        prior, neutral = observer.problem.prior, observer.neutral_mean
+        prior, neutral = observer.prior_to_check[0], observer.neutral_mean
         fitted = refit_prior(prior, *_columns(results), neutral=neutral)
     _require_winners(search, observer, fitted)
     return observer.stated(fitted)
@@ -73,7 +98,7 @@ def _require_winners(search: Search, observer: Observer, prior: stats.Prior) -> 
     if (lift := observer.lift_at(mean)) is not None:
         reachable = f"target.lift = {-lift if below else lift:.2g}"
     elif search.has_control:
-        reachable = f"a difference of {mean:.3g} from the control"
+        reachable = f"a difference of {units.estimate(mean)} from the control"
     else:
         reachable = f"target.{'below' if below else 'above'} = {mean:.3g}"
     raise FailedPrecondition(
@@ -86,7 +111,9 @@ def _even_observer(state: State) -> tuple[Search, Observer]:
     """The search, and how it reads an even split against its present control."""
     assert state.policy
     search, now = state.policy.search, state.policy.conditions
-    even = Conditions(control_gain=now.control_gain, learned_prior=now.learned_prior)
+    even = Conditions(
+        control_gain=now.control_gain, learned_prior=now.learned_prior, learned=now.learned
+    )
     return search, even.observer(search)
 
 

@@ -9,6 +9,7 @@ from allocator.engine.counts import Counts
 from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.meter import Meter
 from allocator.engine.metrics.observer import Tally
+from allocator.engine.metrics.outcomes import Outcomes
 from allocator.engine.runs import Progress, RunRecord
 from allocator.engine.sample_ratio import Split
 from allocator.engine.search.policy import Posterior, SolvedPolicy
@@ -24,6 +25,9 @@ class Provisional:
     control_visitors: int
     control_conversions: int
     posterior: Posterior | None
+    total: float
+    control_total: float
+    """The sums of the outcomes. For a count or a sum, the conversions are what these are worth."""
 
 
 class SearchRun(StepwiseRun):
@@ -55,6 +59,8 @@ class SearchRun(StepwiseRun):
         )
         self._observer = policy.observer
         self._thresholds = policy.solution.thresholds
+        self._caps = policy.caps
+        self._unmetered = Outcomes() if self._observer.outcome_sd else None
         self.silence = (policy.search.silence_value,)
         self.open_arms = self._observer.arms
         self.tally = self._restore(self.progress.evidence)
@@ -137,6 +143,9 @@ class SearchRun(StepwiseRun):
         self._metered = self.counted, self.tally.observations
         meter.resolved_visitors += self._metered[0] - counted
         meter.observations += self.tally.observations - observations
+        if self._unmetered:
+            meter.count_outcomes(self._unmetered)
+            self._unmetered = Outcomes()
         for decision in decisions:
             if decision.verdict is Verdict.REJECTED:
                 meter.count_rejection(self.unresolved, self.policy.conditions.places)
@@ -148,7 +157,11 @@ class SearchRun(StepwiseRun):
         return self.split if len(self._observer.arms) > 1 else Split()
 
     def _observe(self, arm: int, values: Sequence[float]) -> Sequence[Decision]:
-        observation = self._observer.observe(self.tally, arm, values[0])
+        value = values[0]
+        if self._unmetered:
+            self._unmetered.add(value)
+            value = self._caps.clip(value)
+        observation = self._observer.observe(self.tally, arm, value)
         return () if observation is None else self.take(observation)
 
     def take(self, observation: float) -> Sequence[Decision]:
@@ -157,8 +170,11 @@ class SearchRun(StepwiseRun):
         tally.observations += 1
         tally.total += observation
         tally.squares += observation * observation
-        self._remaining = None
+        return self._judge()
 
+    def _judge(self) -> Sequence[Decision]:
+        """The decision, if any, that the tally has just reached."""
+        tally, self._remaining = self.tally, None
         side = self._thresholds.decide(tally.observations, tally.total)
         if side == 0:
             return ()

@@ -4,9 +4,11 @@ from allocator.engine.ab.run import AbRun, Confirmation
 from allocator.engine.ab.settings import AbTest, Design
 from allocator.engine.batch import Batch
 from allocator.engine.candidates import CandidateState, ConfirmationState
-from allocator.engine.search.member import Member
+from allocator.engine.search.pilot import Pilot
+from allocator.engine.search.policy import SolvedPolicy
 from allocator.engine.search.run import SearchRun
 from allocator.engine.search.shared import SharedRun
+from allocator.engine.search.shared_value import SharedValueRun
 from allocator.engine.state import State
 
 
@@ -26,26 +28,48 @@ def confirmations(state: State) -> list[AbRun]:
     return [run for run in state.runs.values() if isinstance(run, AbRun)]
 
 
+def pilots(state: State) -> list[Pilot]:
+    """One while a numeric metric's sd is being learned, or more after an update of the default."""
+    return [run for run in state.runs.values() if isinstance(run, Pilot)]
+
+
+def pilot_for(batch: Batch) -> Pilot:
+    """The pilot with the present window and default, started if there is none."""
+    program = batch.state.settings
+    present = program.window_ms, program.default_payload_text
+    for pilot in pilots(batch.state):
+        if (pilot.window_ms, pilot.contents[0].payload) == present:
+            return pilot
+    first = next(batch.ledger.queue()).candidate_id
+    batch.start(pilot := Pilot(batch.next_run_number, *present, first, program.metrics[0].silence))
+    return pilot
+
+
+def host_type(policy: SolvedPolicy) -> type[SharedRun]:
+    """What hosts the candidates that share a control under these thresholds."""
+    return SharedValueRun if policy.observer.worth else SharedRun
+
+
 def start_candidate(batch: Batch, candidate_id: str, payload: str) -> SearchRun:
     """Start a run with the present thresholds, window and control."""
     state, program = batch.state, batch.state.settings
     assert state.policy
-    host = _host(batch) if state.policy.conditions.sharing else None
+    host = _host(batch, host_type(state.policy)) if state.policy.conditions.sharing else None
     common = batch.next_run_number, program.window_ms, program.default_payload_text
-    run = (Member if host else SearchRun)(*common, candidate_id, payload, state.policy)
+    run = (host.member_type if host else SearchRun)(*common, candidate_id, payload, state.policy)
     batch.start(run, host)
     batch.move(candidate_id, state=CandidateState.RUNNING.value)
     return run
 
 
-def _host(batch: Batch) -> SharedRun:
+def _host(batch: Batch, new: type[SharedRun]) -> SharedRun:
     """The run that a new candidate joins, started if there is none."""
     program = batch.state.settings
     common = batch.next_run_number, program.window_ms, program.default_payload_text
     for host in shared_runs(batch.state):
         if host.can_adopt(*common, program.metrics[0].silence):
             return host
-    batch.start(host := SharedRun(*common))
+    batch.start(host := new(*common))
     return host
 
 

@@ -1,5 +1,6 @@
 """A search's settings, and the statistical problem that they pose."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from datetime import timedelta
 from functools import cached_property
@@ -7,12 +8,13 @@ from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from allocator import limits, stats
+from allocator import limits, stats, units
 from allocator.engine.assignments import CONTROL_ARM
 from allocator.engine.kind_settings import KindSettings
-from allocator.engine.metrics import METRICS, Metric
+from allocator.engine.metrics import Metric
 from allocator.engine.metrics.base import Results
 from allocator.engine.metrics.observer import Observer, Question
+from allocator.engine.metrics.settings import MetricSettings
 from allocator.engine.priors import Prior
 from allocator.engine.targets import Target
 from allocator.engine.validation import (
@@ -25,6 +27,7 @@ from allocator.engine.validation import (
     Settings,
 )
 from allocator.errors import InvalidInput
+from allocator.stats.learning import learn_lift_prior
 
 
 class OptimalPolicy(Settings):
@@ -60,13 +63,14 @@ POLICIES: dict[str, type[stats.Policy]] = {
 
 
 class Supply(Settings):
-    """The delays are for forecasts. The engine measures what they do, and does not read them."""
+    """The delays and the conversion rate are for forecasts. The engine measures what they do."""
 
     candidates_per_week: Annotated[Positive, Field(exclude_if=lambda value: not value)] = 0.0
     visitors_per_week: Positive
     candidates_once: Annotated[int, Field(ge=1, le=limits.QUEUED_CANDIDATES)] | None = None
     delay: Duration | None = None
     delay_p90: Duration | None = None
+    conversion_rate: Annotated[float, Field(gt=0, le=1)] | None = None
 
     @field_validator("delay", "delay_p90")
     @classmethod
@@ -111,6 +115,7 @@ class Search(KindSettings):
     baseline: Positive | None = None
     silence_value: Bounded = 0.0
     lower_is_better: Flag = False
+    metric: MetricSettings | None = None
     max_confirmation_share: Annotated[float, Field(gt=0, le=1)] | None = None
 
     @model_validator(mode="after")
@@ -123,14 +128,9 @@ class Search(KindSettings):
 
     @cached_property
     def primary_metric(self) -> Metric:
-        """The form of the prior says which: only a numeric metric has an sd to state."""
-        return METRICS["numeric" if self.prior and self.prior.observation_sd else "binary"](
-            self.silence_value
-        )
-
-    @property
-    def metric(self) -> Metric:
-        return self.primary_metric
+        """An aggregation can make it numeric, and so can a normal prior or a stated sd."""
+        numeric = bool(self.prior and (self.prior.normal or self.prior.observation_sd))
+        return (self.metric or MetricSettings()).build(self.silence_value, numeric=numeric)
 
     @property
     def metrics(self) -> Mapping[str, Metric]:
@@ -140,15 +140,24 @@ class Search(KindSettings):
     def observer(self) -> Observer:
         """How the settings read outcomes. A running candidate's is its policy's `observer`."""
         prior = self.prior or self.learn_prior(())
-        asked = Question(prior, self.target, self.alpha, self.baseline, self.lower_is_better)
-        return self.primary_metric.observer(asked)
+        asked = prior, self.target, self.alpha, self.baseline, self.lower_is_better
+        rate = self.supply.conversion_rate if self.supply else None
+        mean = self.baseline or (prior.normal.mean if prior.normal else None)
+        variation = self.primary_metric.variation(rate, mean / rate if mean and rate else None)
+        question = Question(*asked, variation=variation, rate_is_stated=bool(rate))
+        return self.primary_metric.observer(question)
 
     def learn_prior(self, results: Sequence[Results]) -> Prior:
         """The prior of a search that states none: sceptical at first, and then its results'."""
         lift = self.target.lift or 0
         if self.lower_is_better and lift >= 1:
             raise ValueError(f"needs lifts below 1, since lower is better (got {lift:g})")
-        return Prior.of(self.primary_metric.learn_prior(results, lift, self.lower_is_better))
+        rows = [
+            (r.observations, r.total, r.candidates, math.exp(-r.control_gain) / r.control_ratio)
+            for r in results
+        ]
+        columns, lower = zip(*rows, strict=True), self.lower_is_better
+        return Prior.of(learn_lift_prior(*columns, target_lift=lift, lower_is_better=lower))
 
     @property
     def problem(self) -> stats.Problem:
@@ -174,12 +183,12 @@ class Search(KindSettings):
         good, bad = ("below", "above") if self.lower_is_better else ("above", "below")
         opening = f"A winner is a candidate whose {quantity} is"
         if lift >= 0:
-            margin = f"more than {100 * lift:g}% " if lift else ""
+            margin = f"more than {units.share(lift, exact=True)} " if lift else ""
             return f"{opening} {margin}{good} the control's."
         hint = " To search for a fall, set lower_is_better and a positive lift."
         return (
-            f"{opening} {good} the control's, or less than {-100 * lift:g}% {bad} it."
-            f"{'' if self.lower_is_better else hint}"
+            f"{opening} {good} the control's, or less than {units.share(-lift, exact=True)} "
+            f"{bad} it.{'' if self.lower_is_better else hint}"
         )
 
     @property

@@ -21,15 +21,13 @@ import numpy as np
 from allocator.engine.assignments import CANDIDATE_ARM, CONTROL_ARM, Assignment, Content, Reason
 from allocator.engine.counts import Counts
 from allocator.engine.decisions import Decision, Verdict
+from allocator.engine.draws import draw_all
 from allocator.engine.meter import Meter
 from allocator.engine.runs import Progress, Reading, Run, RunFactory, RunRecord, is_milestone
 from allocator.engine.sample_ratio import Split
 from allocator.engine.search.member import Member
 
 _LAST_ARM = 2**15 - 1
-# An even number near 2^64 over the golden ratio, whose multiples spread evenly.
-_STEP = np.uint64(0x9E3779B97F4A7C16)
-_ONE = np.uint64(1)
 
 
 def owner_of(run: int, arm: int) -> int:
@@ -49,6 +47,7 @@ class SharedRun(Run):
     """The host of the candidates that have one control and one window."""
 
     DEFINITION: ClassVar[dict[str, Any]] = {"shared_control": 1}
+    member_type: ClassVar[type[Member]] = Member
     takes_visitors_once = False
     weights = (1.0, 1.0)
     members: dict[int, Member]
@@ -84,7 +83,7 @@ class SharedRun(Run):
 
     def restore_members(self, factories: Mapping[int, RunFactory]) -> None:
         for number, packed in self.progress.members.items():
-            self.adopt(factories[number](Member.unpack(packed, self.number)))
+            self.adopt(factories[number](self.member_type.unpack(packed, self.number)))
 
     def release_ended(self) -> Sequence[Run]:
         ended = [member for member in self.members.values() if not member.open_arms]
@@ -120,11 +119,7 @@ class SharedRun(Run):
         progress, taking, ends = self.progress, self.taking, self._ends
         number, deadline_ms = self.number, now_ms + self.window_ms
         start, weight = progress.assigned, float(ends[-1])
-        # A visitor's key is a salted hash, so any odd multiple of it is as uniform. Another one for
-        # each position gives a fresh draw to a visitor who is enrolled again.
-        positions = np.arange(len(visitors), dtype=np.uint64) + np.uint64((number << 40) + start)
-        bits = np.array(visitors, np.int64).view(np.uint64) * (positions * _STEP + _ONE)
-        points = bits * ((1 + weight) / 2**64) - 1
+        points = draw_all(visitors, number, start) * (1 + weight) - 1
         owns = points >= 0
         places = np.searchsorted(ends[:-1], np.where(owns, points, -points * weight), "right")
         assignments, position = [], start
@@ -195,9 +190,12 @@ class SharedRun(Run):
         if waited and not void:
             progress.reported_by_arm[own] += 1
             progress.silence_reports += reported == self.silence[0]
-        if reported == 0:
-            return
-        self._conversions += not void
+        if reported != 0:
+            self._conversions += not void
+            self._read_conversion(assignment, void, reading)
+
+    def _read_conversion(self, assignment: Assignment, void: bool, reading: Reading) -> None:
+        own, waited = assignment.arm > 0, assignment.values[0] is not None
         for member in self._observers(assignment):
             tally = member.tally
             tally.conversions_ahead -= waited

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 from allocator import stats
 from allocator.engine.metrics.base import Results
+from allocator.engine.metrics.outcomes import OutcomeSummary
 from allocator.engine.search import layout, pacing
-from allocator.engine.search.policy import Conditions
+from allocator.engine.search.policy import Conditions, SolvedPolicy, learned_outcomes
 from allocator.engine.search.running import candidate_runs
 from allocator.engine.search.settings import Search
 from allocator.engine.state import State
@@ -20,6 +21,9 @@ _SHARES_OF_GAIN = (1, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2)
 # A learned prior is fitted again when the conversions have grown by this factor and this many.
 _REFIT_GROWTH = 4 / 3
 _REFIT_CONVERSIONS = 200
+# Thresholds are solved again when a learned sd, or a learned cap, has moved by these factors.
+_SD_TOLERANCE = 1.05
+_CAP_TOLERANCE = 1.5
 
 
 def is_stale(state: State, search: Search) -> bool:
@@ -28,7 +32,7 @@ def is_stale(state: State, search: Search) -> bool:
     assert policy
     running, queued = len(candidate_runs(state)), state.counts.queued
     then, wanted = policy.conditions, _layout(state, search, queued + running)
-    if bool(then.sharing) != bool(wanted.sharing):
+    if bool(then.sharing) != bool(wanted.sharing) or _has_learned(policy, wanted.learned):
         return True
     if queued + running and layout.has_moved(then, wanted):
         return True
@@ -40,6 +44,28 @@ def is_stale(state: State, search: Search) -> bool:
         # With no candidates and no measurement there is nothing new to solve for.
         return False
     return pacing.is_stale(policy, now)
+
+
+def _has_learned(policy: SolvedPolicy, now: OutcomeSummary | None) -> bool:
+    """Whether the outcomes so far differ enough from what these thresholds assume."""
+    then = policy.conditions.learned
+    if now is None or then is None:
+        return now is not None
+    old = policy.observer
+    try:
+        new = replace(policy.conditions, learned=now).observer(policy.search)
+        scales = list(zip(old.scales, new.scales, strict=True))
+    except ValueError:
+        # The solve will say what is wrong.
+        return True
+    # A move within the margin that the thresholds were given is only noise.
+    tolerance = max(_SD_TOLERANCE, 1 + then.sd_error)
+    caps = abs(then.cap or 1e300), abs(now.cap or 1e300)
+    return (
+        old.is_ready != new.is_ready
+        or any(max(pair) > tolerance * min(pair) for pair in scales)
+        or max(caps) > _CAP_TOLERANCE * min(caps)
+    )
 
 
 def solve(
@@ -85,7 +111,8 @@ def _best_ratio(state: State, search: Search, wanted: Conditions) -> _Solved:
 
 def _layout(state: State, search: Search, on_hand: int) -> Conditions:
     supply = pacing.supply_of(state.settings, state.meter)
-    return layout.lay_out(search, state.meter, supply, on_hand, state.policy)
+    laid_out = layout.lay_out(search, state.meter, supply, on_hand, state.policy)
+    return replace(laid_out, learned=learned_outcomes(search, state.meter))
 
 
 def _measure(state: State, conditions: Conditions) -> Conditions:

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from statistics import fmean
 
+from allocator import units
 from allocator.engine.ab.run import AbRun
 from allocator.engine.assignments import CANDIDATE_ARM
 from allocator.engine.kind import History
 from allocator.engine.metrics.base import Results
 from allocator.engine.search import pacing
-from allocator.engine.search.refitting import prior_trouble
+from allocator.engine.search.refitting import prior_trouble, sd_trouble
 from allocator.engine.search.run import SearchRun
 from allocator.engine.search.running import (
     candidate_runs,
@@ -31,7 +32,7 @@ def queue_days(state: State) -> float | None:
     assert policy
     supply = pacing.supply_of(state.settings, state.meter)
     scale = policy.observer.visitors_seen_per_observation(state.meter.conversion_rate)
-    if supply is None or scale is None:
+    if supply is None or scale is None or not policy.observer.is_ready:
         return None
     each = policy.solution.performance.observations_per_candidate + policy.conditions.stranded
     observations = state.counts.queued * each + sum(run.remaining for run in candidate_runs(state))
@@ -39,10 +40,17 @@ def queue_days(state: State) -> float | None:
 
 
 def measured_baseline(state: State) -> float | None:
-    """The shared control's rate, over the life of the candidate that has seen the most of it."""
-    seen = (m.control_counts for host in shared_runs(state) for m in host.members.values())
-    visitors, conversions = max(seen, default=(0, 0))
-    return conversions / visitors if conversions >= _FEWEST_CONVERSIONS else None
+    """The shared control's mean, over the life of the candidate that has seen the most of it.
+
+    Without a shared control, it is the mean of all arms that a numeric metric has learned.
+    """
+    assert state.policy
+    members = [member for host in shared_runs(state) for member in host.members.values()]
+    seen = max(members, key=lambda member: member.arrived[0], default=None)
+    if seen and (early := seen.provisional).control_conversions >= _FEWEST_CONVERSIONS:
+        return early.control_total / max(early.control_visitors, 1)
+    learned = state.policy.conditions.learned
+    return learned.mean if learned and state.settings.kind.has_control else None
 
 
 def default_share(state: State) -> float:
@@ -50,7 +58,9 @@ def default_share(state: State) -> float:
     default, tests = state.settings.default_payload_text, confirmation_shares(state)
     runs = [run for run in state.runs.values() if not isinstance(run, AbRun)]
     assert state.policy
-    if state.counts.queued and (sharing := state.policy.conditions.sharing):
+    if not state.policy.observer.is_ready:
+        of_the_rest = 1.0
+    elif state.counts.queued and (sharing := state.policy.conditions.sharing):
         of_the_rest = 1 / (1 + sharing / state.policy.conditions.control_ratio)
     elif runs:
         sizes = [len(run.members) or 1 for run in runs]
@@ -87,11 +97,11 @@ def search_warnings(state: State, history: History) -> Iterator[ProgramWarning]:
     if share := _returning_share(state):
         yield ProgramWarning(
             WarningKind.RETURNING_VISITORS,
-            f"{share:.0%} of assignments went to visitors who had been enrolled before. If those "
-            "who return convert differently from newcomers, every candidate is skewed against a "
-            "fixed target. Set new_visitors_only, or search for a lift.",
+            f"{units.share(share)} of assignments went to visitors who had been enrolled before. "
+            "If those who return convert differently from newcomers, every candidate is skewed "
+            "against a fixed target. Set new_visitors_only, or search for a lift.",
         )
-    if message := history.recall(
+    if message := sd_trouble(state) or history.recall(
         "misfit", lambda: prior_trouble(state, results_so_far(state, history))
     ):
         yield ProgramWarning(WarningKind.PRIOR_MISFIT, message)
@@ -113,7 +123,7 @@ def _queue_trouble(state: State) -> str:
         return f"The search has no candidates, so {left}. Submit some."
     days = queue_days(state)
     if days is not None and days < _DRY_DAYS:
-        left = "less than a day" if days < 1 else f"about {days:.1f} days"
+        left = "less than a day" if days < 1 else f"about {units.days(days)}"
         return f"The candidates will last {left}. Submit more."
     return ""
 
