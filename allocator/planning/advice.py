@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from allocator import limits
+from allocator import limits, units
 from allocator.planning.capacity import Capacity
 from allocator.planning.delays import Delays
-from allocator.planning.forecast import Bottleneck, Forecaster, in_words, rounded
+from allocator.planning.forecast import Bottleneck, Forecaster, in_words
 from allocator.planning.throughput import WEEKS_PER_QUARTER
 
 # A change is advised if it adds this much, and is harmless if it keeps this much.
@@ -39,27 +39,28 @@ def _diagnose(forecaster: Forecaster) -> Iterator[str]:
         )
     else:
         yield (
-            f"Waiting is the limit: {pace.late_share:.0%} of visitors come too late to count. "
-            f"For discoveries, half the outcome window would add {waiting}, twice the traffic "
-            f"{traffic} and twice the candidates {ideas}."
+            f"Waiting is the limit: {units.share(pace.late_share)} of visitors come too late to "
+            f"count. For discoveries, half the outcome window would add {waiting}, twice the "
+            f"traffic {traffic} and twice the candidates {ideas}."
         )
         if not pace.capacity.shared:
             yield "Reporting every outcome as soon as it is known, zeros too, also cuts the wait."
     if not (weekly := pace.capacity.supply.candidates_per_week):
         then, now = map(forecaster.days, (pace.capacity.with_more(visitors=2), pace.capacity))
         if (sooner := 1 - then / now) >= _WORTHWHILE - 1:
-            yield f"Twice the traffic would bring the first discovery {sooner:.0%} sooner."
+            yield f"Twice the traffic would bring the first discovery {_roughly(sooner)} sooner."
         return
     if pace.load < 1 / 2:
-        yield f"The candidates need only {rounded(100 * pace.load)}% of the traffic."
+        yield f"The candidates need only {units.share(pace.load)} of the traffic."
     if pace.load > _WORTHWHILE:
         yield (
-            f"Of {rounded(weekly)} candidates a week, {rounded(pace.decided_per_week)} can be "
-            "tested, so the queue will grow: give the most promising a priority."
+            f"Of {units.estimate(weekly, 'candidate')} a week, "
+            f"{units.estimate(pace.decided_per_week)} can be tested, so the queue will grow: give "
+            "the most promising a priority."
         )
     if (quarterly := pace.discoveries_per_quarter) < 1:
         yield (
-            f"Expect {in_words(7 * WEEKS_PER_QUARTER / quarterly)} between discoveries. An "
+            f"Expect {units.days(7 * WEEKS_PER_QUARTER / quarterly)} between discoveries. An "
             "easier target, bolder candidates or a more frequent outcome would shorten that."
         )
 
@@ -83,7 +84,7 @@ def _tune(forecaster: Forecaster) -> Iterator[str]:
         if (gain := forecaster.gain(capacity.with_places(None))) > _WORTHWHILE:
             yield (
                 f"Leaving max_running unset would add {_change(gain)}, with each candidate running "
-                f"for {in_words(stay(None))}."
+                f"for {units.days(stay(None))}."
             )
             return
     if (days := pace.days()) > _SLOW_DAYS:
@@ -91,7 +92,7 @@ def _tune(forecaster: Forecaster) -> Iterator[str]:
         if (lean := next(harmless, None)) and stay(lean) <= days / 2:
             yield (
                 f"Setting max_running to {lean:,} would cut a candidate's run to "
-                f"{in_words(stay(lean))}, for about as many discoveries."
+                f"{units.days(stay(lean))}, for about as many discoveries."
             )
 
 
@@ -99,7 +100,7 @@ def _shorten(forecaster: Forecaster) -> Iterator[str]:
     """Advice on the window, which needs the delays and a metric that counts conversions."""
     capacity = forecaster.pace.capacity
     delays = Delays.stated(capacity.supply)
-    if delays is None or not capacity.search.problem.binary:
+    if delays is None or not capacity.search.primary_metric.sd_follows_mean:
         return
     shorter: dict[str, Capacity] = {
         name: capacity.with_window(weeks)
@@ -115,7 +116,7 @@ def _shorten(forecaster: Forecaster) -> Iterator[str]:
     name = next(name for name in days if _HARMLESS * days[name] <= min(days.values()))
     sooner, benefits = 1 - days[name] / forecaster.days(capacity), []
     if sooner >= _WORTHWHILE - 1:
-        benefits.append(f"find winners {sooner:.0%} sooner")
+        benefits.append(f"find winners {_roughly(sooner)} sooner")
     if gains[name] >= _WORTHWHILE:
         benefits.append(f"add {_change(gains[name])} to the discoveries")
     if not benefits:
@@ -123,11 +124,17 @@ def _shorten(forecaster: Forecaster) -> Iterator[str]:
     lost = 1 - capacity.kept(shorter[name].window_weeks)
     yield (
         f"90% of conversions come within {in_words(7 * delays.p90)}; a {name} window would "
-        f"{' and '.join(benefits)}, counting the {lost:.0%} of conversions that it would lose."
+        f"{' and '.join(benefits)}, counting the {_roughly(lost)} of conversions that it would "
+        "lose."
     )
     if lost >= 0.005 and not capacity.search.has_control:
         yield "Every rate would fall by that share, so lower the target and the prior to match."
 
 
 def _change(gain: float) -> str:
-    return f"{gain - 1:,.0%}" if gain >= 1.005 else "nothing"
+    return _roughly(gain - 1) if gain >= 1.005 else "nothing"
+
+
+def _roughly(share: float) -> str:
+    """Advice is no surer than a whole percent."""
+    return units.share(round(share, 2))

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from allocator.engine.meter import WEEK_MS, Meter
+from allocator.engine.metrics.base import USUAL_RATE
 from allocator.engine.search import layout, pacing
 from allocator.engine.search.policy import Conditions
 from allocator.engine.search.settings import POLICIES, Search, Supply
@@ -83,7 +84,7 @@ class Capacity:
     @property
     def visitors_per_week(self) -> float:
         counts_visitors = self.search.observer.cost_unit == "visitors"
-        return self.supply.visitors_per_week * (1 if counts_visitors else pacing.USUAL_RATE)
+        return self.supply.visitors_per_week * (1 if counts_visitors else USUAL_RATE)
 
     @cached_property
     def in_flight(self) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 
+from allocator import units
 from allocator.planning.batch import BatchForecast, batch_days, forecast_batch
 from allocator.planning.capacity import Capacity
 from allocator.planning.lengths import Lengths
@@ -41,10 +42,10 @@ def rounded(value: float) -> str:
 
 
 def in_words(days: float) -> str:
-    units = (("year", 365.25), ("week", 7), ("day", 1), ("hour", 1 / 24), ("minute", 1 / 1440))
-    name, length = next((each for each in units if days >= 2 * each[1]), ("second", 1 / 86_400))
-    count = rounded(days / length)
-    return f"{count} {name}{'s' * (count != '1')}"
+    """A delay, which may be too short to show in days."""
+    lengths = (("day", 1), ("hour", 1 / 24), ("minute", 1 / 1440))
+    name, length = next((each for each in lengths if days >= each[1]), ("second", 1 / 86_400))
+    return units.estimate(round(days / length, 1), name)
 
 
 def chance_in_words(chance: float) -> str:

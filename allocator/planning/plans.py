@@ -8,10 +8,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from allocator import units
 from allocator.engine.meter import WEEK_MS
+from allocator.engine.metrics.base import USUAL_RATE
 from allocator.engine.search import pacing, solving
-from allocator.engine.search.pacing import USUAL_RATE
-from allocator.engine.search.policy import SolvedPolicy
+from allocator.engine.search.policy import OUTCOMES_TO_LEARN, SolvedPolicy
 from allocator.engine.search.settings import Search
 from allocator.engine.settings import Program
 from allocator.engine.state import State
@@ -102,16 +103,37 @@ def _assumptions(program: Program, search: Search) -> Iterator[str]:
             "most candidates are within a few percent of the control. The service then learns from "
             "your results. To plan for bolder ideas, state their spread."
         )
+    if search.observer.outcome_sd:
+        yield from _noise_assumptions(search)
     if search.supply and search.observer.cost_unit != "visitors":
         yield (
-            f"No baseline is stated, so this assumes that {USUAL_RATE:.0%} of visitors convert. "
-            "The service measures the true rate."
+            f"No baseline is stated, so this assumes that {units.share(USUAL_RATE)} of visitors "
+            "convert. The service measures the true rate."
         )
     if search.supply and search.observer.shares_control and not search.supply.delay:
         usual = Delays.usual(program.window_ms / WEEK_MS)
         yield (
             f"No delays are stated, so this assumes that half of the conversions come within "
             f"{in_words(7 * usual.median)}, and 90% within {in_words(7 * usual.p90)}."
+        )
+
+
+def _noise_assumptions(search: Search) -> Iterator[str]:
+    observer, supply = search.observer, search.supply
+    if not observer.question.prior.observation_sd or (observer.worth and not search.baseline):
+        rate = (supply and supply.conversion_rate) or USUAL_RATE
+        sd = f"{units.estimate(observer.question.variation)} times their mean"
+        if not observer.worth:
+            sd = units.estimate(observer.outcome_sd)
+        yield (
+            f"This assumes that visitors' outcomes have a standard deviation of {sd}, as is usual "
+            f"if {units.share(rate)} of them convert."
+        )
+    if not observer.is_ready:
+        yield (
+            f"The first visitors see the default, until {OUTCOMES_TO_LEARN} have converted and "
+            "their window has ended, so that the service can learn how outcomes vary. That wait is "
+            "not counted here."
         )
 
 

@@ -2,11 +2,14 @@
 
 import math
 from datetime import timedelta
+from functools import cached_property
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from allocator import limits
+from allocator import limits, units
+from allocator.engine.metrics import Metric
+from allocator.engine.metrics.settings import MetricSettings
 from allocator.engine.search.settings import Supply
 from allocator.engine.settings import Program
 from allocator.engine.validation import Bounded, Duration, Lift, Positive, Settings
@@ -19,12 +22,17 @@ class Questions(Settings):
     """What a team knows before it starts.
 
     `spread` is the standard deviation among candidates: of their lifts under a `lift` target, and
-    otherwise of their rates. With `observation_sd` the metric is numeric, and rates are means.
-    A lift in conversions needs neither `spread` nor `typical_rate`: the service learns both.
+    otherwise of their rates or means. A lift needs neither it nor `typical_rate`: the service
+    learns both. With an `aggregation` that counts or sums, `typical_rate` is the share of visitors
+    who have the event at all, and `typical_value` is the count or the sum of each of those. With
+    `observation_sd` and no aggregation, the metric is any number, and `typical_rate` is its mean.
     """
 
     program_id: str = ""
+    event: str | None = None
+    aggregation: str | None = None
     typical_rate: Bounded | None = None
+    typical_value: Positive | None = None
     spread: Positive | None = None
     above: Bounded | None = None
     below: Bounded | None = None
@@ -46,14 +54,36 @@ class Questions(Settings):
             raise InvalidInput("give one target: above, below or lift")
         return self
 
+    @cached_property
+    def _metric_settings(self) -> MetricSettings:
+        return MetricSettings.parse({"event": self.event, "aggregation": self.aggregation})
+
+    @cached_property
+    def _metric(self) -> Metric:
+        return self._metric_settings.build()
+
+    @property
+    def _adds_up(self) -> bool:
+        """Whether the aggregation is a count or a sum."""
+        return not self._metric.sd_follows_mean
+
+    @property
+    def _mean(self) -> float | None:
+        """A visitor's usual outcome, if the answers tell it."""
+        if not self._adds_up:
+            return self.typical_rate
+        return self.typical_rate and self.typical_value and self.typical_rate * self.typical_value
+
     def program(self) -> Program:
         """The search that these answers describe. An error's `field` is the answer to change."""
         self._require_consistent()
         search: dict[str, Any] = {
             "target": {"above": self.above, "below": self.below, "lift": self.lift},
             "prior": self._prior(),
-            "baseline": None if self.lift is None else self.typical_rate,
-            "supply": self.model_dump(include=set(Supply.model_fields), exclude_none=True),
+            "baseline": None if self.lift is None else self._mean,
+            "metric": self._metric_settings.to_dict() or None,
+            "supply": self.model_dump(include=set(Supply.model_fields), exclude_none=True)
+            | {"conversion_rate": self.typical_rate if self._adds_up else None},
             "max_running": self.max_running,
             "lower_is_better": self.lower_is_better,
         }
@@ -62,7 +92,8 @@ class Questions(Settings):
             return Program.parse(settings | {"search": search})
         name, target, typical = self._target()
         spreads = (target - typical) / self.spread * (-1 if name == "below" else 1)
-        gap = f"{target:g} is {abs(spreads):,.1f} spreads"
+        gap = f"{self._show(target)} is {units.estimate(abs(spreads), 'spread')}"
+        advice = f"the spread ({self._show(self.spread)})"
         try:
             program = Program.parse(settings | {"search": search})
         except InvalidInput as error:
@@ -70,27 +101,32 @@ class Questions(Settings):
                 raise
             raise InvalidInput(
                 f"nearly every candidate meets the target untested: {gap} worse than the typical "
-                f"{typical:g}; ask for more or widen the spread ({self.spread:g})",
+                f"{self._show(typical)}; ask for more or widen {advice}",
                 field=name,
             ) from None
         assert program.search
         if program.search.problem.probability(0, 0) < _FEWEST_WINNERS:
             raise InvalidInput(
                 f"next to no candidate meets the target: {gap} better than the typical "
-                f"{typical:g}; ask for less or widen the spread ({self.spread:g})",
+                f"{self._show(typical)}; ask for less or widen {advice}",
                 field=name,
             )
         return program
+
+    def _show(self, value: float) -> str:
+        """A target, a typical value or a spread, in the unit of the target."""
+        is_mean = self.lift is None and (self._adds_up or self.observation_sd)
+        return (units.estimate if is_mean else units.rate)(value, exact=True)
 
     def _target(self) -> tuple[str, float, float]:
         """The target's name and value, and the typical value that it is set against."""
         if self.lift is not None:
             return "lift", self.lift, self.typical_lift or 0
-        assert self.typical_rate is not None
+        assert self._mean is not None
         if self.above is not None:
-            return "above", self.above, self.typical_rate
+            return "above", self.above, self._mean
         assert self.below is not None
-        return "below", self.below, self.typical_rate
+        return "below", self.below, self._mean
 
     def _prior(self) -> dict[str, Any] | None:
         if self.spread is None:
@@ -98,8 +134,8 @@ class Questions(Settings):
         noise = {"observation_sd": self.observation_sd}
         if self.lift is not None:
             return {"lift": {"typical": self.typical_lift or 0, "spread": self.spread} | noise}
-        if self.observation_sd:
-            return {"normal": {"mean": self.typical_rate, "sd": self.spread} | noise}
+        if self.observation_sd or self._adds_up:
+            return {"normal": {"mean": self._mean, "sd": self.spread} | noise}
         return {"rate": {"typical": self.typical_rate, "spread": self.spread}}
 
     def _require_consistent(self) -> None:
@@ -116,37 +152,53 @@ class Questions(Settings):
                 field="lower_is_better",
             )
         if self.lower_is_better and (self.lift or 0) >= 1:
-            raise InvalidInput("nothing can fall by 100% or more; write 5% as 0.05", field="lift")
+            raise InvalidInput("nothing can fall by 100% or more", field="lift")
         if self.typical_lift is not None and self.spread is None:
             raise InvalidInput("a typical lift needs a spread too", field="spread")
+        if self.typical_value and not self._adds_up:
+            raise InvalidInput("a typical value needs a count or a sum", field="typical_value")
+        if self.observation_sd and self._metric_settings.aggregation and not self._adds_up:
+            raise InvalidInput("a conversion has no standard deviation", field="observation_sd")
         if self.lift is None or self.observation_sd:
-            for name in ("typical_rate", "spread"):
+            for name in ("typical_rate", *["typical_value"] * self._adds_up, "spread"):
                 if getattr(self, name) is None:
                     raise InvalidInput(
-                        f"state the {name.replace('_', ' ')}; only a search for a lift in "
-                        "conversions can learn it",
+                        f"state the {name.replace('_', ' ')}; only a search for a lift with no "
+                        "standard deviation can do without it",
                         field=name,
                     )
-        if self.observation_sd:
-            if self.lift is not None and (self.typical_rate or 0) <= 0:
-                raise InvalidInput(
-                    f"a lift needs a typical mean above 0 (got {self.typical_rate:g}); "
-                    "state the target as above or below",
-                    field="typical_rate",
-                )
-            return
-        for name in ("typical_rate", "above", "below"):
+        if self._adds_up:
+            self._require_amounts()
+        elif not self.observation_sd:
+            self._require_rates("typical_rate", "above", "below")
+            self._require_possible_spread()
+        elif self.lift is not None and (self.typical_rate or 0) <= 0:
+            raise InvalidInput(
+                f"a lift needs a typical mean above 0 (got {self.typical_rate:g}); "
+                "state the target as above or below",
+                field="typical_rate",
+            )
+
+    def _require_amounts(self) -> None:
+        if self.typical_rate != 1:
+            self._require_rates("typical_rate")
+        if self._metric.mean_range[0] == 0 and (self.typical_value or 1) < 1:
+            raise InvalidInput("those who convert do so at least once", field="typical_value")
+
+    def _require_rates(self, *names: str) -> None:
+        for name in names:
             if (rate := getattr(self, name)) is not None and not 0 < rate < 1:
                 raise InvalidInput(
                     f"the {'typical' if name == 'typical_rate' else 'target'} rate must be between "
-                    f"0 and 1 (got {rate:g}); write 3% as 0.03, or give the observation sd of a "
-                    "numeric metric",
+                    f"0% and 100% (got {units.rate(rate, exact=True)}); write it as in 3%",
                     field=name,
                 )
-        rate = self.typical_rate or 0
-        if self.lift is None and (self.spread or 0) >= math.sqrt(rate * (1 - rate)):
+
+    def _require_possible_spread(self) -> None:
+        rate, spread = self.typical_rate or 0, self.spread or 0
+        if self.lift is None and spread >= math.sqrt(rate * (1 - rate)):
             raise InvalidInput(
-                f"rates that average {rate:g} cannot spread by {self.spread:g}; state the spread "
-                f"as a rate, such as {min(rate, 1 - rate) / 4:.2g}",
+                f"rates that average {self._show(rate)} cannot spread by {self._show(spread)}; "
+                f"state the spread as a rate, such as {units.rate(min(rate, 1 - rate) / 4)}",
                 field="spread",
             )

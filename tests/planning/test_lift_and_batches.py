@@ -180,7 +180,7 @@ def test_a_batch_is_paced_to_give_each_candidate_a_fair_test(visitors, weeks):
         ({"spread": None, "lift": None, "above": 0.4}, "spread", "only a search for a lift"),
         ({"typical_rate": None, "observation_sd": 3}, "typical_rate", "state the typical rate"),
         ({"spread": None, "typical_lift": 0.1}, "spread", "needs a spread"),
-        ({"lower_is_better": True, "lift": 5}, "lift", "write 5% as 0.05"),
+        ({"lower_is_better": True, "lift": 5}, "lift", "nothing can fall"),
         ({"lower_is_better": True, "lift": None, "above": 0.4}, "lower_is_better", "below"),
     ],
 )

@@ -184,8 +184,8 @@ def test_a_lift_without_a_baseline_is_counted_in_conversions():
 @pytest.mark.parametrize(
     ("answers", "field", "message"),
     [
-        ({"typical_rate": 3}, "typical_rate", "write 3% as 0.03"),
-        ({"above": 30}, "above", "write 3% as 0.03"),
+        ({"typical_rate": 3}, "typical_rate", "write it as in 3%"),
+        ({"above": 30}, "above", "write it as in 3%"),
         ({"spread": 0.5}, "spread", "state the spread as a rate"),
         ({"above": 0.9}, "above", "next to no candidate"),
         ({"above": 0.1}, "above", "nearly every candidate"),
@@ -207,7 +207,7 @@ def test_impossible_answers_say_what_to_change(answers, field, message):
 
 @pytest.mark.parametrize(
     ("days", "words"),
-    [(0.5, "12 hours"), (11.2, "11 days"), (45, "6.4 weeks"), (1e-6, "0.086 seconds")],
+    [(0.5, "12 hours"), (11.24, "11.2 days"), (45, "45 days"), (1 / 480, "3 minutes")],
 )
 def test_durations_are_put_in_a_handy_unit(days, words):
     assert in_words(days) == words
