@@ -263,8 +263,8 @@ def lift_row(name: str, search: dict[str, Any], traffic: Traffic, runs=4, weeks=
 def ordinary(_: Path) -> None:
     """Only the prior and the target are stated."""
     lift_header()
-    lift_row("ordinary", LIFTS, ordinary_traffic())
-    lift_row("half convert within 3.6 hours, 90% within 18", LIFTS, ordinary_traffic(3.6, 18))
+    lift_row("ordinary", LIFTS, ordinary_traffic(), runs=10)
+    lift_row("half convert within 3.6 hours, 90% within 18", LIFTS, ordinary_traffic(3.6, 18), 10)
 
 
 def hostile(_: Path) -> None:
