@@ -82,7 +82,8 @@ class Api:
 
     def create(self, program_id="p", candidates=(), search=None, **program):
         """A search with `SEARCH`'s settings unless told otherwise, or another kind of program."""
-        program = {"program_id": program_id, "default_payload": "default"} | program
+        usual = {"program_id": program_id, "default_payload": "default", "outcome_window": "3600s"}
+        program = usual | program
         if not program.keys() & {"ab_test", "autopilot"}:
             program["search"] = SEARCH | (search or {})
         created = self.call("CreateProgram", program=program)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence
+from datetime import timedelta
 from typing import ClassVar
 
 from allocator.engine.metrics import Metric
@@ -15,6 +16,8 @@ class KindSettings(Settings):
     """The field of a program that holds these settings."""
     title: ClassVar[str]
     """What people call this kind of program."""
+    default_window: ClassVar[timedelta] = timedelta(hours=1)
+    """The `outcome_window` of a program that states none."""
     rivals: ClassVar[Mapping[str, Collection[str]]] = {}
     """Under each of these paths, an update that sets one of the fields clears the others."""
 

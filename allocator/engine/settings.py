@@ -44,7 +44,7 @@ class Submission(Settings):
 class Program(Settings):
     program_id: str = ""
     description: Text = ""
-    outcome_window: Duration = timedelta(hours=1)
+    outcome_window: Duration = KindSettings.default_window
     default_payload: Payload = None
     payload_schema: Payload = None
     traffic_share: Annotated[float, Field(gt=0, le=1)] = 1.0
@@ -63,6 +63,18 @@ class Program(Settings):
         if not isinstance(data, Mapping):
             return data
         return {key: value for key, value in data.items() if to_snake(key) not in _OUTPUT_ONLY}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_kinds_window(cls, data: Any) -> Any:
+        """An unset window is the one that suits the program's kind."""
+        if not isinstance(data, Mapping):
+            return data
+        stated = {to_snake(str(key).strip()) for key, value in data.items() if value is not None}
+        kinds = [kind for name, kind in KIND_SETTINGS.items() if name in stated]
+        if "outcome_window" in stated or not kinds:
+            return data
+        return {"outcome_window": kinds[0].default_window, **data}
 
     @field_validator("program_id", "exclusion_group")
     @classmethod

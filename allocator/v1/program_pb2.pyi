@@ -204,8 +204,8 @@ class Program(google.protobuf.message.Message):
     """The page of the site that previews open: an http or https address."""
     @property
     def outcome_window(self) -> google.protobuf.duration_pb2.Duration:
-        """How long a visitor has to produce an outcome before silence counts. Default one hour.
-        An A/B test's cannot be changed.
+        """How long a visitor has to produce an outcome before silence counts. The default is an hour,
+        or a day in an autopilot. An A/B test's cannot be changed.
         """
 
     @property

@@ -39,3 +39,11 @@ def test_no_method_fails_inside_the_server(server, kind, visitors):
         server.advance(3601)
     assert list(failures(server)) == []
     assert list(failures(server)) == [], "once it has been archived"
+
+
+def test_an_unset_window_is_a_day_in_an_autopilot_and_else_an_hour(server):
+    windows = {}
+    for name in ("search", "autopilot", "A/B test"):
+        created = server.create(name.replace("/", "")[:2], outcome_window=None, **KINDS[name])
+        windows[name] = created["outcome_window"]
+    assert windows == {"search": "3600s", "autopilot": "86400s", "A/B test": "3600s"}

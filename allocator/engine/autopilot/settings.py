@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from datetime import timedelta
 from functools import cached_property, lru_cache
 from typing import Annotated, Self
 
@@ -26,6 +27,8 @@ class Guardrail(Settings):
 class Autopilot(KindSettings):
     field = "autopilot"
     title = "autopilot"
+    # It steers by conversions as they come, so a long window costs little and steadies the site.
+    default_window = timedelta(days=1)
 
     expected_visitors: Annotated[int, Field(ge=1, le=2**53)] | None = None
     holdout_share: Annotated[float, Field(ge=0, le=0.5)] = 0.02
