@@ -114,7 +114,7 @@ async def _each_visitors_attributes(
         return list(map(_attributes, structs))
 
     many = sum(len(each.fields) for each in structs) > _ATTRIBUTES_WORTH_A_THREAD
-    return await service.bodies.run(read) if many else read()
+    return await service.router_jobs.run(read) if many else read()
 
 
 def _attributes(struct: Struct) -> Attributes:

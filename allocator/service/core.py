@@ -55,7 +55,8 @@ class Service:
         self.writer = Writer(self.committer, threads, self._on_commit)
         self.routers = RightOfWay()
         self.queries = Workers("queries", _QUERY_THREADS, limits.WAITING_QUERIES, self.routers)
-        self.bodies = Workers("batches of JSON", 2, limits.WAITING_QUERIES)
+        self.router_jobs = Workers("routers' jobs", 2, limits.WAITING_QUERIES)
+        """For large bodies and small reads. A page view must not wait behind a team's queries."""
         self.solves = Workers("solves", limits.CONCURRENT_SOLVES, limits.WAITING_SOLVES)
         self.gate = Gate(lambda: self.read_at_once(keys.every))
         self.listeners = Listeners(lambda: self.read_at_once(read_listeners))
@@ -85,15 +86,20 @@ class Service:
     def ready(self) -> bool:
         return self.committer.can_write and not self.stalled and not self.stopping
 
-    async def read(self, work: Callable[[Connection], T]) -> T:
-        """Do `work` on a snapshot, on another thread."""
-        return await self.queries.run(lambda: self._on_snapshot(work))
+    async def read(self, work: Callable[[Connection], T], workers: Workers | None = None) -> T:
+        """Do `work` on a snapshot, on a thread of `workers`, or else among the queries."""
+        return await (workers or self.queries).run(lambda: self._on_snapshot(work))
 
     async def read_at_once(self, work: Callable[[Connection], T]) -> T:
         """For the service's own small queries, which must not queue behind callers' large ones."""
         return await asyncio.to_thread(self._on_snapshot, work)
 
-    async def view(self, program_id: str, work: Callable[[Connection, StoredProgram], T]) -> T:
+    async def view(
+        self,
+        program_id: str,
+        work: Callable[[Connection, StoredProgram], T],
+        workers: Workers | None = None,
+    ) -> T:
         """Like `read`, with a private copy of the program's state."""
 
         def with_program(connection: Connection) -> T:
@@ -102,7 +108,7 @@ class Service:
                 raise missing(program_id)
             return work(connection, self.loader.load(connection, *row))
 
-        return await self.read(with_program)
+        return await self.read(with_program, workers)
 
     def require_running(self) -> None:
         if self.stopping:
@@ -115,7 +121,7 @@ class Service:
             wake.set()
 
     async def stop(self) -> None:
-        parts = self.writer, self.queries, self.bodies, self.solves
+        parts = self.writer, self.queries, self.router_jobs, self.solves
         await asyncio.gather(*(each.stop() for each in parts))
 
     def _on_snapshot(self, work: Callable[[Connection], T]) -> T:

@@ -90,7 +90,7 @@ async def _answer_uncounted(
         contents |= dict.fromkeys(refused, program.state.default(Reason.INVALID_ATTRIBUTES))
         return {index: ("", content) for index, content in contents.items()}
 
-    answers = await service.view(program_id, read)
+    answers = await service.view(program_id, read, service.router_jobs)
     service.metrics.count_replies(program_id, answers.values(), ())
     return answers
 
@@ -138,7 +138,8 @@ async def deliver(
 
 
 async def reads_attributes(service: Service, program_id: str) -> bool:
-    settings = await service.view(program_id, lambda _, program: program.state.settings)
+    state = await service.view(program_id, lambda _, program: program.state, service.router_jobs)
+    settings = state.settings
     return bool((settings.audience and settings.audience.rules) or settings.kind.covariates)
 
 
@@ -147,7 +148,8 @@ async def has_fractions(service: Service, program_id: str) -> bool:
     kind = service.number_kinds.get(program_id, NumberKind())
     edition = service.committer.editions.get(program_id)
     if not kind.has_fractions and kind.edition != edition:
-        kind = await service.read(partial(read_number_kind, program_id=program_id, known=kind))
+        read = partial(read_number_kind, program_id=program_id, known=kind)
+        kind = await service.read(read, service.router_jobs)
         service.number_kinds[program_id] = kind._replace(edition=edition)
     return kind.has_fractions
 

@@ -22,7 +22,7 @@ async def read_object(call: Call) -> dict[str, Any]:
 
 async def work_through(call: Call, work: Callable[[], T]) -> T:
     """A small body is quickly read, and is not worth a thread."""
-    return work() if len(call.body) <= _SMALL_BYTES else await call.service.bodies.run(work)
+    return work() if len(call.body) <= _SMALL_BYTES else await call.service.router_jobs.run(work)
 
 
 def id_text(value: object) -> str:

@@ -1,10 +1,13 @@
 """Signed, expiring previews of any candidate, which count nobody."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import httpx
 
-from tests.harness import Server, refused
+from allocator.store import export
+from tests.harness import Server, eventually, refused
 from tests.store.databases import contents
 
 NOBODY = {"rules": [{"conditions": [{"attribute": "never", "present": True}]}]}
@@ -71,6 +74,27 @@ def test_a_token_is_one_visitors_in_a_batch_and_one_programs_on_a_page(server):
         context = {"targetingKey": "t", "allocator_preview": tokens["0"]}
         flag = http.post("/ofrep/v1/evaluate/flags/p", json={"context": context}).json()
         assert (flag["value"], flag["reason"]) == ({"text": "b"}, "TARGETING_MATCH")
+
+
+def test_a_batch_with_a_preview_does_not_wait_for_a_teams_slow_queries(server, monkeypatch):
+    """Any stranger can put a token in an address, and an SDK batches them with everyone else."""
+    server.create(candidates=["a"])
+    begun, may_end = [], threading.Event()
+
+    def read_slowly(*_):
+        begun.append(True)
+        may_end.wait(20)
+        return ()
+
+    monkeypatch.setattr(export, "stretches", read_slowly)
+    with ThreadPoolExecutor(3) as threads:
+        slow = [threads.submit(server.send, "ExportAssignments", program_id="p") for _ in range(3)]
+        eventually(lambda: len(begun) >= 2)
+        asked = {"visitor_ids": ["t", "u"], "preview_tokens": {"0": "junk"}}
+        answers = server.send("BatchAssign", program_id="p", **asked).assignments
+        were_done = [each.done() for each in slow]
+        may_end.set()
+    assert ([each.candidate_id for each in answers], any(were_done)) == (["", "a"], False)
 
 
 def test_the_link_keeps_the_pages_own_address(server):
