@@ -4,6 +4,7 @@ No value is kept, but for the numbers that a kind of program names as its covari
 """
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
@@ -21,6 +22,9 @@ NO_ATTRIBUTES: Attributes = {}
 _SHORT_NAME, _SHORT_TEXT = limits.ID_BYTES // 4, limits.ATTRIBUTE_BYTES // 4
 _CACHED = 4096
 _REMEMBERED_VISITORS = 1024
+# The longest user agent that the list of crawlers has seen is under 300 characters.
+_USER_AGENT_CHARACTERS = 512
+_LABELLED_VERSION = re.compile(r"(v?[0-9]+(?:\.[0-9]+)*)-[0-9A-Za-z][0-9A-Za-z.+-]*")
 
 
 @dataclass(slots=True)
@@ -99,12 +103,14 @@ def as_version(text: str) -> Version | None:
     try:
         return Version(text)
     except InvalidVersion:
-        return None
+        # Semantic versioning allows any label on a pre-release, such as "2.0.0-SNAPSHOT".
+        labelled = _LABELLED_VERSION.fullmatch(text)
+        return Version(f"{labelled[1]}.dev0") if labelled else None
 
 
 @lru_cache(maxsize=_CACHED)
 def is_crawler(user_agent: str) -> bool:
-    return _crawlers().search(utf8(user_agent)) is not None
+    return _crawlers().search(utf8(user_agent[:_USER_AGENT_CHARACTERS])) is not None
 
 
 @cache
@@ -113,6 +119,9 @@ def _crawlers() -> Any:
     import crawleruseragents
     import re2
 
-    return re2.compile(
-        "|".join(each["pattern"] for each in crawleruseragents.CRAWLER_USER_AGENTS_DATA).encode()
-    )
+    # In order, patterns that start alike share states, which makes the worst case far quicker.
+    patterns = sorted(each["pattern"] for each in crawleruseragents.CRAWLER_USER_AGENTS_DATA)
+    options = re2.Options()
+    # Otherwise a visitor could have RE2 write to the server's log, by filling its cache.
+    options.log_errors = False
+    return re2.compile("|".join(patterns).encode(), options)

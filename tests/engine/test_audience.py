@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import random
 
 import pytest
 from crawleruseragents import CRAWLER_USER_AGENTS_DATA
@@ -20,6 +21,7 @@ CASES = [
     ({"at_least": 18, "at_most": 30}, [18, 30.0], [17.9, 31], ["20", {}]),
     ({"version_at_least": "2.10"}, ["2.10.0", "v10", "2.10.0.1"], ["2.9", "2.10-rc.1"], [3, "x"]),
     ({"version_at_least": "1", "version_below": "2"}, ["1.99+b7"], ["2.0.0", "0.9"], [""]),
+    ({"version_below": "2.4"}, ["2.4.0-SNAPSHOT", "2.4.0-next.3+b7"], ["2.4.1-canary"], ["2.4-"]),
     ({"is_true": False}, [False], [True], [0, "false"]),
     ({"crawler": False}, [PHONE, "\ud800"], [GOOGLEBOT, "curl/8.4.0"], [7]),
 ]
@@ -72,6 +74,14 @@ def test_every_crawler_that_the_list_has_seen_is_known():
     seen = [agent for each in CRAWLER_USER_AGENTS_DATA for agent in each["instances"]]
     assert len(seen) > 1000
     assert [agent for agent in seen if not is_crawler(agent)] == []
+
+
+def test_a_user_agent_made_of_near_misses_is_cut_short_and_logs_nothing(capfd):
+    halves = [each["pattern"][: len(each["pattern"]) // 2] for each in CRAWLER_USER_AGENTS_DATA]
+    near_misses, chance = [each for each in halves if not is_crawler(each)], random.Random(0)
+    assert not any(is_crawler("#".join(chance.choices(near_misses, k=300))) for _ in range(300))
+    assert capfd.readouterr().err == ""
+    assert [is_crawler(" " * n + "Googlebot/") for n in (502, 512)] == [True, False]
 
 
 @pytest.mark.parametrize(
