@@ -9,10 +9,11 @@ import numpy as np
 
 from allocator import limits
 from allocator.analysis.ab_evidence import ARM_COLUMNS, Request
+from allocator.analysis.ab_long import widen
 from allocator.analysis.ab_wide import lengthen
 from allocator.errors import InvalidInput
 from allocator.files import Table, names
-from allocator.files.cells import name_key, shown, to_number
+from allocator.files.cells import SQL_NULLS, name_key, shown, to_number
 from allocator.files.column import Column, combinations
 from allocator.files.doubt import Ambiguous
 from allocator.files.grid import listed
@@ -41,7 +42,7 @@ _MAYBE_CONTROL = tuple(
         r"no \w+|none|off",
     )
 ) + tuple(Hint(rf"(?:\w+ )?(?:{label})") for label in ("a", "0|false|no", "c"))
-_NO_ARM = ("", "NULL", "\\N", "#N/A")
+_NO_ARM = ("", *SQL_NULLS, "#N/A")
 _UNASSIGNED = "(not set)"
 
 
@@ -61,10 +62,12 @@ def read_arms(table: Table, request: Request) -> Arms:
         lengthen(table)
     title = table.title(request.arm_column) if request.arm_column else _find_arm(table, request)
     if title is None:
+        widen(table, request, None)
         assert table.sources
         files = Column(table.sources.codes, short_names(table.sources.distinct))
         return with_tests(table, "", files)
     _drop_rows_without_arm(table, title, request.missing)
+    widen(table, request, title)
     written = table.groups(title)
     # An accented letter has two encodings, which look the same.
     composed = Column.of([unicodedata.normalize("NFC", name) for name in written.distinct])

@@ -11,7 +11,7 @@ from allocator.analysis.ab_evidence import Evidence, Flaw, Floats, Indices, Meas
 from allocator.analysis.ab_order import Clock
 from allocator.errors import InvalidInput
 from allocator.files import Table, names
-from allocator.files.cells import shown
+from allocator.files.cells import SQL_NULLS, shown
 from allocator.files.column import Column, combinations, first_rows
 from allocator.files.doubt import Ambiguous
 from allocator.files.measures import holds_numbers
@@ -21,7 +21,7 @@ ROW = "row"
 STRAYED = "its visitor was first seen in another arm"
 """The flaw of some rows, which a note sums up by visitors."""
 
-_NO_ID = ("", "NULL", "null", "\\N", "NA", "N/A", "n/a", "NaN", "nan", "None", "(not set)")
+_NO_ID = ("", *SQL_NULLS, "null", "NA", "N/A", "n/a", "NaN", "nan", "None", "(not set)")
 # A column that keeps to one arm, and has fewer values than this, is a trait of the arms.
 _FEWEST_UNITS = 20
 _MOST_ROWS_PER_VISITOR = 100

@@ -8,9 +8,12 @@ from collections.abc import Iterable
 from allocator import units
 
 DECIMAL_MARKS = (".", ",")
+SQL_NULLS = ("NULL", "\\N", "[NULL]", "(null)", "<null>")
+"""How databases and their clients write a cell that has no value."""
 
 _MISSING = frozenset(
-    {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"}
+    {"", "-", "--", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "none"}
+    | set(map(str.lower, SQL_NULLS))
 )
 _TRUTHS = {
     **dict.fromkeys(["true", "t", "yes", "y", "wahr", "ja", "vrai", "oui", "verdadero", "sí"], 1.0),

@@ -9,6 +9,7 @@ from itertools import islice, takewhile
 
 from allocator.errors import InvalidInput
 from allocator.files import bounds
+from allocator.files.consoles import read_drawn
 from allocator.files.grid import SAMPLE_ROWS, Grid, filled, find_header, is_comment, named
 
 # Ties go to the first: a comma is the likeliest to be part of a value.
@@ -29,6 +30,8 @@ def read_delimited(text: str, name: str, wanted: Collection[str]) -> Grid:
     lines = text.count("\n")
     bounds.require_at_most(bounds.ROWS, lines - 1, "rows", name)
     bounds.require_at_most(bounds.CELLS, text.count(delimiter), "cells", name)
+    if not stated and (drawn := read_drawn(text, name)):
+        return drawn
     with suppress(InvalidInput):
         long = _split_long(text, name, delimiter, wanted) if lines >= _LONG_LINES else None
         return long or _split(text, name, delimiter)

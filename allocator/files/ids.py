@@ -4,9 +4,9 @@ import re
 
 from allocator.engine.validation import encode_id
 from allocator.errors import InvalidInput
+from allocator.files.cells import SQL_NULLS
 from allocator.files.table import Table
 
-_SQL_NULLS = ("NULL", "\\N")
 _ROUNDED_ID = re.compile(r"\d([.,]\d+)?E\+\d+")
 
 
@@ -14,7 +14,7 @@ def read_ids(table: Table, column: str, *, optional: bool = False) -> list[str]:
     """The column's ids. If they are `optional`, a row without one has the empty string."""
     ids = table.text(column)
     if optional:
-        ids = ["" if text in _SQL_NULLS else text for text in ids]
+        ids = ["" if text in SQL_NULLS else text for text in ids]
     for index, text in enumerate(ids):
         if _ROUNDED_ID.fullmatch(text):
             cause = "a spreadsheet has rounded this id as a number; export the column as text"

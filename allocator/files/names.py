@@ -7,11 +7,19 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+# "COUNT(DISTINCT e.user_id)" and a pivot table's "Count of user_id" count users, and are no ids.
+_COUNT_OF_IDS = re.compile(
+    r"(?:distinct )?count (?:of )?(?:distinct )?(?:\w\w? )?(.+?)(?: pseudo)? id|count (?:star|1)"
+)
+
 
 def words(name: str) -> str:
     """The name as plain words: "Conv. rate (%)" and "convRate %" are both "conv rate %"."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
-    return " ".join(re.findall(r"[^\W\d_]+|\d+|%", spaced.casefold()))
+    plain = " ".join(re.findall(r"[^\W\d_]+|\d+|%", spaced.casefold()))
+    if counted := _COUNT_OF_IDS.fullmatch(plain):
+        return f"count of {counted[1]}s" if counted[1] else "count"
+    return plain
 
 
 class Hint:
@@ -55,8 +63,8 @@ TRIALS = tuple(
         "(?:emails )?delivered|(?:successful )?deliveries",
         "(?:emails )?sent|sends|recipients",
         "sessions|visits|entrances|sitzungen|traffic",
-        r"impressions?|impr|imps|impressionen|(?:page ?)?views|tries|attempts|ab|at bats",
         "reach",
+        r"impressions?|impr|imps|impressionen|(?:page ?)?views|tries|attempts|ab|at bats",
     )
 )
 """Names of a count of chances to convert, from the nearest to a count of people on."""
@@ -114,7 +122,9 @@ _ARRIVAL = (
     "assigned|assignment|exposed|exposure|first|seen|visit|event|created|entered|entry|enrolled"
     r"|session|reporting|report|sent|send|test|utc|local|nth|index|of|ms|\d+"
 )
-ARRIVAL_TIME = Hint(f"(?:(?:{_ARRIVAL}) )*(?:{_WHEN}|first seen)(?: (?:{_WHEN}|{_ARRIVAL}))*")
+ARRIVAL_TIME = Hint(
+    f"(?:(?:{_ARRIVAL}) )*(?:{_WHEN}|first (?:seen|exposure|exposed))(?: (?:{_WHEN}|{_ARRIVAL}))*"
+)
 """When a visitor entered a test, unlike the time of an outcome or of a later visit."""
 
 LABELS = (

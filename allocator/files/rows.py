@@ -80,9 +80,8 @@ def keep_data_rows(grid: Grid, name: str, header: Sequence[str]) -> None:
         row_numbers.append(number)
     grid.rows, grid.row_numbers = rows, row_numbers
     if skipped:
-        grid.notes.append(
-            f"{name}, row {listed(skipped)}: skipped as a comment, footer, total or repeated header"
-        )
+        place = f"{name}, row{'s' * (len(skipped) > 1)} {listed(skipped)}"
+        grid.notes.append(f"{place}: skipped as a comment, footer, total or repeated header")
 
 
 def _starts_a_table(row: Sequence[str], above: Sequence[str], below: list[Sequence[str]]) -> bool:

@@ -18,6 +18,7 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _MONTH_FIRST = re.compile(_WEEKDAY + r"([a-z]{3})[a-z]*\.? (\d\d?),? (\d{4})" + _CLOCK)
 _DAY_FIRST = re.compile(_WEEKDAY + r"(\d\d?)[ -]([a-z]{3})[a-z]*[ ,-]+(\d{4}|\d\d)" + _CLOCK)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d|20\d{6}$")
+_SPACED_ZONE = re.compile(r" UTC$| (?=[+-]\d\d(:?\d\d)?$)")
 
 
 def holds_times(column: Column) -> bool:
@@ -60,7 +61,7 @@ def _seconds(cell: str, day_first: bool) -> float:
 def _moment(cell: str, day_first: bool) -> datetime:
     if _ISO.match(cell):
         with suppress(ValueError):
-            return datetime.fromisoformat(cell.removesuffix(" UTC"))
+            return datetime.fromisoformat(_SPACED_ZONE.sub("", cell))
     text = " ".join(cell.lower().split())
     if match := _DIGITS.fullmatch(text):
         first, second, third = map(int, match.groups()[:3])

@@ -126,14 +126,21 @@ class _Search:
         if not any(self._exceeds_head(index, position) for position in range(len(row))):
             return False
         words = self._own_words(index)
-        lacks_name = not words and any(_is_only_gap(column, index) for column in self.columns)
+        has_gap = any(_is_only_gap(column, index) for column in self.columns)
+        lacks_name = has_gap and not words
         hinted = lacks_name or (len(words) == 1 and _EVERYTHING.fullmatch(words[0]))
         # Without a hint, chance could make a few rows add up, above all in one column.
-        if len(words) > 1 or others < (2 if hinted else 5):
+        plausible = len(words) <= 1 and others >= (2 if hinted else 5)
+        if not (plausible or (has_gap and others >= 2)):
             return False
         verdicts = self._verdicts([index])
         sums, more = verdicts.count(_Verdict.SUM), verdicts.count(_Verdict.MORE)
         denied = _Verdict.DENIED in verdicts or _Verdict.PART in verdicts
+        # A total may have words of its own, such as a mean duration or "Multiple settings".
+        if has_gap and sums > 1:
+            return True
+        if not plausible:
+            return False
         if hinted and sums + more > 1:
             return True
         if lacks_name and others > 2:

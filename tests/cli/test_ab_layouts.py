@@ -57,6 +57,30 @@ LAYOUTS = {
     "2,90,10,110,38\n",
     "named running totals": "day,arm,cumulative users,signups\n1,A,90,9\n1,B,90,20\n2,A,200,30\n"
     "2,B,200,60\n",
+    "a total with words of its own": "Variant,Users,Sessions,Avg. duration,Orders\n"
+    "0,200,260,00:02:31,30\n1,200,250,00:02:40,60\n,400,510,00:02:35,90\n",
+    "people before impressions": "Ad set,Results,Impressions,Reach\nA,30,500,200\nB,60,900,200\n",
+    "by event": "Variant,Event name,Total users,Event count\nA,session_start,200,310\n"
+    "B,session_start,200,290\nB,purchase,60,66\nA,scroll,90,400\nA,purchase,30,31\n",
+    "by day and metric": "day,arm,metric,value\n1,A,users,110\n1,A,orders,20\n1,B,users,90\n"
+    "1,B,orders,22\n2,A,users,90\n2,A,orders,10\n2,B,users,110\n2,B,orders,38\n",
+    "by goal": "arm,goal,visitors,conversions\nA,order,200,30\nA,video,200,70\nB,order,200,60\n"
+    "B,video,200,75\n",
+    "mysql": "+---+----------------+---------------------------+\n"
+    "| g | SUM(converted) | COUNT(DISTINCT e.user_id) |\n"
+    "+---+----------------+---------------------------+\n"
+    "| A |             30 |                       200 |\n"
+    "| B |             60 |                       200 |\n"
+    "+---+----------------+---------------------------+\n2 rows in set (0.04 sec)\n",
+    "sql server": "Variant    Visitors Orders\n---------- -------- ------\n"
+    "Old basket      200     30\nNew basket      200     60\n\n(2 rows affected)\n",
+    "duckdb": "┌─────────┬──────────────┬────────┐\n│   arm   │ count_star() │ orders │\n"
+    "│ varchar │    int64     │ int128 │\n├─────────┼──────────────┼────────┤\n"
+    "│ control │          200 │     30 │\n│ new     │          200 │     60 │\n"
+    "└─────────┴──────────────┴────────┘\n",
+    "a client's nulls for ids": rows(
+        "user_id,arm,paid", lambda u, a, y: (u if y else "[NULL]", AB[a], y)
+    ),
     "a report": "# Site\n# March\n\nDate,Experiment variant,Sessions,Total users,Key events\n"
     ",,700,380,90,Grand total\n20260302,Original,150,90,10\n20260301,Original,200,110,20\n"
     "20260301,Variant 1,150,90,22\n20260302,Variant 1,200,110,38\n\nNth day,Users\n0,200\n1,200\n",
@@ -113,8 +137,21 @@ def test_every_layout_gives_the_true_counts_with_no_option(analyze, layout):
             ),
             [TRUTH, (170, 200, 140, 200), (200, 200, 200, 200)],
         ),
+        ("arm,event,users\nA,saw,200\nA,paid,30\nB,saw,200\nB,paid,60\n", [TRUTH]),
+        (
+            "arm,event,users,orders\nA,gig,150,20\nA,play,50,10\nB,gig,120,35\nB,play,80,25\n",
+            [TRUTH],
+        ),
     ],
-    ids=["a gap", "no arm", "running totals", "two unknown goals", "an outcome in words"],
+    ids=[
+        "a gap",
+        "no arm",
+        "running totals",
+        "two unknown goals",
+        "an outcome in words",
+        "no event for entering",
+        "events that are segments",
+    ],
 )
 def test_a_file_in_doubt_gets_a_working_command_for_each_reading(cli, analyze, text, readings):
     assert list(map(counts, offered(cli, analyze(text)))) == readings
@@ -146,7 +183,30 @@ def test_rows_sorted_by_arm_are_never_an_order_of_time(analyze):
         assert (test["sequential"], test["endings"]) == (False, [])
 
 
-@pytest.mark.parametrize("form", ["2026-03-{day:02} 10:{minute:02}", "3/{day}/26 1:{minute:02} PM"])
+def test_a_console_table_with_hidden_rows_is_refused(analyze):
+    done = analyze(LAYOUTS["duckdb"].replace("└", "│ 90 rows (2 shown)     3 columns │\n└"))
+    assert done.returncode == 2
+    assert "only a part of its table" in done.stderr
+
+
+def test_a_rates_lift_is_never_said_to_be_below_a_total_loss(analyze):
+    text = (
+        "arm,n,orders,bounces,errors,refunds,crashes,complaints,cancels,unsubscribes\n"
+        "A,2480,74,8,5,12,5,5,5,5\nB,2476,118,9,9,15,9,9,9,9\n"
+    )
+    lows = [row.get("lift_low") for row in only_test(analyze(text))["comparisons"]]
+    assert lows[0] > 0
+    assert all(low is None or low >= -1 for low in lows)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "2026-03-{day:02} 10:{minute:02}",
+        "2026-03-{day:02} 10:{minute:02}:00.123 +0100",
+        "3/{day}/26 1:{minute:02} PM",
+    ],
+)
 def test_a_replay_by_time_is_the_live_monitors_whatever_the_order_of_rows(analyze, form):
     draw = random.Random(1).random
     visitors = [(arm := int(draw() < 0.5), int(draw() < 0.2 + 0.2 * arm)) for _ in range(1500)]
