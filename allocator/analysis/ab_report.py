@@ -13,7 +13,7 @@ from allocator.analysis.ab_visitors import STRAYED
 from allocator.engine.ab.results import Comparison
 from allocator.engine.ab.settings import Goal
 
-_HEADERS = ("Variant", "Goal", "Control", "With variant", "Lift", "Lift to expect", "q", "Result")
+_HEADERS = ("Variant", "Goal", "Control", "With variant", "Lift", "Expected lift", "q", "Result")
 _ROWS_SHOWN = 5
 _REMARKS_SHOWN = 12
 
@@ -121,18 +121,21 @@ def _remarks(analysis: Analysis) -> Iterator[str]:
     significant = units.count(sum(row.significant for row in rows))
     yield (
         f"Tests: {units.count(len(tests))}. Significant comparisons: {significant} of "
-        f"{units.count(len(rows))}. Rows left out: {units.count(len(analysis.flaws))}."
+        f"{units.count(len(rows))}."
     )
     if any(row.shrunk_lift is not None for row in rows):
         past = tests[0].results.design.past_variants
         guide = f", as this file's {units.count(past, 'variant')} suggest" if past else ""
-        yield f"The lift to expect is pulled towards 0{guide}, since winners tend to have had luck."
+        yield f"The expected lift is pulled towards 0{guide}, since winners tend to have had luck."
     details = [remark for test in tests for remark in _adjustments(test)]
     yield from details[:_REMARKS_SHOWN]
     if len(details) > _REMARKS_SHOWN:
         yield f"There are {units.count(len(details) - _REMARKS_SHOWN)} more like these."
     if not all(test.sequential for test in tests):
-        yield "One look suits a finished test. For one that you keep checking: --order rows."
+        yield (
+            "One look suits a finished test. For one that you keep checking, list the rows in "
+            "order of time and add --order rows."
+        )
     if any(test.at_one_look for test in tests):
         yield "One look is valid if the test's length was fixed in advance: --order none."
 

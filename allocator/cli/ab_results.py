@@ -40,7 +40,7 @@ def _figures(row: Any, metric: "Metric", is_ratio: bool) -> list[str]:
     show = units.estimate if is_ratio else metric.show
     means = (optional(row, field) for field in ("control_mean", "mean"))
     return [
-        units.count(row.observations),
+        f"{units.count(row.control_observations)} / {units.count(row.observations)}",
         *(units.UNKNOWN if mean is None else show(mean) for mean in means),
         lift_text(row),
         units.lift(optional(row, "shrunk_lift")),
@@ -59,11 +59,18 @@ def _remarks(test: Any) -> Iterator[str]:
             yield f"{subject}: the difference is between {low} and {high}."
         if row.HasField("variance_removed"):
             removed = units.share(row.variance_removed)
-            yield f"{subject}: the covariate removed {removed} of the variance."
+            unused = row.HasField("p_value") and not row.variance_removed
+            advice = " Check that routers send it, as a number." if unused else ""
+            yield f"{subject}: the covariate removed {removed} of the variance.{advice}"
     for arm in test.arms:
         for goal in (each for each in arm.goals if each.share_cut):
-            cut = units.share(goal.share_cut)
-            yield f"{arm.candidate_id}, {goal.goal_id}: caps have cut off {cut} of the value."
+            ends = (("at least", optional(goal, "floor")), ("at most", optional(goal, "cap")))
+            limits = (f"{side} {units.estimate(end)}" for side, end in ends if end is not None)
+            yield (
+                f"{arm.candidate_id}, {goal.goal_id}: caps have cut off "
+                f"{units.share(goal.share_cut)} of the value. An outcome now counts as "
+                f"{' and '.join(limits)}."
+            )
 
 
 def _standing(arm: Any) -> str:

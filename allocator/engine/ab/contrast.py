@@ -94,8 +94,9 @@ class Contrast:
             return None, None
         low, high = inference.lift_interval
         has_losses = isinstance(self.variant, Sample) and self.variant.refunds > 0
-        if not has_losses and high < math.inf:
-            low = max(low, -1.0)
+        if not has_losses and low < -1:
+            # A fall is at most 100%, so with no upper end either the interval says nothing.
+            low = -1.0 if high < math.inf else -math.inf
         if low == -math.inf:
             return None, None
         # The ends may come from earlier looks, when the control's mean was another.
