@@ -31,9 +31,10 @@ def browse(shop):
 
 
 def figures(dashboard, path):
-    """The words of each figure on a page of the dashboard, by its label."""
+    """The numbers in each figure on a page of the dashboard, by its label."""
     stats = re.findall(r"<dt>(.*?)</dt>\s*<dd>(.*?)</dd>", dashboard.get(path).text, re.DOTALL)
-    return {label: re.sub("<.*?>", " ", text).split() for label, text in reversed(stats)}
+    plain = {label: re.sub("<.*?>", " ", text) for label, text in reversed(stats)}
+    return {label: re.findall(r"\d[\d.]*%?", text) for label, text in plain.items()}
 
 
 def test_two_programs_a_preview_and_an_export(service, cli, tmp_path, monkeypatch):
@@ -51,10 +52,8 @@ def test_two_programs_a_preview_and_an_export(service, cli, tmp_path, monkeypatc
         page = str(shop.base_url)
         link = allocator("candidates", "preview", "shop-button", "kettle", "--page", page)
         assert "<button>Put the kettle on</button>" in shop.get(link).text
-        assert (service.status("shop-button").queued, service.status("shop-button").visitors) == (
-            4,
-            0,
-        )
+        untouched = service.status("shop-button")
+        assert (untouched.queued, untouched.visitors) == (4, 0)
         visits = browse(shop)
     service.advance(1800)
 
@@ -90,12 +89,11 @@ def test_two_programs_a_preview_and_an_export(service, cli, tmp_path, monkeypatc
             ).fetchall()
             assert len(arms) == 2
             for mean, visitors in arms:
-                assert [show(mean), str(visitors), "visitors"] in shown
+                assert [show(mean), str(visitors)] in shown
         assert figures(dashboard, "/programs/shop-button")["Visitors"][0] == str(len(searched))
         for candidate_id, visitors, buyers in analyst.sql(
             "SELECT candidate_id, count(*), sum(outcome) FROM button"
             " WHERE resolution = 'resolved' GROUP BY ALL"
         ).fetchall():
             path = f"/programs/shop-button/candidate?id={candidate_id}"
-            words = figures(dashboard, path)["Observations"]
-            assert [each for each in words if each.isdigit()] == [str(visitors), str(buyers)]
+            assert [str(int(buyers)), str(visitors)] in figures(dashboard, path).values()

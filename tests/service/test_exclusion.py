@@ -1,5 +1,6 @@
 """Programs in one exclusion group never share a visitor, whoever joins or leaves."""
 
+import random
 import threading
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
@@ -8,7 +9,7 @@ from scipy.stats import binomtest
 
 from allocator.store.ledger import StoredLedger
 from allocator.v1.router_service_pb2 import ASSIGNMENT_REASON_EXCLUDED_BY_GROUP
-from tests.harness import Server, refused
+from tests.harness import SEARCH, Server, refused
 
 TEST = {"variants": [{"candidate_id": "b", "payload": "b"}]}
 OLD, NEW = ([f"{name}{n}" for n in range(600)] for name in ("old", "new"))
@@ -101,6 +102,40 @@ def test_a_program_waits_to_join_until_the_batches_in_flight_are_committed(
         wait([second], timeout=0.5)
         proceed.set()
         assert (len(first.result()), second.result()) == (len(OLD), {})
+
+
+def test_no_visitor_is_shared_while_two_servers_add_resize_and_archive_every_kind(api):
+    patient = SEARCH | {"fixed_sample": {"size": 500}, "horizon": 500}
+    kinds = [{"ab_test": TEST}, {"autopilot": {}}, {"search": patient}]
+    chance, places, owners = random.Random(0), {}, {}
+
+    def change(step):
+        kind = kinds[step % len(kinds)]
+        api.create(f"p{step}", [] if "ab_test" in kind else ["x"], exclusion_group="home", **kind)
+        for program_id in places:
+            program = {"program_id": program_id, "traffic_share": chance.choice([0.2, 0.6, 1])}
+            api.send("UpdateProgram", program=program)
+
+    with closing(Server(api.database_url, api.clock, http_listen="off")) as other:
+        for step in range(7):
+            visitors = OLD[: 60 * (step + 1)]
+            with ThreadPoolExecutor(8) as threads:
+                changed = threads.submit(change, step)
+                racing = [(p, threads.submit(enrolled, other, p, visitors)) for p in places]
+                changed.result()
+                asked = [*places, f"p{step}"]
+                racing += [(p, threads.submit(enrolled, api, p, visitors)) for p in asked]
+            for program_id, found in racing:
+                before = dict(places.setdefault(program_id, {}))
+                places[program_id] |= found.result()
+                assert before.items() <= places[program_id].items()
+                assert all(owners.setdefault(v, program_id) == program_id for v in found.result())
+            assert all(enrolled(other, p, [*own]) == own for p, own in places.items())
+            if step >= 3:
+                api.send("ArchiveProgram", program_id=(oldest := min(places)))
+                for visitor in places.pop(oldest):
+                    del owners[visitor]
+    assert all(places.values())
 
 
 def test_a_full_group_or_a_bad_name_is_refused(server, monkeypatch):
