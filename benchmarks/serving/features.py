@@ -1,4 +1,7 @@
-"""What events, audiences and exclusion groups cost, beside the same calls without them."""
+"""What events, audiences and exclusion groups cost, beside the same calls without them.
+
+Requests are built before the clock starts, so that the figures are the server's.
+"""
 
 import statistics
 from argparse import Namespace
@@ -6,9 +9,9 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
-from google.protobuf.struct_pb2 import Struct
-from rig import Server, Speed, chance, drive, head, in_batches, new_visitors, row, with_range
+from rig import RATE, Server, Speed, chance, drive, head, in_batches, new_visitors, row, with_range
 
 from allocator.v1 import router_service_pb2 as pb
 
@@ -29,8 +32,7 @@ TESTED: dict[str, tuple[Any, dict[str, Any]]] = {
     "referrer": ("search", {"present": True}),
 }
 CONDITIONS = [{"attribute": name} | test for name, (_, test) in TESTED.items()]
-ATTRIBUTES = Struct()
-ATTRIBUTES.update({name: value for name, (value, _) in TESTED.items()})
+ATTRIBUTES = {name: value for name, (value, _) in TESTED.items()}
 
 Measure = Callable[[], Awaitable[Speed]]
 
@@ -59,20 +61,28 @@ def ab_test(**goal: str) -> dict[str, Any]:
 async def events(folder: Path, options: Namespace) -> None:
     """Each event has an id, and is its visitor's first unless the row says otherwise."""
 
-    async def track(name: str, server: Server, visitor_ids: list[str]) -> None:
-        request = pb.TrackRequest()
-        for visitor_id in visitor_ids:
-            value = chance()
-            request.events.add(visitor_id=visitor_id, name=name, value=value, event_id=str(value))
-        assert set((await server.router.Track(request)).results) == {pb.OUTCOME_RESULT_RECORDED}
+    def request(name: str, visitor_ids: list[str]) -> Any:
+        if name == "reported":
+            outcomes = [{"visitor_id": each, "value": chance() < RATE} for each in visitor_ids]
+            return pb.BatchReportOutcomesRequest(program_id=name, outcomes=outcomes)
+        return pb.TrackRequest(
+            events=[
+                {"visitor_id": each, "name": name, "value": chance(), "event_id": uuid4().hex}
+                for each in visitor_ids
+            ]
+        )
 
     async def measure(program_id: str, repeats: int = 1) -> Speed:
         each = in_batches(new_visitors(BATCHED // repeats), 500)
         await drive([server], partial(Server.assign_batch, program_id=program_id), each, 8, 1)
-        call = partial(track, program_id)
-        if program_id == "reported":
-            call = partial(Server.report_batch, program_id=program_id)
-        return await drive([server], call, each * repeats, 8, BATCHED)
+        router = server.router
+        method = router.BatchReportOutcomes if program_id == "reported" else router.Track
+
+        async def send(_: Server, request: Any) -> None:
+            assert set((await method(request)).results) == {pb.OUTCOME_RESULT_RECORDED}
+
+        requests = [request(program_id, visitor_ids) for visitor_ids in each * repeats]
+        return await drive([server], send, requests, 8, BATCHED)
 
     async with Server(f"sqlite:///{folder}/events.db") as server:
         await server.create_program("reported", ab_test())
@@ -91,14 +101,19 @@ async def events(folder: Path, options: Namespace) -> None:
 async def audiences(folder: Path, options: Namespace) -> None:
     """Only the calls to a program with an audience carry attributes."""
 
-    def measure(program_id: str, attributes: Struct | None, *reasons: int) -> Awaitable[Speed]:
-        async def assign(server: Server, visitor_id: str) -> None:
-            request = pb.AssignRequest(
-                program_id=program_id, visitor_id=visitor_id, attributes=attributes
-            )
-            assert (await server.router.Assign(request)).assignment.reason in reasons
+    def request(program_id: str, visitor_id: str) -> pb.AssignRequest:
+        asking = pb.AssignRequest(program_id=program_id, visitor_id=visitor_id)
+        if program_id in ("inside", "outside"):
+            # No two user agents are alike, so that each is searched for crawlers.
+            asking.attributes.update(ATTRIBUTES | {"user_agent": f"{PHONE} {visitor_id}"})
+        return asking
 
-        return drive([server], assign, new_visitors(CALLS), 64, CALLS)
+    def measure(program_id: str, *reasons: int) -> Awaitable[Speed]:
+        async def assign(server: Server, asking: pb.AssignRequest) -> None:
+            assert (await server.router.Assign(asking)).assignment.reason in reasons
+
+        requests = [request(program_id, each) for each in new_visitors(CALLS)]
+        return drive([server], assign, requests, 64, CALLS)
 
     enrolled = pb.ASSIGNMENT_REASON_CANDIDATE, pb.ASSIGNMENT_REASON_CONTROL
     outside, elsewhere = (
@@ -114,9 +129,9 @@ async def audiences(folder: Path, options: Namespace) -> None:
         for name in ("grouped", "second", "third"):
             await server.create_program(name, ab_test() | {"exclusion_group": "home"})
         measures: dict[str, Measure] = {
-            "no audience": partial(measure, "plain", None, *enrolled),
-            "ten conditions, inside": partial(measure, "inside", ATTRIBUTES, *enrolled),
-            "ten conditions, outside": partial(measure, "outside", ATTRIBUTES, outside),
-            "in a group of three": partial(measure, "grouped", None, *enrolled, elsewhere),
+            "no audience": partial(measure, "plain", *enrolled),
+            "ten conditions, inside": partial(measure, "inside", *enrolled),
+            "ten conditions, outside": partial(measure, "outside", outside),
+            "in a group of three": partial(measure, "grouped", *enrolled, elsewhere),
         }
         await take_turns("`Assign`", measures, options.rounds)
