@@ -1,9 +1,10 @@
 """The record that a visitor was shown something, and the answers that routers get."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
+from functools import lru_cache
 from hashlib import blake2b
 from struct import Struct
 from typing import NamedTuple
@@ -110,10 +111,22 @@ def visitor_key(salt: bytes, visitor_id: str) -> int | None:
     With 64 bits, a new visitor is mistaken for one of a billion others with a chance of 5e-11.
     """
     try:
-        encoded = encode_id(visitor_id, "visitor_id")
+        return salted_hash(salt)(encode_id(visitor_id, "visitor_id"))
     except InvalidInput:
         return None
-    return int.from_bytes(blake2b(encoded, digest_size=8, salt=salt).digest(), signed=True)
+
+
+@lru_cache(maxsize=1024)
+def salted_hash(salt: bytes) -> Callable[[bytes], int]:
+    """A program's hash of ids, to 64 bits. Copying a salted state is quicker than making one."""
+    blank = blake2b(digest_size=8, salt=salt)
+
+    def hash_of(encoded: bytes) -> int:
+        state = blank.copy()
+        state.update(encoded)
+        return int.from_bytes(state.digest(), signed=True)
+
+    return hash_of
 
 
 def draw(visitor: int, purpose: int) -> float:

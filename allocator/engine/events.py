@@ -6,10 +6,9 @@ or a sum. An event's id is remembered in the transaction that counts it, so it c
 """
 
 from collections.abc import Mapping, Sequence
-from hashlib import blake2b
 
 from allocator import limits
-from allocator.engine.assignments import Assignment, Event, Receipt, Result, visitor_key
+from allocator.engine.assignments import Assignment, Event, Receipt, Result, salted_hash
 from allocator.engine.batch import Batch
 from allocator.engine.metrics import Metric
 from allocator.engine.reporting import read_recorded, record
@@ -31,8 +30,8 @@ _PRECEDENCE = (
 )
 RECEIPTS: Mapping[Result, Receipt] = {result: (result, "") for result in _PRECEDENCE}
 
-_Key = tuple[int, int]
-"""A visitor, and the digest of an event of theirs."""
+_Key = tuple[int, int, int]
+"""What names a `Delivery`: its assignment's deadline, its visitor, and the event's digest."""
 
 
 def problem_with(event: Event) -> str:
@@ -58,20 +57,22 @@ def foremost(one: Result, other: Result) -> Result:
 
 def track(batch: Batch, events: Sequence[Event]) -> list[Receipt]:
     """Count these valid events, make the decisions that they allow, and give a receipt for each."""
-    salt, goals_by_event = batch.state.salt, batch.state.settings.goals_by_event
-    visitors = [visitor_key(salt, each.visitor_id) for each in events]
+    hash_of, goals_by_event = salted_hash(batch.state.salt), batch.state.settings.goals_by_event
+    visitors = [hash_of(each.visitor_id.encode()) for each in events]
     known = {(each.run, each.position): each for each in batch.changes.reported}
-    latest: dict[int | None, Assignment] = {
+    latest = {
         each.visitor: known.setdefault((each.run, each.position), each)
-        for each in batch.ledger.latest({visitor for visitor in visitors if visitor is not None})
+        for each in batch.ledger.latest(set(visitors))
     }
-    assignments = [latest.get(visitor) for visitor in visitors]
+    assignments = list(map(latest.get, visitors))
     keys = [
-        (assignment.visitor, _digest(salt, event)) if assignment and event.event_id else None
-        for event, assignment in zip(events, assignments, strict=True)
+        (each.deadline_ms, each.visitor, hash_of(f"{name}\0{event_id}".encode()))
+        if each and event_id
+        else None
+        for (_, name, _, event_id), each in zip(events, assignments, strict=True)
     ]
     has_ended, now_ms, delivered = batch.state.has_ended, batch.now_ms, batch.changes.delivered
-    counted, receipts = _counted_before(batch, set(filter(None, keys)), latest), []
+    counted, receipts = _counted_before(batch, list(filter(None, keys))), []
     for (_, name, value, _), assignment, key in zip(events, assignments, keys, strict=True):
         if (goals := goals_by_event.get(name)) is None:
             result = Result.NO_LISTENER
@@ -87,30 +88,26 @@ def track(batch: Batch, events: Sequence[Event]) -> list[Receipt]:
                 result = foremost(result, _add(batch, assignment, goal, value))
             if key:
                 counted[key] = value
-                delivered.append(Delivery(assignment.deadline_ms, *key, value))
+                delivered.append(Delivery(*key, value))
         receipts.append(RECEIPTS[result])
     read_recorded(batch, known)
     return receipts
 
 
-def _digest(salt: bytes, event: Event) -> int:
-    text = f"{event.name}\0{event.event_id}".encode()
-    return int.from_bytes(blake2b(text, digest_size=8, salt=salt).digest(), signed=True)
-
-
-def _counted_before(
-    batch: Batch, keys: set[_Key], latest: Mapping[int | None, Assignment]
-) -> dict[_Key | None, float]:
+def _counted_before(batch: Batch, keys: Sequence[_Key]) -> dict[_Key | None, float]:
     """The values of those of these events that an earlier batch has counted."""
-    wanted = [(latest[visitor].deadline_ms, visitor, digest) for visitor, digest in keys]
+    counted: dict[_Key | None, float] = {
+        each[:3]: each.value for each in batch.ledger.deliveries(keys)
+    }
     if keys and batch.state.counts.returning:
         # A retry must not count for the assignment that has replaced the one that it was for.
-        deadlines: dict[int, list[int]] = {visitor: [] for visitor, _ in keys}
+        deadlines: dict[int, list[int]] = {visitor: [] for _, visitor, _ in keys}
         for each in batch.ledger.replaced_since(deadlines, batch.now_ms - MEMORY_MS):
             if any(value is not None for value in each.values):
                 deadlines[each.visitor].append(each.deadline_ms)
-        wanted += [(deadline_ms, *key) for key in keys for deadline_ms in deadlines[key[0]]]
-    return {(each.visitor, each.digest): each.value for each in batch.ledger.deliveries(wanted)}
+        earlier = {(then_ms, *key[1:]): key for key in keys for then_ms in deadlines[key[1]]}
+        counted |= {earlier[each[:3]]: each.value for each in batch.ledger.deliveries(earlier)}
+    return counted
 
 
 def _add(batch: Batch, assignment: Assignment, goal: int, value: float) -> Result:
