@@ -52,11 +52,20 @@ def winners(rng, true_lift, past_tests, tests, looks=25):
 
 
 def biases(true_lift, past_tests, histories, tests):
-    """The number of winners, their mean true lift, and the bias of the raw and shrunken lifts."""
+    """The number of winners, then their true lift and the bias of the raw and shrunken lifts.
+
+    Those three are means with standard errors. Winners that share a history err together, so the
+    errors are taken across histories.
+    """
     rng = np.random.default_rng(9)
-    found = [each for _ in range(histories) for each in winners(rng, true_lift, past_tests, tests)]
-    true, raw, shrunk = np.mean(found, axis=0)
-    return len(found), true, raw - true, shrunk - true
+    found = [winners(rng, true_lift, past_tests, tests) for _ in range(histories)]
+    counts = np.array(list(map(len, found)))
+    true, raw, shrunk = np.transpose([np.reshape(each, (-1, 3)).sum(axis=0) for each in found])
+    figures = []
+    for sums in (true, raw - true, shrunk - true):
+        mean = sums.sum() / counts.sum()
+        figures.append((mean, (sums - mean * counts).std(ddof=1) * histories**0.5 / counts.sum()))
+    return counts.sum(), figures
 
 
 def length(design, rate, lift, runs, most):
@@ -72,8 +81,9 @@ def main(parts):
         print("true lifts, past tests: winners, their true lift, raw bias, shrunken bias")
         cases = [(name, law, past) for name, law in TRUE_LIFTS.items() for past in (200, 20, 0)]
         for name, law, past in [*cases, ("+5%", lambda rng: 0.05, 0)]:
-            count, *lifts = biases(law, past, 20, 400)
-            print(f"{name}, {past}: {count}", *(f"{each:+.2%}" for each in lifts), flush=True)
+            count, figures = biases(law, past, 20, 400)
+            shown = ("{:+.2%} +- {:.2%}".format(*each) for each in figures)
+            print(f"{name}, {past}: {count}", *shown, sep=" | ", flush=True)
     if "mixing" in parts:
         print("rate, lift: median visitors and share decided, by default and with one scale")
         cases = [(0.002, 0.1), (0.002, 0.2), (0.002, 1), (0.04, 0.1), (0.04, 0.5), (0.3, 0.1)]
