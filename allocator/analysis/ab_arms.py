@@ -42,6 +42,7 @@ _MAYBE_CONTROL = tuple(
         r"no \w+|none|off",
     )
 ) + tuple(Hint(rf"(?:\w+ )?(?:{label})") for label in ("a", "0|false|no", "c"))
+_NOT_CONTROL = Hint("new|treatment|treated|test|variant|variation|challenger|experiment(?:al)?")
 _NO_ARM = ("", *SQL_NULLS, "#N/A")
 _UNASSIGNED = "(not set)"
 
@@ -125,7 +126,8 @@ def _likely_control(title: str, present: Sequence[str]) -> str | None:
         found = list(filter(test, present))
         if len({name.casefold() for name in found}) == 1:
             return found[0]
-    return None
+    plain = [name for name in present if not _NOT_CONTROL.within(name)]
+    return plain[0] if len(plain) == 1 < len(present) else None
 
 
 def _are_numbered(present: Sequence[str]) -> bool:

@@ -54,6 +54,7 @@ def widen(table: Table, request: Request, arm: str | None) -> None:
             f"{shown(titles[entry])} as the visitors; --trials names another"
         )
         titles[entry] = "visitors"
+    table.numbers(count, True, whole=True)  # A faulty cell is named where the file has it.
     _spread(table, groups, events, table.column(count), keys, titles)
 
 

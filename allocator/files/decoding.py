@@ -36,6 +36,7 @@ _COMMON_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949",
 _SAMPLE_BYTES = 4096
 _DAMAGED = "\ufffd"
 _NOT_ASCII = re.compile(r"[^\x00-\x7f]")
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
 _CODE_FENCE = re.compile(r"(\s*+)```\w*(\n.*\n)```\s*", re.DOTALL)
 
 
@@ -91,6 +92,8 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> Decoded:
     # Joined files carry a mark at each seam, and DOS tools end a file with Ctrl-Z.
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n")
     text = text.removesuffix("\x1a")
+    if "\x1b" in text:  # Saved from a terminal.
+        text = _COLOUR_CODE.sub("", text)
     if fenced := _CODE_FENCE.fullmatch(text):  # Copied from a page or a chat.
         text = fenced[1] + fenced[2]
     return Decoded(text, doubtful)

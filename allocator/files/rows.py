@@ -108,7 +108,7 @@ def _footer_start(rows: Sequence[Sequence[str]], width: int) -> int:
     among_phrases = 2 * sum(" " in cell for cell in firsts) >= len(firsts)
     start = len(rows)
     for index in reversed(range(len(rows))):
-        text = "".join(rows[index]).strip()
+        text = " ".join("".join(rows[index]).split())
         if not text or _ROW_COUNT.fullmatch(text):
             start = index
         elif width == 1 or filled(rows[index]) > 1:

@@ -34,6 +34,7 @@ LAYOUTS = {
     "gates": rows("userid,version,retention_7", lambda u, a, y: (u, f"gate_{30 + a}", bool(y))),
     "arm by its values": rows("x,y,bought", lambda u, a, y: (u[-1] in "123", AB[a], y)),
     "test group": rows("user id,test group,converted", lambda u, a, y: (u, ("psa", "ad")[a], y)),
+    "only the variant is named": rows("arm,won", lambda u, a, y: (("usual", "new")[a], y)),
     "a flag for the control": rows("is_control,clicked", lambda u, a, y: (1 - a, y)),
     "traits first": numbered(
         "n0,signup_date,age,prior_orders,arm,ok",

@@ -62,6 +62,8 @@ FORMS = {
     "unlabelled totals": CLEAN + ",16033,188,\n",
     "footer": CLEAN + "\nExported from the warehouse\n",
     "row count": CLEAN + "(3 rows)\n",
+    "row count from a page": CLEAN + "(3\u00a0rows)\n",
+    "a terminal's colours": "\x1b[1;32m" + CLEAN.replace("\n", "\x1b[0m\n", 1),
     "joined files": CLEAN.replace("b,", "\ufeff" + HEADER + "b,"),
     "last delimiters": CLEAN.replace("\n", ",\n"),
     "unnamed remarks": CLEAN.replace("\n", ",\n").replace("0.05,", "0.05,see me"),
