@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from urllib.parse import unquote
@@ -19,7 +20,12 @@ _BARE_TOKEN = re.compile(r"[\w.-]+~\d+~\d+~\w+")
 
 
 def pack_attributes(attributes: Attributes) -> Struct:
-    """A copy, ready to send. None, NaN and infinity are left out, and so count as missing."""
+    """A copy, ready to send. None and any number that no double holds count as missing.
+
+    Example:
+        >>> list(pack_attributes({"a": None, "b": math.nan, "c": 10**400, "age": 31}))
+        ['age']
+    """
     packed = Struct()
     for name, value in attributes.items():
         if not isinstance(name, str):
@@ -30,8 +36,9 @@ def pack_attributes(attributes: Attributes) -> Struct:
         elif isinstance(value, bool):
             packed.fields[name].bool_value = value
         elif isinstance(value, float | int | Decimal | Real):
-            if math.isfinite(value):
-                packed.fields[name].number_value = float(value)
+            with suppress(OverflowError):
+                if math.isfinite(value):
+                    packed.fields[name].number_value = float(value)
         elif isinstance(value, UUID):
             packed.fields[name].string_value = str(value)
         elif value is not None:

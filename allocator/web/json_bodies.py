@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from starlette.responses import Response
 
+from allocator.engine.assignments import Content
 from allocator.errors import InvalidInput
 from allocator.files.json_text import json_fault, parse_json
 from allocator.web.call import Call
@@ -30,6 +31,16 @@ def id_text(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError("must be a string or an integer")
     return str(value)
+
+
+def content_fields(content: Content) -> dict[str, Any]:
+    """An assignment as proto JSON, but for its id."""
+    return {
+        "candidate_id": content.candidate_id,
+        "control": content.control,
+        "payload": json.loads(content.payload),
+        "reason": f"ASSIGNMENT_REASON_{content.reason.name}",
+    }
 
 
 def json_reply(reply: object, status: int = 200) -> Response:

@@ -1,6 +1,5 @@
 """OpenFeature's remote evaluation protocol (OFREP). A flag is a program."""
 
-import json
 import re
 from typing import Any
 
@@ -13,7 +12,7 @@ from allocator.errors import InvalidInput
 from allocator.service import routing
 from allocator.service.statuses import Failure
 from allocator.web.call import Call
-from allocator.web.json_bodies import id_text, json_reply, read_object
+from allocator.web.json_bodies import content_fields, id_text, json_reply, read_object
 
 _ERROR_CODES = {
     "body": "PARSE_ERROR",
@@ -39,14 +38,9 @@ async def evaluate_flag(call: Call) -> Response:
         # The protocol has no reason DEFAULT. Given DISABLED, a provider may drop the payload.
         "reason": "SPLIT" if assignment_id else unassigned,
         "variant": _variant(content),
-        "metadata": {
-            "assignment_id": assignment_id,
-            "candidate_id": content.candidate_id,
-            "control": content.control,
-            "reason": f"ASSIGNMENT_REASON_{content.reason.name}",
-        },
+        "metadata": {"assignment_id": assignment_id, **content_fields(content)},
     }
-    payload = json.loads(content.payload)
+    payload = reply["metadata"].pop("payload")
     # Payloads do not keep 2.0 apart from 2, but a typed provider refuses 2 for a float flag.
     if type(payload) is int and await routing.has_fractions(call.service, call.program_id):
         payload = float(payload)

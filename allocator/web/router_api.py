@@ -8,14 +8,14 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BeforeValidator, ConfigDict, model_validator
 from starlette.responses import Response
 
-from allocator.engine.assignments import Answer, Content, Event, Outcome, Receipt, Result
+from allocator.engine.assignments import Answer, Event, Outcome, Receipt, Result
 from allocator.engine.attributes import NO_ATTRIBUTES
 from allocator.engine.validation import Settings
 from allocator.errors import InvalidInput
 from allocator.service import events, routing
 from allocator.service.statuses import Failure
 from allocator.web.call import Call
-from allocator.web.json_bodies import id_text, json_reply, read_object, work_through
+from allocator.web.json_bodies import content_fields, id_text, json_reply, read_object, work_through
 
 T = TypeVar("T")
 
@@ -73,7 +73,9 @@ async def assign_visitors(call: Call) -> Response:
         assignment_id, content = await routing.assign(
             *call.scope, asked.visitor_id, _attributes(asked.attributes), asked.preview_token
         )
-        return json_reply({"assignment": {"assignment_id": assignment_id, **_fields(content)}})
+        return json_reply(
+            {"assignment": {"assignment_id": assignment_id, **content_fields(content)}}
+        )
     if asked.visitor_id:
         raise InvalidInput("give visitor_id or visitor_ids, but not both", field="visitor_id")
 
@@ -107,7 +109,7 @@ def _id_or_empty(value: object) -> str:
 
 
 def _batch_reply(answers: list[Answer], problems: dict[int, str], payloads_once: bool) -> Response:
-    shared = {content: _fields(content) for content in dict.fromkeys(each for _, each in answers)}
+    shared = {each: content_fields(each) for each in dict.fromkeys(each for _, each in answers)}
     reply: dict[str, Any] = {"problems": problems} if problems else {}
     if payloads_once:
         places = routing.payload_places(shared)
@@ -117,15 +119,6 @@ def _batch_reply(answers: list[Answer], problems: dict[int, str], payloads_once:
             fields["payload_index"] = places[content.payload]
     assignments = [{"assignment_id": each, **shared[content]} for each, content in answers]
     return json_reply({"assignments": assignments, **reply})
-
-
-def _fields(content: Content) -> dict[str, Any]:
-    return {
-        "candidate_id": content.candidate_id,
-        "control": content.control,
-        "payload": json.loads(content.payload),
-        "reason": f"ASSIGNMENT_REASON_{content.reason.name}",
-    }
 
 
 async def report_outcomes(call: Call) -> Response:
