@@ -6,7 +6,11 @@ from dataclasses import dataclass, replace
 from sqlalchemy import Connection
 
 from allocator import limits
+from allocator.engine.assignments import CANDIDATE_ARM
 from allocator.engine.candidates import CandidateState
+from allocator.engine.search.member import Member
+from allocator.engine.search.run import SearchRun
+from allocator.engine.search.running import candidate_runs
 from allocator.engine.validation import encode_id
 from allocator.errors import InvalidInput
 from allocator.service.access import Caller
@@ -90,7 +94,10 @@ def _by_result(
     key, lower = program.key, lower_is_better(program.state.settings)
     figures = standings.by_result(connection, key, wanted, order, most, lower_is_better=lower)
     matching = standings.among(connection, key, wanted, being_shown(program.state))
-    for candidate_id, result in of_running(program.state, matching).items():
+    runs = (run for run in candidate_runs(program.state) if run.candidate_id in matching)
+    results = {run.candidate_id: _outline(run) for run in runs}
+    results |= of_running(program.state, matching - results.keys())
+    for candidate_id, result in results.items():
         figure = result.merit(lower) if order is Order.BEST else result.visitors
         if figure is not None:
             figures[candidate_id] = figure
@@ -99,3 +106,16 @@ def _by_result(
         oldest = standings.by_age(connection, key, wanted, Order.OLDEST, most)
         ranked += [each for each in oldest if each not in figures]
     return ranked[:most]
+
+
+def _outline(run: SearchRun) -> Result:
+    """Its result without the interval, which is most of the work and is not needed for sorting."""
+    observer, (observations, total), progress = run.policy.observer, run.arrived, run.progress
+    shares_control = isinstance(run, Member)
+    visitors = progress.assigned_by_arm[CANDIDATE_ARM] if shares_control else progress.assigned
+    if not observations:
+        return Result(visitors)
+    belief = observer.problem.prior.update(observations, total)
+    if (lift := observer.lift_at(belief.quantile(0.5))) is not None:
+        return Result(visitors, lift)
+    return Result(visitors, observer.as_stated(belief.mean), is_lift=False)

@@ -82,8 +82,11 @@ def among(
 ) -> set[str]:
     """Those of these candidates that match."""
     named = candidates.c.candidate_id.in_(candidate_ids)
-    query = select(candidates.c.candidate_id).where(named, *_conditions(connection, key, wanted))
-    return set(connection.scalars(query))
+    # Given the state, SQLite would read all that are in it, and not just these few.
+    conditions = _conditions(connection, key, CandidateFilter(words=wanted.words))
+    query = select(candidates.c.candidate_id, candidates.c.state).where(named, *conditions)
+    rows = connection.execute(query)
+    return {row.candidate_id for row in rows if wanted.state in (None, row.state)}
 
 
 def by_age(
