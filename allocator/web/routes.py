@@ -6,7 +6,17 @@ from starlette.responses import Response
 
 from allocator import limits
 from allocator.service.statuses import Failure
-from allocator.web import ofrep, operators, pages, router_api, sign_in, views
+from allocator.web import (
+    candidates,
+    decisions,
+    listing,
+    ofrep,
+    operators,
+    pages,
+    programs,
+    router_api,
+    sign_in,
+)
 from allocator.web.call import CANDIDATE, PROGRAM, PUBLIC, Call, Route
 from allocator.web.flows import (
     analyzing,
@@ -21,10 +31,12 @@ from allocator.web.flows import (
 )
 
 _FLAGS = "/ofrep/v1/evaluate/flags"
+_MANY = f"{PROGRAM}/candidates"
 _SETTINGS = f"{PROGRAM}/settings"
 _WEBHOOKS = f"{PROGRAM}/webhooks"
 _FILE_BYTES = limits.REQUEST_BYTES
 _JSON_BYTES = 2 * 2**20
+_IDS_BYTES = 128 * 1024
 
 ROUTER_ROUTES = (
     Route("POST", _FLAGS + "/{program_id}", "assign", ofrep.evaluate_flag),
@@ -51,7 +63,23 @@ ROUTES = (
     Route("GET", "/sign-in", PUBLIC, sign_in.sign_in_page),
     Route("POST", "/sign-in", PUBLIC, sign_in.sign_in, 16 * 1024),
     Route("POST", "/sign-out", PUBLIC, sign_in.sign_out, 1024),
-    *views.ROUTES,
+    Route("GET", "/", "list_programs", programs.programs_page),
+    Route("GET", PROGRAM, "get_program", programs.program_page),
+    Route("POST", f"{PROGRAM}/pause", "pause_program", programs.pause),
+    Route("POST", f"{PROGRAM}/resume", "resume_program", programs.resume),
+    Route("POST", f"{PROGRAM}/pin", "update_program", programs.pin),
+    Route("POST", f"{PROGRAM}/unpin", "update_program", programs.unpin),
+    Route("GET", f"{PROGRAM}/decisions", "list_decisions", decisions.decisions_page),
+    Route("GET", f"{PROGRAM}/decisions.csv", "list_decisions", decisions.export_decisions),
+    Route("GET", _MANY, "list_candidates", listing.candidates_page),
+    Route("POST", f"{_MANY}/withdraw", "withdraw_candidate", listing.withdraw_many, _IDS_BYTES),
+    Route("POST", f"{_MANY}/move", "reprioritise_candidate", listing.move_many, _IDS_BYTES),
+    Route("GET", CANDIDATE, "get_candidate", candidates.candidate_page),
+    Route("POST", f"{CANDIDATE}/priority", "reprioritise_candidate", candidates.reprioritise),
+    Route("POST", f"{CANDIDATE}/withdraw", "withdraw_candidate", candidates.withdraw),
+    Route("POST", f"{CANDIDATE}/confirm", "confirm_candidate", candidates.confirm),
+    Route("POST", f"{CANDIDATE}/promote", "promote_candidate", candidates.promote),
+    Route("POST", f"{CANDIDATE}/demote", "demote_candidate", candidates.demote),
     Route("GET", "/new", "plan_program", creating.planner_page),
     Route("POST", "/new", "plan_program", creating.forecast, _FILE_BYTES),
     Route("POST", "/programs", "create_program", creating.create, _FILE_BYTES),
