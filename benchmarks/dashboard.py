@@ -27,6 +27,8 @@ REPEATS = 7
 HOUR_MS = 3_600_000
 PAGES = {
     "Programs": "/",
+    "New program": "/new?kind=search",
+    "Analyse a test": "/analyze",
     "Search: overview": "/programs/p",
     "Search: overview, with all that run": "/programs/p?all=1",
     "Search: one candidate": "/programs/p/candidate?id=c500",
@@ -50,6 +52,7 @@ PAGES = {
     "Settings": "/programs/p/settings",
     "Audience": "/programs/p/audience",
     "Webhooks": "/programs/p/webhooks",
+    "Prior": "/programs/p/refit",
     "Submit": "/programs/p/submit",
     "Preview": "/programs/p/candidate/preview?id=c500",
     "Lift search: overview": "/programs/lift",
@@ -133,6 +136,7 @@ def main() -> None:
         site.add_other_kinds(sizes.queued)
         with httpx.Client(base_url=server.http_url, trust_env=False, timeout=120) as client:
             times = time_pages(site, client)
+            fit = cpu_seconds(lambda: client.get("/programs/p/refit?fit=1").raise_for_status())
             server.restart()
             first = cpu_seconds(lambda: client.get(f"{server.http_url}/").raise_for_status())
         status = server.status()
@@ -143,6 +147,7 @@ def main() -> None:
     for name, seconds in times.items():
         print(f"| {name} | {1e3 * seconds:.0f} ms | {seconds / BUDGET_SECONDS:.0%} |")
     print(f"\nThe first page after a restart, which checks the priors: {1e3 * first:.0f} ms.")
+    print(f"Fitting a prior to every result, when that is asked for: {1e3 * fit:.0f} ms.")
     sys.exit(max(times.values()) >= BUDGET_SECONDS)
 
 

@@ -57,7 +57,9 @@ async def withdraw(call: Call) -> Response:
 
 async def confirm(call: Call) -> Response:
     form = await read_form(call)
-    given = {name: form.number(name) for name in ConfirmationSettings.model_fields if form[name]}
+    readers = {"traffic_share": form.fraction, "alpha": form.fraction}
+    typed = (name for name in ConfirmationSettings.model_fields if form[name])
+    given = {name: readers.get(name, form.number)(name) for name in typed}
     wanted = ConfirmationSettings.parse(given)
     tested = await discoveries.confirm_candidate(*call.scope, call.query("id"), wanted)
     return _done(call, f"{_name(tested)} is now in an A/B test against the default.")
@@ -67,6 +69,7 @@ async def promote(call: Call) -> Response:
     program = await discoveries.promote_candidate(*call.scope, call.query("id"))
     default, share = quoted(program.settings.default_payload), program.status.default_share
     seen = f"{units.share(share)} of new visitors see it."
+    seen += " The rest are still in the experiment." * (share < 1)
     return _done(call, f"Promoted. The default is now {default}. {seen}")
 
 

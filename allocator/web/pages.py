@@ -12,6 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
 from allocator import limits, units
+from allocator.engine.state import Phase
 from allocator.errors import NotFound
 from allocator.service import results
 from allocator.service.labels import clip
@@ -65,10 +66,16 @@ def render(call: Call, template: str, **context: Any) -> Response:
     # A refresh in another tab must not use up a notice.
     notice = "" if "x-live" in request.headers else unquote(request.cookies.get(_NOTICE, ""))
     may: Callable[[str], bool] = caller.may if caller else lambda _: False
+
+    def may_change(action: str) -> bool:
+        """Whether the page's program offers this action. An archived one offers none."""
+        return context["program"].state is not Phase.ARCHIVED and may(action)
+
     html = _templates.get_template(template).render(
         context,
         user=caller if call.service.gate.locked else None,
         may=may,
+        may_change=may_change,
         notice=notice,
         failure=call.failure,
         query=call.query,

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Callable
 from datetime import datetime
 from typing import Any
@@ -12,8 +13,11 @@ from allocator import units
 from allocator.engine.decisions import Cause, Decision, Verdict
 from allocator.engine.metrics import Metric
 from allocator.engine.search.run import Provisional
+from allocator.engine.settings import Program
 from allocator.service.labels import label
 from allocator.service.results import Result, of_standing
+
+_AUTOPILOT_STATES = {"discovered": "proven", "rejected": "retired"}
 
 
 def mean(value: float | None, metric: Metric) -> str:
@@ -48,22 +52,30 @@ def bounds(low: float, high: float | None, show: Callable[[float], str]) -> str:
 
 
 def caps(floor: float | None, cap: float | None) -> str:
-    """What a metric's outcomes are cut to."""
-    sides = ("at least", floor), ("at most", cap)
-    return " and ".join(f"{side} {units.estimate(x)}" for side, x in sides if x is not None)
+    """What a metric's outcomes are cut to. At least one of the two is set."""
+    if floor is None:
+        return f"{units.estimate(cap)} or less"
+    return bounds(floor, cap, units.estimate)
 
 
 def _shown(value: float | None, result: Result, metric: Metric) -> str:
     return units.lift(value) if result.is_lift else mean(value, metric)
 
 
-def arms(early: Provisional) -> list[tuple[str, str]]:
-    """The candidate's rate and then the control's, each with the counts behind it."""
-    both = (early.conversions, early.visitors), (early.control_conversions, early.control_visitors)
-    return [
-        (units.rate(converted / visitors if visitors else None), f"{converted:,} of {visitors:,}")
-        for converted, visitors in both
-    ]
+def arms(early: Provisional, metric: Metric) -> list[tuple[str, str]]:
+    """The candidate's average outcome and then the control's, each with what it rests on."""
+
+    def arm(total: float, visitors: int) -> tuple[str, str]:
+        converted = f"{units.count(total)} of {units.count(visitors)}"
+        basis = converted if metric.sd_follows_mean else units.count(visitors, "visitor")
+        return mean(total / visitors if visitors else None, metric), basis
+
+    return [arm(early.total, early.visitors), arm(early.control_total, early.control_visitors)]
+
+
+def extra(metric: Metric) -> str:
+    """The title of what an autopilot has added to the sum of all outcomes."""
+    return "Extra conversions" if metric.sd_follows_mean else "Added to the total"
 
 
 def verdict(decision: Decision) -> str:
@@ -76,6 +88,16 @@ def verdict(decision: Decision) -> str:
     if not (decision.confirms_sequence and decision.comparison):
         return decision.verdict
     return "confirmed" if decision.verdict is Verdict.DISCOVERED else "not_confirmed"
+
+
+def readable_id(candidate_id: str) -> str:
+    """The id, unless it is a digest, as it is for a candidate that was submitted without one."""
+    return "" if re.fullmatch("[0-9a-f]{16}", candidate_id) else candidate_id
+
+
+def state_in(state: str, program: Program) -> str:
+    """A candidate's state, or a verdict, in the word that this kind of program uses for it."""
+    return _AUTOPILOT_STATES.get(state, state) if program.autopilot else state
 
 
 def document(value: JsonValue) -> str:
@@ -105,7 +127,7 @@ def sentence(message: str) -> str:
 FILTERS: dict[str, Callable[..., Any]] = {
     each.__name__: each
     for each in (
-        *(mean, difference, estimate, interval, arms, caps, bounds, signed, day),
-        *(verdict, label, document, moment, words, sentence),
+        *(mean, difference, estimate, interval, arms, extra, caps, bounds, signed, day),
+        *(verdict, label, readable_id, state_in, document, moment, words, sentence),
     )
 } | {"as_result": of_standing}

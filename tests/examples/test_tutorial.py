@@ -38,9 +38,9 @@ def test_the_tutorial_ends_with_the_best_idea_as_the_default(server, page, tmp_p
     use("New program", "Find winners")
     for question, answer in re.findall(r"^\| (.+?) \| `(.+?)` \|$", TEXT, re.MULTILINE):
         page.get_by_label(re.compile(f"^{re.escape(question)}( optional)?$")).fill(answer)
-    use("See the forecast", "Create this program", "Add ideas")
+    use("See the forecast", "Create this program", "Submit candidates")
     page.get_by_label("one to a line").fill(IDEAS)
-    use("Preview", "Add to the queue")
+    use("Review", "Add to the queue")
     expect(page.locator(".notice")).to_contain_text("Queued 20 candidates")
 
     use("Set-up")

@@ -5,11 +5,19 @@ from pathlib import Path
 import httpx
 import pytest
 
+from allocator.service import uploads
+
 
 @pytest.fixture
 def http(server):
     with httpx.Client(base_url=server.http_url, trust_env=False, timeout=60) as client:
         yield client
+
+
+@pytest.fixture
+def reading_here(monkeypatch):
+    """Uploads are read in the server's own process, which saves starting one for each."""
+    monkeypatch.setattr(uploads, "run_apart", lambda work, seconds: work())
 
 
 @pytest.fixture

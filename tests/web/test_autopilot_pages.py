@@ -1,5 +1,6 @@
 """An autopilot's pages, and the buttons on them."""
 
+import math
 import re
 
 from playwright.sync_api import expect
@@ -13,12 +14,16 @@ from tests.web.reading import line, words
 def test_the_page_shows_the_figures_of_the_api(server, http, fixed_salt):
     shop = Shop(server, {"good": 0.3, "bad": 0.05}, holdout_share=0.2)
     assert "Traffic is shared out from the first visitor on" in words(http.get("/programs/p"))
-    shop.until(lambda: "test" in shop.gain())
+    for _ in range(40):
+        shop.wave(200)
+        if "lift" in shop.gain().get("test", {}):
+            break
     test = shop.gain()["test"]
+    needed = abs(math.log(test["p_value"], test["alpha"]))
     for path in ("/programs/p", "/programs/p/candidate?id=good"):
         said = words(http.get(path))
-        assert "good against The first default" in said
-        assert f"the p-value, now {units.p_value(test['p_value'])}," in said
+        assert "good against the first default" in said
+        assert f"It has {units.share(needed)} of the evidence" in said
 
     shop.until_champion_is("good")
     shop.until(lambda: server.status().rejected)

@@ -22,11 +22,11 @@ def test_candidates_are_submitted_moved_and_withdrawn(server, page):
     follow(page, "Submit candidates")
     faulty = f'\n{MARKUP}\n{{"title": "Second",}}'
     page.get_by_label("one to a line").fill(faulty)
-    press(page, "Preview")
+    press(page, "Review")
     expect(page.get_by_role("alert")).to_contain_text("Line 3")
     expect(page.get_by_label("one to a line")).to_have_value(faulty)
     page.get_by_label("one to a line").fill('First\n{"title": "Second"}')
-    press(page, "Preview")
+    press(page, "Review")
     expect(page.get_by_role("alert")).to_contain_text("the default's is text")
     assert queue(server) == []
     page.get_by_label("My site can show").check()
@@ -36,14 +36,14 @@ def test_candidates_are_submitted_moved_and_withdrawn(server, page):
     page.goto("/programs/p/submit?way=form")
     page.get_by_label("Payload").fill("Two\nlines")
     page.get_by_label("Priority").fill("5")
-    press(page, "Preview")
+    press(page, "Review")
     press(page, "Add to the queue")
     told(page, "Queued 1 candidate")
 
     page.goto("/programs/p/submit?way=file")
     upload = {"name": "ideas.csv", "mimeType": "text/csv", "buffer": b"payload\nFiled\n"}
     page.get_by_label("File", exact=True).set_input_files(upload)
-    press(page, "Preview")
+    press(page, "Review")
     press(page, "Add to the queue")
     told(page, "Queued 1 candidate")
     assert queue(server) == ["Two\nlines", "First", {"title": "Second"}, "Filed"]

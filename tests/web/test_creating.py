@@ -5,6 +5,7 @@ import pytest
 from playwright.sync_api import expect
 
 from allocator import units
+from allocator.web.flows.uploading import OPTIONS
 from tests.web.browsing import press
 from tests.web.filling import Forms, problem, send
 from tests.web.reading import words
@@ -13,7 +14,7 @@ SITE = {"program_id": "p", "payload": '{"label": "Buy"}', "visitors_per_week": "
 # Ideas that differ this much, on a site that converts this well, are quick to solve for.
 IDEAS = SITE | {"candidates_per_week": "20", "typical_rate": "30%", "spread": "30%"}
 ANSWERS = {
-    "search": IDEAS,
+    "search": IDEAS | {"target": "5%"},
     "autopilot": IDEAS,
     "ab_test": SITE | {"variants": "1. Get it\r\n2. Order"},
 }
@@ -45,13 +46,27 @@ def test_a_search_shows_the_forecast_of_the_program_that_it_creates(server, http
     assert (search["target"], search["lower_is_better"]) == ({"lift": 0.05}, True)
     assert search["metric"] == {"event": "signup", "aggregation": "AGGREGATION_ANY"}
     expected = server.send("PlanProgram", program=program).forecast.discoveries_per_quarter
-    assert f"Discoveries {units.estimate(expected)} a quarter" in shown
+    assert f"Expect about {round(expected)} winners a quarter" in shown
 
 
-@pytest.mark.parametrize("kind", ["search", "autopilot"])
-def test_spend_needs_only_its_event(server, http, kind):
-    _, program = create(server, http, kind, SPEND)
-    assert program[kind]["metric"] == {"event": "purchase", "aggregation": "AGGREGATION_SUM"}
+@pytest.mark.parametrize(
+    ("kind", "measure", "aggregation"),
+    [("search", "count", "COUNT"), ("autopilot", "spend", "SUM")],
+)
+def test_an_amount_needs_only_its_event(server, http, kind, measure, aggregation):
+    _, program = create(server, http, kind, {"measure": measure, "event": "buy"})
+    assert program[kind]["metric"] == {"event": "buy", "aggregation": f"AGGREGATION_{aggregation}"}
+
+
+@pytest.mark.parametrize("kind", ANSWERS)
+def test_a_cap_and_a_covariate_reach_the_program(server, http, kind):
+    predictor = {"predictor": "past_spend"} if kind == "ab_test" else {}
+    _, program = create(server, http, kind, SPEND | {"largest": "$500"} | predictor)
+    metric = program[kind].get("metric") or program[kind]["goals"][0]
+    assert (metric["cap"], metric.get("covariate")) == (500, predictor.get("predictor"))
+    assert ("past_spend" in http.get("/programs/p/setup").text) == bool(predictor)
+    asked = Forms(http.get("/new", params={"kind": kind})).values
+    assert not asked.keys() & OPTIONS.keys()
 
 
 def test_an_ab_test_takes_variants_a_ratio_and_a_guardrail(server, http):
@@ -110,7 +125,7 @@ def test_an_ab_test_takes_variants_a_ratio_and_a_guardrail(server, http):
                 ("variants", "", "no candidates"),
                 ("variants", "\n".join(f"idea {n}" for n in range(21)), "up to 20"),
                 ("visitors_per_week", "-5", "above 0"),
-                ("covariate", "e" * 300, "256"),
+                ("predictor", "e" * 300, "256"),
                 ("guardrail", "e" * 300, "256"),
             ],
         ),
@@ -131,7 +146,7 @@ def test_a_wrong_answer_is_marked_and_all_are_kept(server, http, kind, wrong):
 
 def test_past_results_become_the_spread_of_ideas(http):
     rng = np.random.default_rng(0)
-    baselines, lifts = rng.uniform(0.1, 0.4, 300), rng.normal(-0.05, 0.2, 300).clip(-0.9)
+    baselines, lifts = rng.uniform(0.1, 0.4, 300), rng.lognormal(-0.05, 0.2, 300) - 1
     rows = [
         f"t{test},{rng.binomial(5000, rate)},5000\n"
         for test, (baseline, lift) in enumerate(zip(baselines, lifts, strict=True))
@@ -176,7 +191,7 @@ def test_the_first_releases_form_still_creates_its_searches(server, http):
 
     once = {"candidates_come": "once", "delay": "3m", "delay_p90": "1h", "outcome_window": "7d"}
     page = http.post("/new", data=fall | once | {"spread": "30%", "typical_rate": "30%"})
-    assert "Chance of a winner" in page.text
+    assert "chance of finding a winner among your 20 ideas" in page.text
     assert "90% of conversions come within" in page.text
 
 

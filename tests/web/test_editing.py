@@ -120,11 +120,11 @@ def test_an_archived_program_and_a_team_get_no_button_that_changes_it(server, ht
 
 def test_a_refit_is_shown_before_it_is_used(server, http):
     server.create(candidates=list("abcdefghijkl"))
-    early = http.get("/programs/p/refit")
+    early = http.get("/programs/p/refit?fit=1")
     assert "Not enough data" in words(early)
     assert "Use the fitted prior" not in Forms(early).buttons
     server.play("v", [0, 0, 1, 1, 1, 1, 0, 1, 0, 0, 0, 0, 0, 1, 1, 1, 1, 0, 0])
-    page = http.get("/programs/p/refit")
+    page = http.get("/programs/p/refit?fit=1")
     # The stated prior is uniform, so nine in ten rates lie from 5% to 95%.
     assert "9 in 10 lie within 5.00% to 95.0%" in words(page)
     assert stored(server)["search"]["prior"] == {"beta": {"a": 1, "b": 1}}
@@ -135,6 +135,6 @@ def test_a_refit_is_shown_before_it_is_used(server, http):
 
 def test_a_lift_search_can_go_over_to_learning_its_prior(server, http):
     server.create(search={"prior": {"lift": {"spread": 0.2}}, "target": {"lift": 0.05}})
-    send(http, http.get("/programs/p/refit"), "Keep learning it from now on")
+    send(http, http.get("/programs/p/refit?fit=1"), "Learn it from the results instead")
     assert "prior" not in stored(server)["search"]
-    assert "never needs a refit" in words(http.get("/programs/p/refit"))
+    assert "never needs a refit" in words(http.get("/programs/p/refit?fit=1"))

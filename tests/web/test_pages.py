@@ -43,7 +43,8 @@ def crawl(http, wanted="^(?!.*order=)"):
             pages[path] = reply = http.get(path)
             assert reply.status_code == 200, path
             if "html" in reply.headers["content-type"]:
-                assert not re.search(r"\b(nan|inf|None)\b(?! yet)", reply.text), path
+                prose = re.sub(r'(?s)<pre id="snippet".*?</pre>', "", reply.text)
+                assert not re.search(r"\b(nan|inf|None)\b(?! yet)", prose), path
                 assert not re.search(r'(src|href|action)="(?![/#])', reply.text), path
                 waiting += filter(re.compile(wanted).search, links(reply))
     return pages
@@ -74,7 +75,7 @@ def test_every_kind_of_program_is_drawn_before_and_after_traffic(server, http):
     pages = crawl(http, r"/programs/(msprt\?.*|[^/]*(/candidates|/decisions)?)$|candidate\?id=a")
     for name in KINDS:
         assert len(line(pages[f"/programs/{name}/candidate?id=a"], "series"))
-    assert "no running p-value" in words(pages["/programs/miller"])
+    assert "weighs the evidence only when it stops" in words(pages["/programs/miller"])
     assert "Goal: €/visit" in words(pages["/programs/msprt?goal=%E2%82%AC%2Fvisit"])
 
 
@@ -116,7 +117,7 @@ def test_an_ab_test_shows_the_figures_of_the_api(server, http):
     [result] = server.send("GetAbTestResults", program_id="p").comparisons
     reply = http.get("/programs/p")
     assert f"Lift {units.lift(result.lift)}" in words(reply)
-    assert f"q-value {units.p_value(result.q_value)} Significant" in words(reply)
+    assert f"Real q-value {units.p_value(result.q_value)}" in words(reply)
     assert len(line(reply, "series")) > 10
     assert line(reply, "series")[-1, 1] < line(reply, "zero")[0, 1]
 
@@ -277,5 +278,6 @@ def test_an_archived_program_offers_no_action(server, http):
     pages = crawl(http)
     assert "/programs/p/candidate?id=winner" in pages
     own = (page for path, page in pages.items() if path.startswith("/programs/p"))
-    assert not any('method="post"' in each.text for each in own)
+    forms = (form for each in own for form in re.findall(r'(?s)method="post".*?</form>', each.text))
+    assert not any("<button" in form for form in forms)
     assert http.post("/programs/p/resume").status_code == 409

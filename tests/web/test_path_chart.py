@@ -1,11 +1,15 @@
-"""A drawn path tells the truth about its thresholds, however few of its points were stored."""
+"""Charts tell the truth: a path about its thresholds, however thinned, and a gain of its size."""
+
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from allocator.engine.autopilot.results import Gain, GainPoint
 from allocator.stats import Thresholds
+from allocator.web.charts import gain_chart
 from allocator.web.charts.paths import draw_path
 
 # The drawing is rounded to a hundredth of a percent of the plot.
@@ -61,6 +65,14 @@ def sides_reached(chart, kind):
     below=st.booleans(),
     kept=st.sampled_from([0, 0.02, 0.2, 1]),
 )
+def test_a_gains_first_wide_interval_does_not_flatten_its_line():
+    start = datetime(2027, 1, 1, tzinfo=UTC)
+    wide = GainPoint(start + timedelta(days=9), 900, 0.4, -0.9, 100)
+    gain = Gain(lift=0.5, lift_low=0.1, lift_high=1.2, visitors=1000, history=[wide])
+    chart = gain_chart(gain, start, start + timedelta(days=10))
+    assert chart.bottom < 0 < 1.2 < chart.top < 2
+
+
 def test_a_thinned_path_crosses_only_the_threshold_that_the_real_one_did(
     binary, seed, horizon, target, below, kept
 ):

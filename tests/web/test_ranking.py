@@ -64,6 +64,16 @@ def test_arrived_conversions_are_shown_as_provisional_before_any_is_counted(serv
     assert re.search(listed, words(http.get("/programs/p/candidates")))
 
 
+@pytest.mark.parametrize(
+    ("order", "figure"), [("best", r"(\S+)% provisionally"), ("visitors", r"from (\d+) visitors")]
+)
+def test_the_list_is_in_the_order_of_the_figures_that_it_shows(server, http, order, figure):
+    start_lift_search(server, RATES)
+    said = words(http.get("/programs/p/candidates", params={"order": order}))
+    shown = list(map(float, re.findall(figure, said)))
+    assert (len(shown), shown) == (4, sorted(shown, reverse=True))
+
+
 def test_a_fall_ranks_the_lowest_rate_first(server, http):
     start_lift_search(server, RATES, lower_is_better=True)
     reply = http.get("/programs/p")
@@ -84,7 +94,7 @@ def test_a_path_is_level_at_the_target_whatever_the_split(server, http):
     assert y < np.interp(x, *line(reply, "accept").T)
     assert y < line(reply, "zero")[0, 1]
     assert "Provisional" not in words(reply)
-    assert "split 1:2" in words(reply)
+    assert "from 2 times the traffic" in words(reply)
     [(shown, _), (_, in_the_log)] = re.findall(r"Visitors (\d+)|(\d+) visitors", words(reply))
     assert shown == in_the_log
     rows = csv.DictReader(io.StringIO(http.get("/programs/p/decisions.csv").text))
@@ -98,7 +108,7 @@ def test_a_search_that_states_only_its_target_says_what_was_chosen(server, http)
     server.assign_all(VISITORS[:50])
     said = words(http.get("/programs/p"))
     assert "Control 25% of its visitors shared by all candidates" in said
-    assert "Baseline Not measured yet" in said
+    assert "Baseline" not in said
     assert "sceptical, until it is learned" in said
 
 
@@ -117,7 +127,7 @@ def test_the_command_line_shows_the_same(server, cli):
     assert f"baseline {units.rate(status.baseline)}, measured places 4, as stated" in program
     assert f"resting {status.resting} of those running" in program
     server.advance(DAY + 1)
-    assert re.search(r"b discovered threshold \d+ \d+ 1:2 ", run("decisions", "list", "p"))
+    assert re.search(r"b discovered threshold \d+ in \d+ at 1:2 ", run("decisions", "list", "p"))
 
 
 @pytest.mark.parametrize(

@@ -117,7 +117,7 @@ def test_reading_is_stopped_at_the_time_limit(http, monkeypatch):
 def test_a_doubt_about_a_file_of_candidates_is_a_choice_too(server, http):
     server.create()
     ideas = ("ideas.csv", "payload\nŽluťoučký kůň\n".encode("cp1250"))
-    asked = send(http, http.get("/programs/p/submit?way=file"), "Preview", files=[ideas])
+    asked = send(http, http.get("/programs/p/submit?way=file"), "Review", files=[ideas])
     assert "--" not in words(asked)
     [czech] = [text for text in Forms(asked).buttons if "Žluťoučký" in text]
     send(http, send(http, asked, czech), "Add to the queue")

@@ -43,9 +43,9 @@ def test_a_program_is_created_filled_previewed_connected_and_its_gain_is_read(
     expect(page.locator("#forecast")).to_contain_text("over the first 90 days")
     press(page, "Create this program")
 
-    follow(page, "Add ideas")
+    follow(page, "Submit candidates")
     page.get_by_label("one to a line").fill(IDEAS)
-    press(page, "Preview")
+    press(page, "Review")
     press(page, "Add to the queue")
     told(page, "Queued 20 candidates")
 

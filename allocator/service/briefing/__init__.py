@@ -37,7 +37,7 @@ _DOUBTS = {
 }
 _ARCHIVED = Advice("it is archived, so create a new program to test more", NextStep.CREATE)
 _PAUSED = Advice("it is paused, so resume it to go on", NextStep.RESUME)
-_RUNNING_DRY = Advice("it is running out of candidates, so submit more", NextStep.SUBMIT)
+_RUNNING_DRY = Advice("few candidates are left, so submit more", NextStep.SUBMIT)
 
 
 def brief(

@@ -19,7 +19,8 @@ def finding(connection: Connection, program: StoredProgram) -> Finding:
     if champion:
         text = f"It has made {name_of(champion.candidate_id, champion.payload)} the default"
     else:
-        text = f"It has kept the first default for {units.count(state.counts.visitors, 'visitor')}"
+        visitors = units.count(state.counts.visitors, "visitor")
+        text = f"It still has its first default after {visitors}"
     text += _earned(settings, gain)
 
     if waiting := [each for each in gain.traffic if each.role is Role.AWAITING_APPROVAL]:

@@ -5,6 +5,7 @@ from sqlalchemy import Connection
 from allocator import units
 from allocator.engine.candidates import ConfirmationState
 from allocator.engine.decisions import Decision
+from allocator.engine.search.policy import OUTCOMES_TO_LEARN
 from allocator.engine.search.running import candidate_runs
 from allocator.engine.search.settings import Search
 from allocator.engine.search.status import measured_baseline
@@ -28,6 +29,8 @@ _LEAVE_IT = Advice("leave it running", NextStep.WAIT)
 def finding(connection: Connection, program: StoredProgram) -> Finding:
     state, key, search = program.state, program.key, program.state.settings.search
     assert search
+    if state.policy and not state.policy.observer.is_ready:
+        return Finding(_still_learning(state), _LEAVE_IT)
     promoted = candidates.last_promoted(connection, key)
     control = state.settings.default_payload_text if search.has_control else None
     best = standings.best_discovery(connection, key, search.problem.below, control)
@@ -47,12 +50,23 @@ def finding(connection: Connection, program: StoredProgram) -> Finding:
     return Finding(f"{found}, {which} {effect}", advice)
 
 
+def _still_learning(state: State) -> str:
+    seen = min(state.meter.outcomes.nonzero, OUTCOMES_TO_LEARN)
+    return (
+        f"It shows only the default until it has learned how much visitors differ, and has counted "
+        f"{units.count(seen)} of the {OUTCOMES_TO_LEARN} visitors who must convert first"
+    )
+
+
 def _no_winner(state: State) -> str:
     counts, running = state.counts, len(candidate_runs(state))
-    return (
-        f"It has no winner yet after {units.count(counts.visitors, 'visitor')}, with "
-        f"{units.count(counts.rejected, 'candidate')} ruled out and {units.count(running)} running"
-    )
+    text = f"It has no winner yet after {units.count(counts.visitors, 'visitor')}"
+    rejected = units.count(counts.rejected, "candidate")
+    if counts.rejected and running:
+        return f"{text}, with {rejected} ruled out and {units.count(running)} running"
+    if running:
+        return f"{text}, with {units.count(running, 'candidate')} running"
+    return f"{text}, with {rejected} ruled out" if counts.rejected else text
 
 
 def _advice(best: Candidate, *, is_outdated: bool) -> Advice:
@@ -76,7 +90,7 @@ def _effect(state: State, search: Search, win: Decision) -> str:
     if posterior.lift is None:
         return worth(state, metric, posterior.mean, lower)
     lift = f"has a lift of about {units.lift(posterior.lift)}"
-    baseline = search.baseline or measured_baseline(state) or state.meter.conversion_rate
+    baseline = measured_baseline(state) or search.baseline or state.meter.conversion_rate
     if baseline is None:
         return lift
     return f"{lift} and {worth(state, metric, posterior.lift * baseline, lower)}"

@@ -15,7 +15,10 @@ from allocator.web.wording import bounds, moment
 Looks = Sequence[tuple[int, Comparison]]
 
 _TEST_VISITORS = "Visitors counted in the whole test"
-_SMALLEST_P_POWER = 6
+_UNDRAWN_START = 0.04
+# A lift's upper end can be far off, and is drawn up to this many times as far as its lower end.
+_MOST_LOPSIDED = 3
+_SMALLEST_P_POWER = 4
 _FEWEST_DAYS = 2
 
 
@@ -33,16 +36,19 @@ def _banded(
     show: Callable[[float], str],
     tick: Callable[[float], str],
 ) -> Chart:
-    """An estimate inside its interval."""
+    """An estimate inside its interval. The very first ones swing too wildly to be drawn."""
+    estimates = [each for each in estimates if each.x >= _UNDRAWN_START * estimates[-1].x]
     middle = [(each.x, each.middle) for each in estimates]
     low = [(each.x, each.low) for each in estimates if each.low is not None]
     ends = ((each.x, each.high) for each in estimates if each.low is not None)
     high = [(x, math.inf if y is None else y) for x, y in ends]
-    # The first intervals are so wide that they would flatten all the rest.
     right = middle[-1][0] or 1
-    heights = [y for x, y in (*low, *high) if x >= right / 2]
-    heights += [y for x, y in middle if x >= right / 8]
-    chart = Chart(*titles, right, *span(heights))
+    heights = [y for x, y in middle if x >= right / 8]
+    # Earlier intervals are so wide that they would flatten the line, so only the last must fit.
+    if low:
+        least, now, most = low[-1][1], middle[-1][1], high[-1][1]
+        heights += [least, min(most, now + _MOST_LOPSIDED * abs(now - least))]
+    chart = Chart(*titles, right, *span(heights, margin=0.2))
     chart.add_area("interval", high, low)
     chart.add_level("zero", 0)
     chart.add_series(middle)
@@ -54,7 +60,7 @@ def _banded(
 
 
 def _lift_tick(lift: float) -> str:
-    return short(100 * lift, signed=True) + "%"
+    return units.estimate(100 * lift, signed=True) + "%"
 
 
 def _after(visitors: int) -> str:
@@ -97,7 +103,7 @@ def significance_chart(looks: Looks, alpha: float) -> Chart | None:
         return None
     points = [(x, -math.log10(max(q, 10**-most))) for x, q in known]
     top, right = math.ceil(max(needed + 0.3, *(y for _, y in points))), points[-1][0]
-    title = f"Evidence: the q-value, which must reach {units.p_value(alpha)}"
+    title = "Evidence (q-value): real in the green"
     chart = Chart(_TEST_VISITORS, title, right, -0.04 * top, 1.04 * top)
     chart.add_area_beyond("accept", [(0, needed), (right, needed)], 1)
     chart.add_level("accept", needed)

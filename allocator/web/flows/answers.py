@@ -7,7 +7,7 @@ from string import ascii_lowercase
 from typing import Any, NamedTuple
 
 from allocator import limits
-from allocator.engine.search.pacing import USUAL_RATE
+from allocator.engine.metrics.base import USUAL_RATE
 from allocator.engine.settings import Program
 from allocator.errors import InvalidInput
 from allocator.files import candidates_from_lines
@@ -26,6 +26,9 @@ FIELDS = {
     "candidates_once": "candidates_per_week",
     "ab_test.variants": "variants",
     "ab_test.goals": "event",
+    # The first goal has the event that is measured, so a fault in a later one is the guardrail's.
+    **dict.fromkeys(("ab_test.goals[1]", "ab_test.goals[2]"), "guardrail"),
+    "ab_test.goals[0].covariate": "predictor",
     "autopilot.metric": "event",
     "autopilot.guardrails": "guardrail",
     **dict.fromkeys((*_TARGETS, "search", "threshold", "lower_is_better"), "target"),
@@ -33,7 +36,10 @@ FIELDS = {
     **{f"search.supply.candidates_{when}": "candidates_per_week" for when in ("once", "per_week")},
     **{f"search.prior.{form}.spread": "spread" for form in ("lift", "rate")},
 }
-"""The question that each setting comes from, where their names differ."""
+"""The question that each setting comes from, where their names differ.
+
+No question may have the name of one of `uploading.OPTIONS`, which are dropped with their file.
+"""
 
 
 class Answers(NamedTuple):
@@ -74,14 +80,16 @@ def _search(form: Form, settings: dict[str, Any]) -> Answers:
     answers = {name: read(name) for name, read in readers.items() if form[name]}
     answers["lift" if is_lift else target] = level("target")
     answers["lower_is_better"] = target == "fall" or _lower_is_better(form)
-    stated = Questions.parse(answers | _metric(form) | _supply(form)).program()
-    program = Program.parse(stated.to_dict() | settings)
+    stated = Questions.parse(answers | _metric(form) | _supply(form)).program().to_dict()
+    if cap := _cap(form):
+        stated["search"]["metric"] |= cap
+    program = Program.parse(stated | settings)
     return Answers(program, partial(plan, program))
 
 
 def _autopilot(form: Form, settings: dict[str, Any]) -> Answers:
     autopilot: dict[str, Any] = {
-        "metric": _metric(form) or None,
+        "metric": _metric(form) | _cap(form) or None,
         "lower_is_better": _lower_is_better(form),
     }
     if event := _guardrail(form):
@@ -125,14 +133,14 @@ def _ab_test(form: Form, settings: dict[str, Any]) -> Answers:
 def _goals(form: Form) -> list[dict[str, Any]]:
     metric = _metric(form)
     primary = {"goal_id": form["event"] or "conversion", "lower_is_better": _lower_is_better(form)}
-    goals = [primary | metric]
+    goals = [primary | metric | _cap(form)]
     if _measure(form) == "order_value":
         goals[0] |= {"goal_id": "spend", "denominator": "orders"}
         goals.append(metric | {"goal_id": "orders", "aggregation": "count"})
-    if form["covariate"]:
+    if form["predictor"]:
         if _measure(form) == "order_value":
-            raise InvalidInput("spend per order cannot use this; leave it empty", field="covariate")
-        goals[0]["covariate"] = form["covariate"]
+            raise InvalidInput("spend per order cannot use this; leave it empty", field="predictor")
+        goals[0]["covariate"] = form["predictor"]
     if event := _guardrail(form):
         goals.append({"goal_id": event, "event": event, "guardrail": True, "lower_is_better": True})
     return goals
@@ -151,6 +159,12 @@ def _metric(form: Form) -> dict[str, Any]:
     if _measure(form) != "conversions":
         raise InvalidInput("name the event that is added up, such as purchase", field="event")
     return {}
+
+
+def _cap(form: Form) -> dict[str, float]:
+    """Its field is hidden for conversions, so there it is ignored."""
+    is_stated = form["largest"] and _measure(form) != "conversions"
+    return {"cap": _positive(form, "largest")} if is_stated else {}
 
 
 def _guardrail(form: Form) -> str:

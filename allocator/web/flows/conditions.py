@@ -68,7 +68,7 @@ class Row(NamedTuple):
         if not self.attribute:
             raise InvalidInput("name the attribute, such as country")
         if not (test := TESTS.get(self.test)):
-            raise InvalidInput("choose a test")
+            raise InvalidInput("choose a comparison")
         texts = re.split(r"\sto\s", self.value) if len(test.fields) == 2 else [self.value]
         if len(test.fields) == 2 and len(texts) != 2:
             raise InvalidInput("write the range with “to”, such as 18 to 65")

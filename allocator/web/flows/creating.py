@@ -7,7 +7,7 @@ from starlette.responses import Response
 
 from allocator import units
 from allocator.analysis.uploads import PastIdeas
-from allocator.engine.search.pacing import USUAL_RATE
+from allocator.engine.metrics.base import USUAL_RATE
 from allocator.errors import AlreadyExists, InvalidInput
 from allocator.service import programs, uploads
 from allocator.service.statuses import Failure

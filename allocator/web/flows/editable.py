@@ -82,10 +82,12 @@ def _of_every_program(program: Program) -> Iterator[Setting]:
         Format(_show_payload, partial(read_payload, default=program.default_payload), "box"),
     )
     yield Setting("preview_url", "Address of the page", "Previews open it.", _TEXT)
-    yield Setting("traffic_share", "Share of visitors who take part", "Such as 100%.", _PERCENT)
+    yield Setting(
+        "traffic_share", "Share of visitors who take part", "The others see the default.", _PERCENT
+    )
     if not program.ab_test:
-        hint = "How long a visitor may take to convert, such as 1 day."
-        yield Setting("outcome_window", "Window", hint, _DURATION)
+        hint = "This is the window, such as 1 day. Anything later is not counted."
+        yield Setting("outcome_window", "How long a visitor may take", hint, _DURATION)
     hint = "Use it if those who come back behave differently from new visitors."
     yield Setting("new_visitors_only", "Count each visitor only once, ever", hint, _SWITCH)
 
@@ -93,14 +95,19 @@ def _of_every_program(program: Program) -> Iterator[Setting]:
 def _of_search(search: Search) -> Iterator[Setting]:
     if search.target.lift is not None:
         change = "fall" if search.lower_is_better else "lift"
-        yield Setting("search.target.lift", f"Smallest {change} that wins", "Such as 5%.", _PERCENT)
+        yield Setting(
+            "search.target.lift", f"Smallest {change} worth finding", "Such as 5%.", _PERCENT
+        )
     else:
         side, metric = "below" if search.target.above is None else "above", search.primary_metric
         title = f"A winner has a {metric.quantity} {side}"
         form = _PERCENT if metric.sd_follows_mean else _NUMBER
         yield Setting(f"search.target.{side}", title, "", form)
-    hint = "The share of discoveries that may be false. Fewer take more visitors."
-    yield Setting("search.alpha", "Alpha", hint, _PERCENT)
+    if search.primary_metric.accumulates:
+        hint = "If empty, only amounts far beyond all earlier ones are cut."
+        yield Setting("search.metric.cap", "Most that one visitor counts for", hint, _NUMBER)
+    hint = "Known as alpha. Fewer take more visitors."
+    yield Setting("search.alpha", "Discoveries that may be false", hint, _PERCENT)
     yield Setting(
         "search.max_running", "Candidates at once", "If empty, it is chosen for you.", _NUMBER
     )
@@ -117,6 +124,3 @@ def _of_autopilot() -> Iterator[Setting]:
     yield Setting("autopilot.holdout_share", "Visitors held out", hint, _PERCENT)
     hint = "A proven candidate waits until an admin approves it."
     yield Setting("autopilot.require_approval", "Ask before changing the default", hint, _SWITCH)
-    yield Setting(
-        "autopilot.pinned", "Pin the champion", "It stays the default, whatever beats it.", _SWITCH
-    )

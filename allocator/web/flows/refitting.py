@@ -33,11 +33,12 @@ class Belief(NamedTuple):
 
 
 async def refit_page(call: Call) -> Response:
-    """It shows the prior that would fit, beside the one in use, and changes nothing."""
+    """The prior in use and, if asked, the one that would fit. A fit reads every result."""
     program = await programs.get_program(*call.scope)
     search, beliefs, obstacle, fitted = program.settings.search, {}, "", None
     if search and search.prior:
         beliefs["now"] = Belief.of(search)
+    if search and search.prior and call.query("fit"):
         try:
             fitted = await statistics.fit_prior(*call.scope)
             beliefs["fitted"] = Belief.of(Search.parse(search.to_dict() | {"prior": fitted.prior}))

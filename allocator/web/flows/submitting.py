@@ -29,7 +29,7 @@ class _Way(StrEnum):
     FILE = "file"
 
 
-class _Preview(NamedTuple):
+class _Review(NamedTuple):
     candidates: list[dict[str, Any]]
     encoded: str
     notes: list[str]
@@ -43,8 +43,8 @@ async def submit_page(call: Call) -> Response:
 async def submit(call: Call) -> Response:
     """Show what would be queued, and queue it once the person has seen that.
 
-    The preview carries its candidates in the form that confirms it, so the server keeps nothing.
-    A client that posts without asking for a preview gets one only if there is a warning.
+    The review carries its candidates in the form that confirms it, so the server keeps nothing.
+    A client that posts without asking for a review gets one only if there is a warning.
     """
     form, way = await read_form(call), call.choice("way", _Way) or _Way.LINES
     default = (await programs.get_program(*call.scope)).settings.default_payload
@@ -58,7 +58,7 @@ async def submit(call: Call) -> Response:
         if form["preview"] or (done.warnings and not form["accept"]):
             encoded = await call.service.queries.run(partial(json.dumps, given, ensure_ascii=False))
             return await _submission_form(
-                call, form, uploading, _Preview(given, encoded, notes, done)
+                call, form, uploading, _Review(given, encoded, notes, done)
             )
         done = await submitting.submit_candidates(*call.scope, given)
     except REFUSALS as error:
@@ -72,12 +72,12 @@ async def submit(call: Call) -> Response:
 
 
 async def _submission_form(
-    call: Call, form: Form, uploading: Uploading, preview: _Preview | None = None
+    call: Call, form: Form, uploading: Uploading, review: _Review | None = None
 ) -> Response:
     program, way = await programs.get_program(*call.scope), call.choice("way", _Way) or _Way.LINES
     filled = text_field(program.settings.default_payload)
     context = {"program": program, "form": form, "way": way, "text_field": filled}
-    return await page(call, "flows/submit.html", uploading=uploading, preview=preview, **context)
+    return await page(call, "flows/submit.html", uploading=uploading, review=review, **context)
 
 
 async def _read_file(
@@ -96,21 +96,21 @@ def _read_typed(way: _Way, form: Form, default: Any) -> tuple[list[dict[str, Any
     """The candidates, and what their reader had to assume."""
     notes: list[str] = []
     if form["previewed"]:
-        return _read_previewed(form["previewed"]), notes
+        return _read_reviewed(form["previewed"]), notes
     if way is _Way.LINES:
         # Not stripped, so that an error's line number is the one that the person sees.
         return files.candidates_from_lines(form.fields.get("lines", ""), notes, default), notes
     return [files.candidate_from_fields({name: form[name] for name in _FIELDS}, default)], notes
 
 
-def _read_previewed(text: str) -> list[dict[str, Any]]:
+def _read_reviewed(text: str) -> list[dict[str, Any]]:
     with suppress(ValueError):
         given = parse_json(text)
-        if isinstance(given, list) and all(_is_previewed(each) for each in given):
+        if isinstance(given, list) and all(_is_reviewed(each) for each in given):
             return given
-    raise InvalidInput("the preview is damaged; submit the candidates again")
+    raise InvalidInput("the form is damaged; submit the candidates again")
 
 
-def _is_previewed(candidate: Any) -> bool:
+def _is_reviewed(candidate: Any) -> bool:
     fields = candidate if isinstance(candidate, dict) else {}
     return isinstance(fields.get("candidate_id"), str)
