@@ -231,6 +231,8 @@ class Provisional(google.protobuf.message.Message):
     CONTROL_VISITORS_FIELD_NUMBER: builtins.int
     CONTROL_CONVERSIONS_FIELD_NUMBER: builtins.int
     POSTERIOR_FIELD_NUMBER: builtins.int
+    TOTAL_FIELD_NUMBER: builtins.int
+    CONTROL_TOTAL_FIELD_NUMBER: builtins.int
     visitors: builtins.int
     """The visitors who were shown the candidate."""
     conversions: builtins.int
@@ -239,6 +241,12 @@ class Provisional(google.protobuf.message.Message):
     """The control's visitors while the candidate was taking visitors."""
     control_conversions: builtins.int
     """Their conversions."""
+    total: builtins.float
+    """The sum of the candidate's outcomes, within any caps. For a count or a sum, `conversions` is
+    this divided by `PolicySummary.conversion_worth`.
+    """
+    control_total: builtins.float
+    """The same for the control."""
     @property
     def posterior(self) -> allocator.v1.search_pb2.Posterior:
         """The posterior, if these were all. Absent until the first conversion."""
@@ -251,8 +259,10 @@ class Provisional(google.protobuf.message.Message):
         control_visitors: builtins.int = ...,
         control_conversions: builtins.int = ...,
         posterior: allocator.v1.search_pb2.Posterior | None = ...,
+        total: builtins.float = ...,
+        control_total: builtins.float = ...,
     ) -> None: ...
     def HasField(self, field_name: typing.Literal["posterior", b"posterior"]) -> builtins.bool: ...
-    def ClearField(self, field_name: typing.Literal["control_conversions", b"control_conversions", "control_visitors", b"control_visitors", "conversions", b"conversions", "posterior", b"posterior", "visitors", b"visitors"]) -> None: ...
+    def ClearField(self, field_name: typing.Literal["control_conversions", b"control_conversions", "control_total", b"control_total", "control_visitors", b"control_visitors", "conversions", b"conversions", "posterior", b"posterior", "total", b"total", "visitors", b"visitors"]) -> None: ...
 
 global___Provisional = Provisional
