@@ -13,6 +13,7 @@ import argparse
 import csv
 import math
 import re
+import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -155,6 +156,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=4)
     parser.add_argument("--discoveries", type=int, default=200, help="in each run")
     parser.add_argument("--only", default="", help="a pattern for 'outcomes | search'")
+    parser.add_argument("--running", type=int, help="candidates at once; unset, the engine chooses")
     parser.add_argument("--order-sizes", action="store_true")
     options = parser.parse_args()
     print("| outcomes | search | false discoveries | visitors a discovery | misfit warnings |")
@@ -162,7 +164,10 @@ def main() -> None:
     for shop_name, shop in shops(options.data, options.order_sizes):
         for name, search in searches(shop):
             if re.search(options.only, row := f"{shop_name} | {name}"):
-                runs = [run(shop, search, options.discoveries, n) for n in range(options.runs)]
+                stated = search | {"max_running": options.running}
+                # Each row has seeds of its own, so that the rows can be pooled.
+                seeds = [zlib.crc32(f"{row} {n}".encode()) for n in range(options.runs)]
+                runs = [run(shop, stated, options.discoveries, seed) for seed in seeds]
                 found, false, visitors, stretches, warned = np.array(runs, float).T
                 cost = "{:,.0f} ± {:,.0f}".format(*ratio(visitors, found))
                 alarms = share(warned, stretches)
