@@ -141,10 +141,12 @@ class Efforts:
             factor = _overhead(laid_out) / _overhead(fixed.layout)
             return Pace(capacity, laid_out, fixed.effort.scaled(factor))
         factor = _overhead(laid_out) / _overhead(self.layout)
+        observer = laid_out.observer(capacity.search)
+        least = observer.least_cost * observer.visitors_per_observation
 
         def is_enough(effort: Effort) -> bool:
             pace = Pace(capacity, laid_out, effort.scaled(factor))
-            return pace.effort.cost >= pace.charged and pace.load >= 1
+            return pace.effort.cost >= max(pace.charged, least) and pace.load >= 1
 
         return Pace(capacity, laid_out, self.frontier.cheapest(is_enough).scaled(factor))
 

@@ -47,7 +47,8 @@ class Search(google.protobuf.message.Message):
     """The most observations that a candidate gets. Unset, the service chooses it."""
     candidate_cost: builtins.float
     """What using up a candidate costs, in visitors. Unset, the service sets it from the supply of
-    candidates and from the visitors that a rejection strands.
+    candidates and from the visitors that a rejection strands. For a lift in a count or a sum, it
+    is never less than the visitors who bring two of `PolicySummary.conversion_worth`.
     """
     max_running: builtins.int
     """The most candidates that take visitors at once; resting ones do not count. Unset, the service

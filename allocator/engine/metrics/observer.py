@@ -141,6 +141,11 @@ class Observer(ABC):
         """The weight of a result as evidence against the prior: below 1 if tails are long."""
         return 1.0
 
+    @property
+    def least_cost(self) -> float:
+        """The lowest candidate cost, in observations, at which its model of them still holds."""
+        return 0.0
+
     def observe(self, tally: Tally, arm: int, value: float) -> float | None:
         """The observation, if any, that the next resolved outcome makes."""
         return value

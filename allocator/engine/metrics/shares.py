@@ -19,6 +19,9 @@ from allocator.engine.metrics.outcomes import SD_ERRORS
 # much for each unit of the outcomes' lumpiness above 1, which was chosen by simulation.
 _MARGIN_FOR_LUMPS = 0.15
 _MOST_LUMPINESS = 6
+# Free candidates would be dropped on a fraction of a conversion's worth. Such counts are mostly
+# rounding, and teach a wrong prior. So a candidate costs at least this many of its own.
+_LEAST_COST = 2
 
 
 class Shares(Conversions):
@@ -72,6 +75,10 @@ class Shares(Conversions):
     @property
     def trust(self) -> float:
         return 1 / math.sqrt(self.lumpiness)
+
+    @property
+    def least_cost(self) -> float:
+        return _LEAST_COST * (1 + self.question.control_ratio)
 
     @property
     def explanation(self) -> str:

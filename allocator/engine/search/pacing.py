@@ -113,7 +113,8 @@ def is_stale(policy: SolvedPolicy, now: Conditions) -> bool:
     # shared control they tend to start at that moment, so answering it would hurry every one.
     tolerance = _SURPLUS_TOLERANCE if then.sharing else _TOLERANCE
     # However many candidates there are, one never costs less than the visitors it strands.
-    return cost > then.stranded and tolerance * now.available < min(used, then.available)
+    least = max(then.stranded, policy.observer.least_cost)
+    return cost > least and tolerance * now.available < min(used, then.available)
 
 
 def solve(search: Search, conditions: Conditions) -> stats.Solution:
@@ -138,17 +139,16 @@ def _solve(search: Search, conditions: Conditions) -> stats.Solution:
     if not is_paced(search):
         cost = search.candidate_cost
         if cost is not None:
-            cost /= observer.visitors_per_observation
+            cost = max(cost / observer.visitors_per_observation, observer.least_cost)
         return stats.solve(problem, search.policy, horizon=horizon, candidate_cost=cost)
+    least = max(conditions.stranded, observer.least_cost)
     if conditions.available is not None:
         observed = max(conditions.available - conditions.stranded, 1)
-        return stats.solve_for_supply(
-            problem, observed, min_cost=conditions.stranded, horizon=horizon
-        )
+        return stats.solve_for_supply(problem, observed, min_cost=least, horizon=horizon)
     solution = stats.solve(problem, horizon=horizon)
-    if conditions.stranded <= solution.candidate_cost:
+    if least <= solution.candidate_cost:
         return solution
-    return stats.solve(problem, horizon=horizon, candidate_cost=conditions.stranded)
+    return stats.solve(problem, horizon=horizon, candidate_cost=least)
 
 
 def is_paced(search: Search) -> bool:
