@@ -24,12 +24,17 @@ _ANY_IDEAS = "--candidates-per-week (or --candidates-once)"
 _A_SUPPLY = f"--visitors-per-week and {_ANY_IDEAS}, or search.supply"
 _PROGRAM_ANSWERS = ("outcome_window", "program_id")
 _SITE_ANSWERS = (*_SUPPLY, *_PROGRAM_ANSWERS, "max_running")
-_AUTOPILOT_ANSWERS = ("lower_is_better",)
+_METRIC_ANSWERS = ("event", "aggregation")
+_MAY_BE_MISSING = ("typical_rate", "typical_value", "spread", "observation_sd")
 _OTHERS = ("file", "autopilot", "write", "plot", "as_json")
 
 
 def register(app: typer.Typer) -> None:
     app.command()(plan)
+
+
+def _metric(description: str, metavar: str) -> Any:
+    return typer.Option(help=description, metavar=metavar, rich_help_panel=_METRIC)
 
 
 def _site(description: str, metavar: str) -> Any:
@@ -43,8 +48,19 @@ def plan(
     autopilot: Annotated[
         bool, typer.Option("--autopilot", help="Plan an autopilot.", rich_help_panel=_METRIC)
     ] = False,
+    event: Annotated[str | None, _metric("The event to listen for.", "NAME")] = None,
+    aggregation: Annotated[
+        str | None, _metric("How a visitor's events add up. Unset: any.", "any|count|sum")
+    ] = None,
     typical_rate: Annotated[
-        float | None, number_option("The usual rate, such as 3%, or the usual mean.", _METRIC)
+        float | None,
+        number_option(
+            "The share who convert, such as 3%. With only --observation-sd, the usual mean.",
+            _METRIC,
+        ),
+    ] = None,
+    typical_value: Annotated[
+        float | None, number_option("The usual count or sum of a visitor who converts.", _METRIC)
     ] = None,
     spread: Annotated[
         float | None,
@@ -127,16 +143,24 @@ def plan(
 def _plan_autopilot(stated: "Program | None", answers: dict[str, Any], as_json: bool) -> "Program":
     from allocator.engine.settings import Program
     from allocator.planning.autopilot import Prospects, forecast_gain
+    from allocator.planning.questions import usual_outcome
 
     if missing := _missing_supply(answers):
         raise InvalidInput(f"an autopilot's forecast needs {' and '.join(missing)}")
     site = {name: answers[name] for name in answers.keys() & Prospects.model_fields.keys()}
     settings = {name: answers[name] for name in answers.keys() & _PROGRAM_ANSWERS}
-    own = {} if stated else {name: answers[name] for name in answers.keys() & _AUTOPILOT_ANSWERS}
-    if extra := [_flag(name) for name in answers if name not in site | settings | own]:
+    metric = {} if stated else {name: answers[name] for name in answers.keys() & _METRIC_ANSWERS}
+    own = {} if stated else {name: answers[name] for name in answers.keys() & {"lower_is_better"}}
+    used = {*site, *settings, *metric, *own, "typical_value"}
+    if extra := [_flag(name) for name in answers if name not in used]:
         raise InvalidInput(f"this autopilot's forecast does not use {', '.join(extra)}")
+    own |= {"metric": metric} if metric else {}
     try:
         program = Program.parse((stated.to_dict() if stated else {"autopilot": own}) | settings)
+        if "typical_value" in answers or (metric and not program.metrics[0].sd_follows_mean):
+            asked = answers.get("typical_rate"), answers.get("typical_value")
+            mean, sd = usual_outcome(program.metrics[0], *asked)
+            site = {"observation_sd": sd} | site | {"typical_rate": mean}
         with progress("Forecasting"):
             found = forecast_gain(program, Prospects.parse(site))
     except InvalidInput as error:
@@ -229,7 +253,7 @@ def _from_file(file: Path, program: "Program", answers: dict[str, Any]) -> "Prog
 def _blame_flag(error: InvalidInput, answers: dict[str, Any]) -> InvalidInput:
     """Name the option that was typed, in place of the setting that it became."""
     name, message = error.field.rpartition(".")[2], str(error)
-    if name not in {*answers, "typical_rate", "spread", "observation_sd"} or "prior" in error.field:
+    if name not in {*answers, *_MAY_BE_MISSING} or "prior" in error.field:
         return error
     rest = message.removeprefix(error.field)
     return InvalidInput(_flag(name) + (f": {message}" if rest == message else rest), field=name)

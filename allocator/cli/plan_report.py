@@ -30,7 +30,7 @@ def print_plan(found: "Plan", program: "Program") -> None:
     search, forecast, unit = program.search, found.forecast, found.unit
     assert search
     winners = f"{units.share(search.problem.probability(0, 0))} of candidates"
-    fields = [("Target", f"{search.target.phrase(search.lower_is_better)}, which {winners} meet")]
+    fields = [("Target", f"{search.goal}, which {winners} meet")]
     if forecast and (batch := forecast.batch):
         fields += [
             ("Chance of holding a winner", units.chance(batch.winner_chance)),

@@ -36,21 +36,11 @@ class Forecast:
     batch: BatchForecast | None
 
 
-def rounded(value: float) -> str:
-    """A forecast figure, to no more digits than it deserves."""
-    return f"{float(f'{value:.2g}' if value < 100 else f'{value:.3g}'):,.15g}"
-
-
 def in_words(days: float) -> str:
     """A delay, which may be too short to show in days."""
     lengths = (("day", 1), ("hour", 1 / 24), ("minute", 1 / 1440))
     name, length = next((each for each in lengths if days >= each[1]), ("second", 1 / 86_400))
     return units.estimate(round(days / length, 1), name)
-
-
-def chance_in_words(chance: float) -> str:
-    """No forecast is certain, so none is rounded to 100%."""
-    return "over 99%" if chance > 0.99 else f"{rounded(100 * chance)}%"
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from allocator import limits, units
 from allocator.engine.metrics import Metric
+from allocator.engine.metrics.base import USUAL_RATE
 from allocator.engine.metrics.settings import MetricSettings
 from allocator.engine.search.settings import Supply
 from allocator.engine.settings import Program
@@ -16,6 +17,34 @@ from allocator.engine.validation import Bounded, Duration, Lift, Positive, Setti
 from allocator.errors import InvalidInput
 
 _FEWEST_WINNERS = 1e-5
+
+
+def usual_outcome(metric: Metric, rate: float | None, value: float | None) -> tuple[float, float]:
+    """The mean of a visitor's count or sum, and a guess at its sd.
+
+    `rate` is the share of visitors who convert, and `value` is what each of those brings.
+    """
+    _require_amounts(metric, rate, value)
+    if value is None:
+        raise InvalidInput("state what a visitor who converts brings", field="typical_value")
+    mean = (rate or USUAL_RATE) * value
+    return mean, mean * metric.variation(rate, value)
+
+
+def _require_amounts(metric: Metric, rate: float | None, value: float | None) -> None:
+    if metric.sd_follows_mean:
+        raise InvalidInput("a typical value needs a count or a sum", field="typical_value")
+    if rate is not None and not 0 < rate <= 1:
+        raise InvalidInput(
+            f"the share who convert must be between 0% and 100% (got "
+            f"{units.rate(rate, exact=True)}); write it as in 3%",
+            field="typical_rate",
+        )
+    if value is not None and not 0 < value <= limits.OUTCOME_MAGNITUDE:
+        most = units.estimate(limits.OUTCOME_MAGNITUDE)
+        raise InvalidInput(f"it must be above 0, and at most {most}", field="typical_value")
+    if metric.mean_range[0] == 0 and (value or 1) < 1:
+        raise InvalidInput("those who convert do so at least once", field="typical_value")
 
 
 class Questions(Settings):
@@ -155,8 +184,8 @@ class Questions(Settings):
             raise InvalidInput("nothing can fall by 100% or more", field="lift")
         if self.typical_lift is not None and self.spread is None:
             raise InvalidInput("a typical lift needs a spread too", field="spread")
-        if self.typical_value and not self._adds_up:
-            raise InvalidInput("a typical value needs a count or a sum", field="typical_value")
+        if self.typical_value or self._adds_up:
+            _require_amounts(self._metric, self.typical_rate, self.typical_value)
         if self.observation_sd and self._metric_settings.aggregation and not self._adds_up:
             raise InvalidInput("a conversion has no standard deviation", field="observation_sd")
         if self.lift is None or self.observation_sd:
@@ -168,22 +197,17 @@ class Questions(Settings):
                         field=name,
                     )
         if self._adds_up:
-            self._require_amounts()
-        elif not self.observation_sd:
+            return
+        if not self.observation_sd:
             self._require_rates("typical_rate", "above", "below")
             self._require_possible_spread()
         elif self.lift is not None and (self.typical_rate or 0) <= 0:
             raise InvalidInput(
-                f"a lift needs a typical mean above 0 (got {self.typical_rate:g}); "
+                "a lift needs a typical mean above 0 (got "
+                f"{units.estimate(self.typical_rate, exact=True)}); "
                 "state the target as above or below",
                 field="typical_rate",
             )
-
-    def _require_amounts(self) -> None:
-        if self.typical_rate != 1:
-            self._require_rates("typical_rate")
-        if self._metric.mean_range[0] == 0 and (self.typical_value or 1) < 1:
-            raise InvalidInput("those who convert do so at least once", field="typical_value")
 
     def _require_rates(self, *names: str) -> None:
         for name in names:

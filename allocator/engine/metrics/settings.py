@@ -17,7 +17,8 @@ def _spell_aggregation(value: object) -> str | None:
     if value is None or name == f"{_PREFIX}UNSPECIFIED":
         return None
     if name not in _AGGREGATIONS:
-        raise ValueError(f"must be one of {', '.join(sorted(_AGGREGATIONS))}")
+        names = sorted(each.removeprefix(_PREFIX).lower() for each in _AGGREGATIONS)
+        raise ValueError(f"must be one of {', '.join(names)}")
     return name
 
 
