@@ -48,7 +48,7 @@ def simulate(
 ) -> None:
     """What a search would cost or an autopilot earn, taking each row's rate as a candidate's.
 
-    For a search the answer is exact unless there is a delay, a limit on candidates or drift.
+    For a search the answer is exact, but for a delay, drift, limited candidates, counts or sums.
     """
     from allocator.simulation.batches import estimate_batches
     from allocator.simulation.estimates import evaluate_exactly
@@ -63,7 +63,7 @@ def simulate(
     if program.autopilot:
         _simulate_autopilot(unattended(program), rows, traffic, options)
         return
-    if options.ideal and not candidates_once:
+    if options.is_exact_for(program) and not candidates_once:
         with progress("Solving"):
             exact = evaluate_exactly(program, rows)
         print_exact(exact, options)
@@ -89,7 +89,7 @@ def _simulate_autopilot(
     site = run_autopilot(program, rows, traffic, backend, options)
     gain = gain_so_far(backend.state)
     reported = gain.lift, gain.lift_low, gain.lift_high
-    forecast = forecast_like(site, rows, options.observation_sd)
+    forecast = forecast_like(site, rows, traffic.outcome_sd)
     print_autopilot(site, reported, forecast, "engine", options.as_json)
 
 

@@ -47,7 +47,7 @@ def run_autopilot(
 
     truths, baseline = shuffled(rows, options.seed), rows[0].control
     site = AutopilotSite(
-        program, truths, baseline, traffic, backend, options.seed, options.observation_sd
+        program, truths, baseline, traffic, backend, options.seed, traffic.outcome_sd
     )
     wanted = options.autopilot_visitors(traffic)
     last = min(wanted, options.max_visitors)

@@ -2,20 +2,21 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import wraps
+from statistics import fmean
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from allocator import units
 from allocator.cli import file_options as files
-from allocator.cli.output import JsonFlag, progress
+from allocator.cli.output import JsonFlag, note, progress
 from allocator.cli.quantities import number_option, parse_duration
 from allocator.errors import InvalidInput
 
 if TYPE_CHECKING:
-    from allocator.engine.metrics import Metric
     from allocator.engine.settings import Program
     from allocator.simulation.traffic import Traffic
     from allocator.simulation.truths import Truth
@@ -110,18 +111,36 @@ class SiteOptions:
             )
         if program.search and self.baseline is not None:
             raise InvalidInput("--baseline is for an autopilot; a search states search.baseline")
-        if program.autopilot:
-            self._check_outcomes(program.metrics[0])
-        return program, self._truths(program), self._traffic(program, candidates_once)
+        self._check_outcomes(program)
+        rows, traffic = self._truths(program), self._traffic(program, candidates_once)
+        return program, rows, replace(traffic, outcome_sd=self._outcome_sd(program, rows))
+
+    def is_exact_for(self, program: "Program") -> bool:
+        """Whether the site is the paper's, and the search has nothing to wait for or to learn."""
+        known = program.search and program.search.observer.is_ready and not self.observation_sd
+        return bool(self.ideal and known and not program.metrics[0].cuts_wild_values)
 
     def autopilot_visitors(self, traffic: "Traffic") -> int:
         return max(round(self.days * traffic.visitors_per_week / 7), 1)
 
-    def _check_outcomes(self, metric: "Metric") -> None:
+    def _outcome_sd(self, program: "Program", rows: list["Truth"]) -> float | None:
+        """The sd of a visitor's count or sum: as given, as the prior states it, or as usual."""
+        metric, search = program.metrics[0], program.search
+        if metric.sd_follows_mean or self.observation_sd:
+            return self.observation_sd
+        if search and (stated := search.observer.question.prior.observation_sd):
+            return stated
+        variation = search.observer.question.variation if search else metric.variation(None)
+        sd = variation * fmean(abs(row.control or row.mean) for row in rows) or 1
+        note(f"note: --observation-sd is not stated, so it is taken to be {units.estimate(sd)}")
+        return sd
+
+    def _check_outcomes(self, program: "Program") -> None:
         from allocator.stats.checks import check_within
 
-        if metric.sd_follows_mean != (self.observation_sd is None):
-            raise InvalidInput("give --observation-sd for a count or a sum, and only for those")
+        metric = program.metrics[0]
+        if metric.sd_follows_mean and self.observation_sd is not None:
+            raise InvalidInput("give --observation-sd only for a count or a sum")
         highest = min(metric.mean_range[1], _LARGEST_MEAN)
         for flag, value, most in (
             ("--baseline", self.baseline, highest),

@@ -63,8 +63,11 @@ def read_truths(
         table.require_within(columns.rate, results.rates, *bounds, results.indices)
     means, labels = results.rates.tolist(), results.labels
     if not columns.test:
-        control = search.observer.usual_control() if search else baseline or fmean(means)
-        if not search and control <= 0:
+        # A search on a number measures its baseline, and has only a guess until then.
+        guesses = search and search.has_control and not search.baseline and highest > 1
+        if search and not guesses:
+            control = search.observer.usual_control()
+        elif (control := baseline or fmean(means)) <= 0:
             raise InvalidInput(f"the rows of {table.name} must average above 0 to have lifts")
         return [Truth(*row, control) for row in zip(labels, means, strict=True)]
 

@@ -104,7 +104,8 @@ class Site:
         self._backend = backend
         self._rng = np.random.default_rng([seed, 0])
         self.wave = traffic.wave(program)
-        metric, sd = program.metrics[0], program.search.observer.outcome_sd if program.search else 0
+        metric, search = program.metrics[0], program.search
+        sd = traffic.outcome_sd or (search.observer.outcome_sd if search else None)
         self._draw = draw or partial(metric.draw, sd=sd)
         self._unreported = metric.silence if traffic.conversions_only else None
         self._reports_by_wave: defaultdict[int, list[tuple[Any, float]]] = defaultdict(list)

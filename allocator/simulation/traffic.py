@@ -56,6 +56,8 @@ class Traffic:
     time. Their visitors share calls, which is far quicker than making a call for each."""
     candidates_once: int | None = None
     """Submitted together at the start, in place of a weekly flow."""
+    outcome_sd: float | None = None
+    """The sd of one visitor's count or sum. Unset, it is the one that the search expects."""
 
     @property
     def instant(self) -> bool:
