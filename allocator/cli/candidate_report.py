@@ -18,6 +18,7 @@ from allocator.cli.messages import (
 from allocator.cli.remote import Remote
 
 if TYPE_CHECKING:
+    from allocator.engine.metrics import Metric
     from allocator.engine.settings import Program
 
 
@@ -27,13 +28,14 @@ def print_candidate(server: Remote, program_id: str, candidate: Any, as_json: bo
 
 def print_candidates(server: Remote, program_id: str, listed: Iterable[Any], as_json: bool) -> None:
     program = server.settings(program_id)
+    metric = program.metrics[0]
 
     def row(candidate: Any) -> list[object]:
         evidence, chance = candidate.evidence, chance_of(candidate)
-        estimate, arms = estimate_text(_freshest(evidence), program.metrics[0]), ""
+        estimate, arms = estimate_text(_freshest(evidence), metric), ""
         if evidence.HasField("provisional"):
             estimate = estimate and f"{estimate}, provisional"
-            arms = " vs ".join(_rates(evidence.provisional))
+            arms = " vs ".join(_means(evidence.provisional, metric))
         return [
             candidate.candidate_id,
             _standing(candidate),
@@ -46,7 +48,8 @@ def print_candidates(server: Remote, program_id: str, listed: Iterable[Any], as_
             payload_json(candidate.payload, brief=True),
         ]
 
-    evidence = ("Visitors", "Estimate", f"Chance of {_aim(program)}", "Rate vs control")
+    compared = f"{metric.quantity.capitalize()} vs control"
+    evidence = ("Visitors", "Estimate", f"Chance of {_aim(program)}", compared)
     headers = ("Candidate", "State", "Priority", *evidence, "Owner", "Payload")
     print_listing("candidates", listed, headers, row, as_json)
 
@@ -70,10 +73,12 @@ def _visitors(candidate: Any) -> int:
     return int(_freshest(evidence).visitors)
 
 
-def _rates(early: Any) -> list[str]:
-    """The candidate's rate so far, and then the control's."""
-    both = (early.conversions, early.visitors), (early.control_conversions, early.control_visitors)
-    return [units.rate(converted / visitors if visitors else None) for converted, visitors in both]
+def _means(early: Any, metric: "Metric") -> list[str]:
+    """The candidate's rate or mean so far, and then the control's."""
+    both = (early.total, early.visitors), (early.control_total, early.control_visitors)
+    return [
+        metric.show(total / visitors) if visitors else units.UNKNOWN for total, visitors in both
+    ]
 
 
 def _standing(candidate: Any) -> str:
@@ -101,15 +106,17 @@ def _describe(candidate: Any, program: "Program") -> Fields:
     evidence = candidate.evidence
     yield "visitors", units.count(_visitors(candidate))
     yield "observations", f"{evidence.observations:,}, with a total of {total_text(evidence.total)}"
+    if evidence.policy.HasField("conversion_worth"):
+        worth = program.metrics[0].show_total(evidence.policy.conversion_worth)
+        yield "an observation is", worth
     for threshold in filter(evidence.HasField, ("accept_at", "reject_past")):
         yield threshold.replace("_", " "), total_text(getattr(evidence, threshold))
     yield "estimate", _estimate_and_chance(evidence, program)
     if evidence.HasField("provisional"):
-        early = evidence.provisional
-        own, control = _rates(early)
-        yield "its rate", f"{own}, from {units.count(early.conversions, 'conversion')} so far"
-        conversions = units.count(early.control_conversions, "conversion")
-        yield "control's rate", f"{control}, from {conversions} so far"
+        early, metric = evidence.provisional, program.metrics[0]
+        arms = ("its", "control's"), _means(early, metric), (early.total, early.control_total)
+        for whose, mean, total in zip(*arms, strict=True):
+            yield f"{whose} {metric.quantity}", f"{mean}, from {metric.show_total(total)} so far"
         yield "provisional estimate", _estimate_and_chance(early, program)
     if evidence.resting:
         yield "resting", "it takes no new visitors, as the conversions that arrived would end it"

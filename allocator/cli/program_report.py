@@ -6,6 +6,7 @@ from allocator import units
 from allocator.cli.messages import (
     Fields,
     enum_text,
+    outcomes_text,
     payload_json,
     policy_text,
     print_message,
@@ -129,6 +130,8 @@ def _describe_autopilot(autopilot: "Autopilot") -> Fields:
 def _describe_search(program: Any, settings: "Program") -> Fields:
     search, status, metric = program.search, program.status, settings.metrics[0]
     yield "metric", _metric_text(metric)
+    if status.policy.HasField("learned"):
+        yield "each outcome", outcomes_text(status.policy.learned)
     stated = search.HasField("prior")
     yield "prior", prior_text(search.prior) if stated else "learned from its results"
     if status.HasField("baseline"):

@@ -95,14 +95,13 @@ class Decision:
                 Cause.GUARDRAIL: f"it harmed the guardrail{goal}",
                 Cause.INCONCLUSIVE: "the test ended without showing it better than the control",
             }[self.cause]
-        posterior, target = self.posterior, self.policy.target
+        posterior, target, show = self.posterior, self.policy.target, self.policy.show
         if None in (posterior.lift, posterior.lift_lower, posterior.lift_upper):
-            show = units.estimate
             ends = f"{show(posterior.lower)} to {show(posterior.upper)}"
             estimate = f"about {show(posterior.mean)} ({ends})"
         else:
             estimate = _lift(posterior)
-        goal = target.phrase(self.policy.lower_is_better)
+        goal = target.phrase(self.policy.lower_is_better, show)
         goal = goal if target.lift is not None else f"being {goal}"
         chance = f"a {units.chance(posterior.probability)} chance of {goal}"
         if self.verdict is Verdict.DISCOVERED:

@@ -68,7 +68,7 @@ class Metric(google.protobuf.message.Message):
     """For a numeric metric: learn whichever of `cap` and `floor` is unset from earlier visitors.
     With 99, the cap is the size that 99% of their outcomes other than 0 stay within, and the floor
     is minus that. With 100 nothing is cut. Unset, a count or a sum has only its wild values cut:
-    those over 20 times the 99th percentile.
+    those over 20 times the 99th percentile, or twice it in an autopilot or a search for a lift.
     """
     def __init__(
         self,

@@ -84,15 +84,6 @@ class PolicySummary:
         """A mean observation as people read it."""
         return (units.rate if self.is_rate else units.estimate)(mean, exact=exact)
 
-    @property
-    def goal(self) -> str:
-        """The target as a phrase, such as "a rate above 27%"."""
-        target = self.target
-        if target.lift is not None:
-            return target.phrase(self.lower_is_better)
-        side, mean = ("above", target.above) if target.below is None else ("below", target.below)
-        return f"a {'rate' if self.is_rate else 'mean'} {side} {self.show(mean or 0, exact=True)}"
-
 
 @dataclass(frozen=True, slots=True)
 class Posterior:

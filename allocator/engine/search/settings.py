@@ -172,8 +172,8 @@ class Search(KindSettings):
         """The target as a phrase, such as "a rate above 27%"."""
         if self.target.lift is not None:
             return self.target.phrase(self.lower_is_better)
-        side, metric = "below" if self.problem.below else "above", self.primary_metric
-        return f"a {metric.quantity} {side} {metric.show(self.problem.threshold, exact=True)}"
+        metric = self.primary_metric
+        return f"a {metric.quantity} {self.target.phrase(show=metric.show)}"
 
     @property
     def winner(self) -> str:
