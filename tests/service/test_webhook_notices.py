@@ -41,7 +41,7 @@ def test_discoveries_and_every_change_of_default_arrive_signed_and_in_order(serv
         "timestamp": "2027-01-15T08:00:00.000Z",
         "data": {
             "program_id": "p",
-            "text": f"'a': {server.decisions()[2]['summary']}",
+            "text": f"“a”: {server.decisions()[2]['summary']}",
             "candidate_id": "a",
             "sequence": 3,
             "verdict": "discovered",
@@ -95,7 +95,7 @@ def test_the_end_of_a_confirmation_is_told(server, receiver):
         server.call(method, program_id="p", candidate_id="a")
     [ending] = receiver.wait_for(1)
     assert ending["type"] == "test_ended"
-    assert ending["data"]["text"].startswith("A confirmation has ended. 'a': ")
+    assert ending["data"]["text"].startswith("A confirmation has ended. “a”: ")
 
 
 def test_a_warning_is_told_once_unless_it_stays_away_and_returns(server, receiver):
@@ -134,4 +134,12 @@ def test_a_chat_message_is_one_text_that_alerts_nobody(server, receiver):
     discover(server, "<!channel> @here [a](b) 猫")
     [body] = receiver.wait_for(1)
     assert list(body) == ["text"]
-    assert body["text"].startswith("[p] '&lt;!channel&gt; @\u200bhere [a]\u200b(b) 猫': Discovered")
+    assert body["text"].startswith("[p] “&lt;!channel&gt; @\u200bhere [a]\u200b(b) 猫”: Discovered")
+
+
+def test_a_candidate_is_named_by_what_it_shows(server, receiver):
+    server.create(ab_test={"variants": [{"candidate_id": "71d20da7", "payload": "Buy\nnow"}]})
+    hook(server, receiver.url)
+    server.call("WithdrawCandidate", program_id="p", candidate_id="71d20da7")
+    [text] = field(receiver.wait_for(1), "text")
+    assert text.startswith("The test has ended. “Buy now”: ")

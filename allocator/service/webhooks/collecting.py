@@ -15,6 +15,7 @@ from allocator.engine.actions import running_arms
 from allocator.engine.decisions import Cause, Decision, Verdict, to_ms
 from allocator.engine.kinds import kind_of
 from allocator.engine.warnings import ProgramWarning, WarningKind
+from allocator.service.labels import quoted
 from allocator.service.webhooks.notices import Notice
 from allocator.service.webhooks.settings import NoticeKind, Webhook
 from allocator.store import audit, candidates, decisions, webhooks
@@ -87,25 +88,30 @@ def _of_decision(transaction: Transaction, decision: Decision) -> Iterator[Notic
     # An autopilot's later decisions also cite a discovery, but have no A/B test's comparison.
     if decision.confirms_sequence and decision.comparison:
         if decision.cause is not Cause.NEW_CONTROL:
-            yield _ending("A confirmation", [decision])
+            yield _ending(transaction, "A confirmation", [decision])
         return
     if decision.verdict is Verdict.DISCOVERED:
         details = _evidence(decision) | _candidate(transaction, decision.candidate_id)
-        yield Notice(NoticeKind.DISCOVERY, time_ms, _sentence(decision), details)
+        yield Notice(NoticeKind.DISCOVERY, time_ms, _sentence(transaction, decision), details)
     over = not (kind_of(state.settings).takes_candidates or running_arms(state))
     if over and decision.sequence == state.counts.decisions:
-        connection, key = transaction.connection, transaction.key
-        yield _ending("The test", decisions.page(connection, key, DecisionFilter(), 0, _PAGE))
+        every = decisions.page(transaction.connection, transaction.key, DecisionFilter(), 0, _PAGE)
+        yield _ending(transaction, "The test", every)
 
 
-def _ending(subject: str, verdicts: Sequence[Decision]) -> Notice:
-    text = " ".join([f"{subject} has ended.", *map(_sentence, verdicts)])
+def _ending(transaction: Transaction, subject: str, verdicts: Sequence[Decision]) -> Notice:
+    text = " ".join([f"{subject} has ended.", *(_sentence(transaction, each) for each in verdicts)])
     details = {"decisions": list(map(_evidence, verdicts))}
     return Notice(NoticeKind.TEST_ENDED, verdicts[-1].time_ms, text, details)
 
 
-def _sentence(decision: Decision) -> str:
-    return f"{decision.candidate_id!r}: {decision.summary}"
+def _sentence(transaction: Transaction, decision: Decision) -> str:
+    return f"{_name(transaction, decision.candidate_id)}: {decision.summary}"
+
+
+def _name(transaction: Transaction, candidate_id: str) -> str:
+    row = candidates.get(transaction.connection, transaction.key, candidate_id)
+    return quoted(json.loads(row.payload), candidate_id)
 
 
 def _evidence(decision: Decision) -> dict[str, object]:
@@ -124,10 +130,10 @@ def _candidate(transaction: Transaction, candidate_id: str) -> dict[str, object]
 
 def _of_change(transaction: Transaction, event: AuditEvent) -> Iterator[Notice]:
     if event.action == "promote_candidate":
-        text = f"{event.detail!r} is now the default."
+        text = f"{_name(transaction, event.detail)} is now the default."
         details = {"change": "promoted"} | _candidate(transaction, event.detail)
     elif event.action == "demote_candidate":
-        text = f"{event.detail!r} is no longer the default."
+        text = f"{_name(transaction, event.detail)} is no longer the default."
         details = {"change": "demoted"} | _candidate(transaction, event.detail)
     elif event.action == "update_program" and "default_payload" in event.detail.split(", "):
         text, details = "The default payload was edited.", {"change": "edited"}

@@ -43,6 +43,6 @@ class Notice:
 
 
 def _for_chat(text: str) -> str:
-    """Candidates' ids are users' text, which must not alert a channel or disguise a link."""
+    """Candidates are users' text, which must not alert a channel or disguise a link."""
     inert = _CHAT_MARKUP.sub(rf"\g<0>{_ZERO_WIDTH_SPACE}", html.escape(text, quote=False))
     return inert if len(inert) <= _CHAT_CHARACTERS else f"{inert[:_CHAT_CHARACTERS]}..."
