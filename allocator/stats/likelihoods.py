@@ -4,6 +4,7 @@ Every likelihood leaves out the factors that do not depend on the prior. The rul
 candidate is such a factor, so sequentially stopped candidates need no correction.
 """
 
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -15,7 +16,13 @@ from allocator.stats.priors import Floats
 
 # Past this, a difference of two log-gammas has lost more to rounding than Stirling's series omits.
 _STIRLING_FROM = 1e6
-_NODES, _NODE_WEIGHTS = special.roots_hermitenorm(7)
+
+
+@cache
+def _quadrature() -> tuple[Floats, Floats]:
+    """Nodes and weights. They are not found on import, since that would load much of SciPy."""
+    nodes, weights = special.roots_hermitenorm(7)
+    return nodes, weights
 
 
 class Likelihood(Protocol):
@@ -87,12 +94,13 @@ class Shares:
         mode = np.where(linear > 0, 2 * constant / far, far / (2 * square))
         width = ((a + b) * mode / (1 + mode) ** 2 + n * e * mode / (1 + e * mode) ** 2) ** -0.5
 
-        log_odds = np.clip(np.log(mode) + width * _NODES[:, None], -300, 300)
+        nodes, node_weights = _quadrature()
+        log_odds = np.clip(np.log(mode) + width * nodes[:, None], -300, 300)
         odds = np.exp(log_odds)
         log_rest = -np.log1p(odds)
         log_terms = (a + k) * log_odds + (a + b) * log_rest - n * np.log1p(e * odds)
-        peak = log_terms[len(_NODES) // 2]
-        terms = np.exp(log_terms - peak) * (_NODE_WEIGHTS * np.exp(_NODES**2 / 2))[:, None]
+        peak = log_terms[len(nodes) // 2]
+        terms = np.exp(log_terms - peak) * (node_weights * np.exp(nodes**2 / 2))[:, None]
         mass = terms.sum(axis=0)
         _, slope_a, slope_b = _density(
             a,
