@@ -103,12 +103,12 @@ class Decision:
             estimate = _lift(posterior)
         goal = target.phrase(self.policy.lower_is_better, show)
         goal = goal if target.lift is not None else f"being {goal}"
-        chance = f"a {units.chance(posterior.probability)} chance of {goal}"
+        chance = f"its chance of {goal} is {units.chance(posterior.probability)}"
         if self.verdict is Verdict.DISCOVERED:
-            return f"{estimate}, with {chance}"
+            return f"{estimate}, and {chance}"
         if self.cause is Cause.HORIZON:
-            return f"not worth more traffic, as it reached the horizon with {chance}"
-        return f"not worth more traffic, though it still has {chance}"
+            return f"not worth more traffic, as it reached the horizon, and {chance}"
+        return f"not worth more traffic, though {chance}"
 
 
 def _lift(posterior: Posterior) -> str:

@@ -18,6 +18,11 @@ _WINDOWS |= {f"{count}-hour": count / 168 for count in (12, 6, 3, 2, 1)}
 _WINDOWS |= {f"{count}-minute": count / 10_080 for count in (30, 10)}
 # A window that counts fewer of the conversions would measure something else.
 _FEWEST_KEPT = 0.8
+_RELIEFS = {
+    Bottleneck.IDEAS: "twice the candidates",
+    Bottleneck.TRAFFIC: "twice the traffic",
+    Bottleneck.WAITING: "half the outcome window",
+}
 
 
 def advise(forecaster: Forecaster) -> str:
@@ -26,25 +31,22 @@ def advise(forecaster: Forecaster) -> str:
 
 def _diagnose(forecaster: Forecaster) -> Iterator[str]:
     pace, gains, bottleneck = forecaster.pace, forecaster.reliefs(), forecaster.bottleneck()
-    ideas, traffic, waiting = (_change(gains[name]) for name in Bottleneck)
-    if bottleneck is Bottleneck.IDEAS:
-        yield (
-            f"Ideas are the limit. For discoveries, twice the candidates would add {ideas}, "
-            f"twice the traffic {traffic} and half the outcome window {waiting}."
-        )
-    elif bottleneck is Bottleneck.TRAFFIC:
-        yield (
-            f"Traffic is the limit. For discoveries, twice the traffic would add {traffic}, "
-            f"twice the candidates {ideas} and half the outcome window {waiting}."
-        )
-    else:
-        yield (
+    yield {
+        Bottleneck.IDEAS: "Ideas are the limit.",
+        Bottleneck.TRAFFIC: "Traffic is the limit.",
+        Bottleneck.WAITING: (
             f"Waiting is the limit: {units.share(pace.late_share)} of visitors come too late to "
-            f"count. For discoveries, half the outcome window would add {waiting}, twice the "
-            f"traffic {traffic} and twice the candidates {ideas}."
-        )
-        if not pace.capacity.shared:
-            yield "Reporting every outcome as soon as it is known, zeros too, also cuts the wait."
+            "count."
+        ),
+    }[bottleneck]
+    first, second, third = (
+        (_RELIEFS[name], _more(gains[name]))
+        for name in sorted(Bottleneck, key=lambda name: name is not bottleneck)
+    )
+    yield f"{first[0].capitalize()} would bring {first[1]} discoveries."
+    yield f"{second[0].capitalize()} would bring {second[1]}, and {third[0]} {third[1]}."
+    if bottleneck is Bottleneck.WAITING and not pace.capacity.shared:
+        yield "Reporting every outcome as soon as it is known, zeros too, also cuts the wait."
     if not (weekly := pace.capacity.supply.candidates_per_week):
         then, now = map(forecaster.days, (pace.capacity.with_more(visitors=2), pace.capacity))
         if (sooner := 1 - then / now) >= _WORTHWHILE - 1:
@@ -133,6 +135,10 @@ def _shorten(forecaster: Forecaster) -> Iterator[str]:
 
 def _change(gain: float) -> str:
     return _roughly(gain - 1) if gain >= 1.005 else "nothing"
+
+
+def _more(gain: float) -> str:
+    return f"{_roughly(gain - 1) if gain >= 1.005 else 'no'} more"
 
 
 def _roughly(share: float) -> str:

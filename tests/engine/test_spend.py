@@ -17,7 +17,9 @@ def test_free_candidates_do_not_teach_a_wrong_prior():
     rng = np.random.default_rng(0)
     truths = iter(lambda: Truth("", 10 * rng.lognormal(0, 0.2), 10), None)
     backend = MemoryBackend(program, 0)
-    Site(program, truths, traffic, backend, 0).step(25_000)
+    site = Site(program, truths, traffic, backend, 0)
+    for _ in range(100):
+        site.step(250)
 
     policy = backend.policies[-1]
     assert policy.conditions.learned_from > 5000

@@ -99,7 +99,7 @@ def test_the_engine_delivers_the_forecast(answers, weeks, bottleneck):
 )
 def test_the_advised_gain_is_what_a_new_plan_finds(answers, change, phrase):
     forecast = plan(program(**answers)).forecast
-    advised = int(forecast.advice.split(f"{phrase} would add ")[1].split("%")[0])
+    advised = int(forecast.advice.lower().split(f"{phrase} would bring ")[1].split("%")[0])
     gain = quarterly(**answers | change) / forecast.discoveries_per_quarter
     assert 1 + advised / 100 == pytest.approx(gain, rel=0.04)
 

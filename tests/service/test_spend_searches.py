@@ -110,7 +110,7 @@ def test_caps_apply_to_a_visitors_whole_sum(server):
     server.advance(HOUR + 1)
     [decision] = server.decisions()
     assert decision["total"] == 50 + 20 - 10 + 0
-    assert "chance of being above 12." in decision["summary"]
+    assert "its chance of being above 12 is" in decision["summary"]
 
 
 def test_a_lift_waits_and_warns_while_the_average_is_not_positive(server):
