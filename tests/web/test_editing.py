@@ -65,6 +65,14 @@ def test_a_refused_edit_is_marked_and_keeps_all_that_was_typed(server, http):
     assert stored(server)["description"] == "<kept>"
 
 
+def test_a_confirmations_bare_share_is_questioned(server, http):
+    server.create(candidates=["winner"])
+    server.play("v", [1] * 4)
+    page = http.get("/programs/p/candidate?id=winner")
+    for name in ("traffic_share", "alpha"):
+        assert "10% or 1,000%" in problem(send(http, page, "Start confirmation", {name: "10"}))[1]
+
+
 @pytest.mark.parametrize("button", ["Save", "Save the file"])
 def test_an_old_page_does_not_undo_a_promotion(server, http, button):
     server.create(candidates=["winner"])

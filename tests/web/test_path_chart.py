@@ -65,14 +65,6 @@ def sides_reached(chart, kind):
     below=st.booleans(),
     kept=st.sampled_from([0, 0.02, 0.2, 1]),
 )
-def test_a_gains_first_wide_interval_does_not_flatten_its_line():
-    start = datetime(2027, 1, 1, tzinfo=UTC)
-    wide = GainPoint(start + timedelta(days=9), 900, 0.4, -0.9, 100)
-    gain = Gain(lift=0.5, lift_low=0.1, lift_high=1.2, visitors=1000, history=[wide])
-    chart = gain_chart(gain, start, start + timedelta(days=10))
-    assert chart.bottom < 0 < 1.2 < chart.top < 2
-
-
 def test_a_thinned_path_crosses_only_the_threshold_that_the_real_one_did(
     binary, seed, horizon, target, below, kept
 ):
@@ -90,3 +82,11 @@ def test_a_thinned_path_crosses_only_the_threshold_that_the_real_one_did(
     early = draw_path(counted, real[-1], thresholds, target, "visitors")
     assert sides_reached(early, "series") == set()
     assert sides_reached(early, "provisional") <= crossed
+
+
+def test_a_gains_first_wide_interval_does_not_flatten_its_line():
+    start = datetime(2027, 1, 1, tzinfo=UTC)
+    wide = GainPoint(start + timedelta(days=9), 900, 0.4, -0.9, 100)
+    gain = Gain(lift=0.5, lift_low=0.1, lift_high=1.2, visitors=1000, history=[wide])
+    chart = gain_chart(gain, start, start + timedelta(days=10))
+    assert chart.bottom < 0 < 1.2 < chart.top < 2

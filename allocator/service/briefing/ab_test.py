@@ -20,7 +20,7 @@ def finding(connection: Connection, program: StoredProgram) -> Finding:
     names = {each.candidate_id: name_of(each.candidate_id, each.payload) for each in run.contents}
 
     def merit(each: Comparison) -> float:
-        return (each.difference or 0) * (-1 if goal.lower_is_better else 1)
+        return goal.sign * (each.difference or 0)
 
     primary = [each for each in results.comparisons if each.goal_id == goal.goal_id]
     ranked = sorted(primary, key=merit, reverse=True)

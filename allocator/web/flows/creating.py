@@ -26,9 +26,17 @@ class _Kind(StrEnum):
     AB_TEST = auto()
 
 
+_TITLES = {
+    _Kind.SEARCH: ("Search", "Find winners"),
+    _Kind.AUTOPILOT: ("Autopilot", "Earn the most"),
+    _Kind.AB_TEST: ("A/B test", "Decide between these"),
+}
+"""Each kind's name, and the team's aim that it serves."""
+
+
 async def planner_page(call: Call) -> Response:
     if not call.query("kind"):
-        return await page(call, "flows/choose.html")
+        return await page(call, "flows/choose.html", titles=_TITLES)
     return await _page(call, Form(dict(_FIRST_ANSWERS)), Uploading())
 
 
@@ -102,6 +110,7 @@ async def _page(call: Call, form: Form, uploading: Uploading, **shown: object) -
         "past": None,
         "found": None,
         "answered": answered,
+        "titles": _TITLES,
         "usual_rate": USUAL_RATE,
         "without_flags": without_flags,
     } | shown
