@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from collections import Counter
 
 import numpy as np
@@ -196,3 +198,17 @@ def test_a_fitted_mixing_sd_can_go_into_a_program(cli, document, tmp_path):
     )
     assert tuned != default
     assert "choose it with --test" in cli("analyze", past, "--plot", tmp_path / "p.png").stderr
+
+
+def test_a_fresh_process_loads_scipy_only_for_a_test_of_means(tmp_path):
+    script = (
+        "import atexit, sys; from allocator.cli.main import main;"
+        "atexit.register(lambda: print('scipy.special._ufuncs' in sys.modules)); main()"
+    )
+    rates, means = "orders\nA,200,30\nB,200,60\n", "mean,sd\nA,200,3,1\nB,200,6,1\n"
+    for columns, loaded in ((rates, "False"), (means, "True")):
+        (path := tmp_path / "test.csv").write_text("arm,visitors," + columns)
+        command = [sys.executable, "-c", script, "analyze", path, "--json"]
+        printed = subprocess.check_output(command, text=True)
+        assert '"cause": "better"' in printed
+        assert printed.split()[-1] == loaded
