@@ -14,6 +14,7 @@ from scipy import special
 
 from allocator import limits, units
 from allocator.engine.autopilot.settings import Autopilot
+from allocator.engine.metrics.base import USUAL_RATE
 from allocator.engine.settings import Program
 from allocator.engine.validation import Lift, Positive, Settings
 from allocator.errors import InvalidInput
@@ -22,7 +23,6 @@ from allocator.stats.priors import Floats
 
 _SITES = 16
 _PERIODS = 120
-_USUAL_RATE = 0.04
 _USUAL_SPREAD = 0.15
 _LEAST_RATIO = 0.05
 # No site tries more ideas than this in so many periods.
@@ -143,7 +143,7 @@ def _baseline(autopilot: Autopilot, prospects: Prospects) -> tuple[float, float]
         raise InvalidInput(
             f"a rate must be under 100%: {units.BareNumber(mean)}", field="typical_rate"
         )
-    return mean or _USUAL_RATE, mean or _USUAL_RATE
+    return mean or USUAL_RATE, mean or USUAL_RATE
 
 
 def _supplied(prospects: Prospects, pace: Pace) -> list[int]:
