@@ -28,7 +28,9 @@ _FIRST_DEFAULT_SHAPE = 25
 
 # An arm is watched for a fall to this share of its ratio, or the like rise where lower is better.
 _FADE = 0.75
-_ALARM = 7
+# The evidence that raises the alarm, for an arm with no traffic and for one with all of it. The
+# second is compared with little but the holdout, so its evidence comes slowly, false alarms too.
+_ALARM, _ALARM_WITH_ALL_TRAFFIC = 7, 4.5
 _CONVERSIONS_AFTER_FADE = 50
 
 # The best candidate may lie this much further out than its rank suggests, without being an outlier.
@@ -85,9 +87,10 @@ def watch_for_fades(
     total, fade = expected.sum(), _FADE**sign
     if total <= 0:
         return
-    alarms += arrived * np.log(fade) - total * np.log1p((fade - 1) * expected.clip(0) / total)
+    shares = expected.clip(0) / total
+    alarms += arrived * np.log(fade) - total * np.log1p((fade - 1) * shares)
     alarms.clip(0, out=alarms)
-    for arm in np.flatnonzero(alarms > _ALARM):
+    for arm in np.flatnonzero(alarms > _ALARM + (_ALARM_WITH_ALL_TRAFFIC - _ALARM) * shares**4):
         kept = _CONVERSIONS_AFTER_FADE / max(conversions[arm], _CONVERSIONS_AFTER_FADE)
         conversions[arm] *= kept * fade
         exposures[arm] *= kept
