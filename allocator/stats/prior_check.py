@@ -43,6 +43,9 @@ _NEGLIGIBLE_SKEW = 0.05
 _SCORES = np.linspace(-7, 7, 141)
 _MOST_PRECISION = 50
 _LEAST_VARIANCE = 0.25
+# The variance rises with the mean at this share of the rate that the skew implies. The whole rate
+# supposes that better candidates have more of the very largest orders, and raised false alarms.
+_VARIANCE_SLOPE = 0.5
 
 # The log likelihood of the results under the prior, given a shift and a scale.
 _Family = Callable[[float, float], float]
@@ -171,7 +174,8 @@ def _skewed_family(
 
     A run of zeros, or one large order, is then no more surprising than it should be.
     """
-    variances = np.maximum(1 + skew / math.sqrt(prior.strength) * _SCORES, _LEAST_VARIANCE)
+    slope = _VARIANCE_SLOPE * skew / math.sqrt(prior.strength)
+    variances = np.maximum(1 + slope * _SCORES, _LEAST_VARIANCE)
     slopes, offsets = (
         integrate.cumulative_trapezoid(each / variances, _SCORES, initial=0)
         for each in (1, _SCORES)
