@@ -24,4 +24,4 @@ def test_free_candidates_do_not_teach_a_wrong_prior():
     policy = backend.policies[-1]
     assert policy.conditions.learned_from > 5000
     observer = policy.observer
-    assert abs(observer.lift_at(observer.problem.prior.mean)) < 0.06
+    assert abs(observer.lift_at(observer.problem.prior.mean)) < 0.04

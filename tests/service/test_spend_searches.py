@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from tests.harness import refused
@@ -134,3 +135,28 @@ def test_what_is_measured_cannot_change(server):
         with refused("FAILED_PRECONDITION", "its event, its aggregation"):
             update(SPEND | other)
     assert update(SPEND | {"cap_percentile": 95})["search"]["metric"]["cap_percentile"] == 95
+
+
+def test_the_wait_for_the_sd_survives_changes_and_ends_when_one_is_stated(server):
+    create(server, ["a", "b"], target={"lift": 0.05}, metric=SPEND, **QUICK)
+    track(server, [(visitor, 10) for visitor in visit(server, "first", 20)])
+    server.call("WithdrawCandidate", program_id="p", candidate_id="a")
+    assert all(each.control for each in visit(server, "second", 5).values())
+    server.restart()
+
+    def update(mask, **fields):
+        server.call("UpdateProgram", program={"program_id": "p"} | fields, update_mask=mask)
+
+    update("defaultPayload", default_payload="new")
+    assert {each.payload.string_value for each in visit(server, "third", 5).values()} == {"new"}
+    guess = {"prior": {"lift": {"spread": 0.3, "observation_sd": 20}}, "baseline": 5}
+    update("search.prior,search.baseline", search=guess)
+    last = visit(server, "fourth", 40)
+    assert {each.control for each in last.values()} == {True, False}
+    track(server, [(visitor, 5) for visitor in last])
+    server.advance(HOUR + 1)
+    assert server.status().unresolved_visitors == 0
+    page = server.send("ExportAssignments", program_id="p")
+    outcomes = pa.ipc.open_stream(page.arrow_stream).read_all()["outcome"].to_pylist()
+    assert (len(outcomes), sum(outcomes)) == (70, 400)
+    assert verified(server.database_url).assignments == 70
