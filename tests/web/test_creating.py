@@ -144,6 +144,12 @@ def test_a_wrong_answer_is_marked_and_all_are_kept(server, http, kind, wrong):
     assert len(server.call("ListPrograms")["programs"]) == 1
 
 
+def test_a_fixed_level_says_which_answer_it_lacks(http):
+    refused = forecast(http, "search", {"target_kind": "above", "target": "35%", "spread": ""})
+    assert problem(refused) == ("spread", "A search for a fixed level needs this answer.")
+    assert "Level to get above" in words(refused)
+
+
 def test_past_results_become_the_spread_of_ideas(http):
     rng = np.random.default_rng(0)
     baselines, lifts = rng.uniform(0.1, 0.4, 300), rng.lognormal(-0.05, 0.2, 300) - 1

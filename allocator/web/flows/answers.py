@@ -78,6 +78,9 @@ def _search(form: Form, settings: dict[str, Any]) -> Answers:
         **dict.fromkeys(("delay", "delay_p90", "outcome_window"), form.duration),
     }
     answers = {name: read(name) for name, read in readers.items() if form[name]}
+    for name in () if is_lift else ("typical_rate", *["typical_value"] * adds_up, "spread"):
+        if name not in answers:
+            raise InvalidInput("a search for a fixed level needs this answer", field=name)
     answers["lift" if is_lift else target] = level("target")
     answers["lower_is_better"] = target == "fall" or _lower_is_better(form)
     stated = Questions.parse(answers | _metric(form) | _supply(form)).program().to_dict()
