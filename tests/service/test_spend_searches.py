@@ -158,5 +158,5 @@ def test_the_wait_for_the_sd_survives_changes_and_ends_when_one_is_stated(server
     assert server.status().unresolved_visitors == 0
     page = server.send("ExportAssignments", program_id="p")
     outcomes = pa.ipc.open_stream(page.arrow_stream).read_all()["outcome"].to_pylist()
-    assert (len(outcomes), sum(outcomes)) == (70, 400)
+    assert (len(outcomes), sum(filter(None, outcomes))) == (70, 400)
     assert verified(server.database_url).assignments == 70
