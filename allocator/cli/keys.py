@@ -118,10 +118,9 @@ def revoke(name: str, database: DatabaseUrl = None) -> None:
 
 
 def _check_name(what: str, name: str) -> None:
-    from allocator.engine.settings import PROGRAM_ID
+    from allocator.engine.settings import check_name
 
-    if not PROGRAM_ID.fullmatch(name):
-        raise InvalidInput(
-            f'{what} is {name[:80]!r}, but must be up to 64 letters, digits, "-", "_" and ".", '
-            "starting with a letter or digit"
-        )
+    try:
+        check_name(name)
+    except ValueError as error:
+        raise InvalidInput(f"{what} is {name[:80]!r}, but {error}") from None

@@ -28,6 +28,16 @@ _OUTPUT_ONLY = ("state", "create_time", "status")
 _IF_SET = Field(exclude_if=lambda text: not text)
 _MILLISECOND = timedelta(milliseconds=1)
 
+
+def check_name(name: str) -> str:
+    """A name for a program, a group, a key or a webhook. Anything else raises `ValueError`."""
+    if not PROGRAM_ID.fullmatch(name):
+        raise ValueError(
+            'must be up to 64 letters, digits, "-", "_" and ".", starting with a letter or digit'
+        )
+    return name
+
+
 Priority = Annotated[int, Field(ge=-(2**31), lt=2**31)]
 
 
@@ -80,12 +90,7 @@ class Program(Settings):
     @classmethod
     def _check_name(cls, name: str) -> str:
         """Even the id may be empty: planning and simulating need none."""
-        if name and not PROGRAM_ID.fullmatch(name):
-            raise ValueError(
-                'must be up to 64 letters, digits, "-", "_" and ".", starting with a letter '
-                "or digit"
-            )
-        return name
+        return name and check_name(name)
 
     @field_validator("outcome_window")
     @classmethod

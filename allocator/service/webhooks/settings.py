@@ -1,11 +1,12 @@
 """What an admin says of a webhook. The types mirror `webhook_service.proto`."""
 
 from enum import StrEnum, auto
+from typing import Annotated
 
 import httpx
-from pydantic import field_validator
+from pydantic import AfterValidator, field_validator
 
-from allocator.engine.settings import PROGRAM_ID
+from allocator.engine.settings import check_name
 from allocator.engine.validation import Settings, Text
 
 
@@ -25,7 +26,7 @@ class NoticeKind(StrEnum):
 class Webhook(Settings):
     """The field names are a stored format."""
 
-    webhook_id: str
+    webhook_id: Annotated[str, AfterValidator(check_name)]
     url: Text
     format: WebhookFormat = WebhookFormat.JSON
     kinds: tuple[NoticeKind, ...] = ()
@@ -38,16 +39,6 @@ class Webhook(Settings):
     def host(self) -> str:
         """The part of the URL that may be logged. A chat tool's path is a secret."""
         return httpx.URL(self.url).raw_host.decode()
-
-    @field_validator("webhook_id")
-    @classmethod
-    def _check_id(cls, webhook_id: str) -> str:
-        if not PROGRAM_ID.fullmatch(webhook_id):
-            raise ValueError(
-                'must be up to 64 letters, digits, "-", "_" and ".", starting with a letter '
-                "or digit"
-            )
-        return webhook_id
 
     @field_validator("url")
     @classmethod
