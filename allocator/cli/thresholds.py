@@ -67,6 +67,7 @@ def _as_json(policy: "SolvedPolicy") -> Iterator[str]:
     """The shape of `GetThresholdsResponse`, which writes infinities as strings."""
     summary, table = policy.summary, policy.solution.thresholds
     described = asdict(summary) | {"target": summary.target.to_dict()}
+    del described["is_rate"]
     yield f'{{"policy": {json.dumps(described)},\n "first_count": 1'
     for name, totals in (("accept_at", table.accept_at), ("reject_below", table.reject_below)):
         yield f',\n "{name}": ['

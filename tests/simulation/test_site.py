@@ -1,6 +1,7 @@
 """The engine on simulated sites, against answers that are computed without it."""
 
 import math
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -52,9 +53,13 @@ def run(program, truths, traffic, visitors):
     ],
     ids=["above", "below", "lift", "numeric lift"],
 )
-def test_instant_outcomes_cost_what_the_exact_evaluation_says(search, rows):
+def test_instant_outcomes_cost_what_the_exact_evaluation_says(search, rows, monkeypatch):
     program = program_of(search | FIXED | {"max_running": 16})
-    site, _ = run(program, shuffled(rows, 0), Traffic(copies=16), 60_000)
+    site, backend = run(program, shuffled(rows, 0), Traffic(copies=16), 60_000)
+    if backend.policies[-1].conditions.learned:
+        # Arms this far apart raise the pooled sd, so the engine soon has other thresholds.
+        settled = replace(backend.policies[0], solution=backend.policies[-1].solution)
+        monkeypatch.setattr("allocator.simulation.estimates.first_policy", lambda _: settled)
     found, exact = estimate(site), evaluate_exactly(program, rows)
     assert found.visitors_per_discovery_se < 0.08 * exact.visitors_per_discovery
     for name in (
