@@ -10,6 +10,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import ClassVar
 
 from allocator import stats
 from allocator.engine.assignments import CANDIDATE_ARM
@@ -30,6 +31,9 @@ _GUESSED_BASELINE = 5
 
 class _NormalObserver(Observer):
     """What the observers that have normal noise share."""
+
+    _doubt: ClassVar[float] = 0.5
+    """How fast `trust` falls with the outcomes' skew. It was chosen by simulation."""
 
     @abstractmethod
     def _candidates(self) -> tuple[float, float]:
@@ -83,7 +87,7 @@ class _NormalObserver(Observer):
     @property
     def trust(self) -> float:
         skew = abs(self.question.learned.skew) if self.question.learned else 0.0
-        return 1 / (1 + skew * self._candidates()[1] / self.outcome_sd / 2)
+        return 1 / (1 + self._doubt * skew * self._candidates()[1] / self.outcome_sd)
 
     def fit_prior(self, results: Sequence[Results]) -> stats.Prior:
         from allocator.stats.fitting import fit_normal
@@ -124,6 +128,8 @@ class Pairs(_NormalObserver, LiftObserver):
 
     unit = "pairs of visitors"
     deals_blocks = True
+    # A pair has a long tail on each side, which the check of a prior has no model for.
+    _doubt = 1.5
 
     @cached_property
     def _known_baseline(self) -> float | None:
