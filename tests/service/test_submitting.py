@@ -85,7 +85,7 @@ def test_the_dashboard_queues_what_it_previewed_once_that_is_accepted(server):
         previewed = html.unescape(re.search(r'name="previewed" value="([^"]*)"', page)[1])
         assert "lacks 'title'" in post(previewed=previewed)
         assert "lacks 'title'" in post(lines=lines)
-        assert "preview is damaged" in post(previewed="[1]")
+        assert "form is damaged" in post(previewed="[1]")
         assert queued(server) == []
         assert "Queued 2 candidates" in post(previewed=previewed, accept="yes")
     assert queued(server) == [{"title": "One"}, {"a": 1, "b": 2}]
