@@ -82,7 +82,7 @@ class Sums:
         return [np.where(np.isnan(totals), 0.0, part) for part in parts]
 
     def _learn_caps(self, measure: Measure) -> Caps:
-        if self._evidence.sizes is not None or measure.goal.metric.sd_follows_mean:
+        if self._evidence.sizes is not None or not measure.goal.metric.learns_caps:
             return Caps()
         values, outcomes = measure.totals[self._entries], Outcomes()
         values = np.sort(values[np.abs(values) > 0])

@@ -7,7 +7,6 @@ from allocator.cli.messages import Fields, enum_text, lift_text, optional, outco
 from allocator.cli.output import command_line, print_fields, print_line, print_table
 
 if TYPE_CHECKING:
-    from allocator.engine.metrics import Metric
     from allocator.engine.settings import Program
 
 _FIRST_DEFAULT = "(first default)"
@@ -51,7 +50,7 @@ def _describe(gain: Any, program: "Program") -> Fields:
     metric = program.metrics[0]
     if gain.HasField("lift"):
         yield "gain", f"{lift_text(gain)} over the first default, trials included"
-        yield f"extra {total_name(metric)}", _extra(gain)
+        yield f"extra {metric.total_name}", _extra(gain)
     elif program.autopilot.holdout_share:
         yield "gain", "not enough data yet"
     else:
@@ -65,11 +64,6 @@ def _describe(gain: Any, program: "Program") -> Fields:
         rivals = f"{_name(test)} against {test.rival_id or _FIRST_DEFAULT}"
         p_values = units.p_value(test.p_value), units.p_value(test.alpha)
         yield "open test", f"{rivals}: p-value {p_values[0]}, and it wins at {p_values[1]}"
-
-
-def total_name(metric: "Metric") -> str:
-    """What people call the sum of the visitors' outcomes."""
-    return "conversions" if metric.sd_follows_mean else f"{metric.event or 'outcome'} total"
 
 
 def _extra(gain: Any) -> str:

@@ -5,7 +5,6 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from allocator import units
-from allocator.cli.gain_report import total_name
 from allocator.cli.output import print_fields, print_line
 
 if TYPE_CHECKING:
@@ -72,7 +71,7 @@ def print_gain_forecast(found: "GainForecast", program: "Program") -> None:
             ("Gain", f"{units.lift(found.lift)} over today's default, trials included"),
             ("Eight sites in ten get", ends),
             (
-                f"Extra {total_name(program.metrics[0])}",
+                f"Extra {program.metrics[0].total_name}",
                 units.estimate(found.extra_conversions, signed=True),
             ),
             ("Lift by the end", units.lift(found.final_lift)),

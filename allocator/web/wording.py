@@ -66,8 +66,7 @@ def arms(early: Provisional, metric: Metric) -> list[tuple[str, str]]:
     """The candidate's average outcome and then the control's, each with what it rests on."""
 
     def arm(total: float, visitors: int) -> tuple[str, str]:
-        converted = f"{units.count(total)} of {units.count(visitors)}"
-        basis = converted if metric.sd_follows_mean else units.count(visitors, "visitor")
+        basis = metric.show_basis(total, visitors)
         return mean(total / visitors if visitors else None, metric), basis
 
     return [arm(early.total, early.visitors), arm(early.control_total, early.control_visitors)]
@@ -75,7 +74,7 @@ def arms(early: Provisional, metric: Metric) -> list[tuple[str, str]]:
 
 def extra(metric: Metric) -> str:
     """The title of what an autopilot has added to the sum of all outcomes."""
-    return "Extra conversions" if metric.sd_follows_mean else "Added to the total"
+    return f"Extra {metric.total_name}"
 
 
 def verdict(decision: Decision) -> str:

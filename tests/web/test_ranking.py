@@ -56,7 +56,7 @@ def test_arrived_conversions_are_shown_as_provisional_before_any_is_counted(serv
     for name in "abcd":
         assert f"{arm(name)} {arm('control')}" in words(reply)
     own = words(http.get("/programs/p/candidate?id=b"))
-    assert f"Its rate {arm('b')} converted Control {arm('control')} converted" in own
+    assert f"Its rate {arm('b')} Control {arm('control')}" in own
     assert "would make it a discovery" in own
     assert "Its conversions 0 against the control\u2019s 0, from 2 times the traffic" in own
     assert "would reject it" in words(http.get("/programs/p/candidate?id=c"))

@@ -18,7 +18,7 @@ _LEARNED_EVERY = 100
 
 def capping_metric(goal: Goal) -> Metric:
     """The goal's metric, as tests use it: every number has its wild values cut."""
-    return replace(goal.metric, cuts_wild_values=not goal.metric.sd_follows_mean)
+    return replace(goal.metric, cuts_wild_values=goal.metric.learns_caps)
 
 
 class Recorder:

@@ -65,9 +65,7 @@ class Proofs:
         self, assignments: Sequence[Assignment], periods: Sequence[Period], settings: Autopilot
     ) -> Iterator[Finding]:
         """Take resolved assignments, in order and without the voided ones."""
-        numeric = [
-            i for i, each in enumerate(settings.metrics.values()) if not each.sd_follows_mean
-        ]
+        learning = [i for i, each in enumerate(settings.metrics.values()) if each.learns_caps]
         done = 0
         while done < len(assignments):
             index = bisect_right(periods, assignments[done].position, key=attrgetter("start"))
@@ -77,7 +75,7 @@ class Proofs:
             period, some, done = periods[index - 1], assignments[done:stop], stop
             self._enter(period, len(settings.guardrails))
             self._count_visitors(period, some)
-            for goal in numeric:
+            for goal in learning:
                 outcomes = self.outcomes.setdefault(goal, Outcomes())
                 for each in some:
                     outcomes.add(each.values[goal] or 0)

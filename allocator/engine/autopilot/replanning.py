@@ -23,7 +23,7 @@ from allocator.engine.batch import Batch
 from allocator.engine.candidates import CandidateState
 from allocator.engine.causes import Cause
 from allocator.engine.decisions import Verdict
-from allocator.engine.metrics.outcomes import Outcomes
+from allocator.engine.metrics.outcomes import Caps, Outcomes
 from allocator.engine.runs import Checkpoint
 from allocator.stats.autopilot.beliefs import expose, log_likelihood, watch_for_fades
 from allocator.stats.autopilot.steering import Steering, steer
@@ -165,13 +165,10 @@ class Replanning:
         unit = 1.0
         for goal, metric in enumerate(self._host.settings.metrics.values()):
             earlier = self._memory.proofs.outcomes.get(goal) or Outcomes()
-            floor, cap = limits = metric.caps(earlier, WILD)
-            if metric.sd_follows_mean:
-                floor, cap = metric.mean_range
-            caps.append(None if floor is None or cap is None else (floor, cap))
-            if not (goal or metric.sd_follows_mean or floor is None or cap is None):
+            caps.append(bounds := metric.bounds(earlier, WILD))
+            if bounds and not goal:
                 # A total of such amounts is as uncertain as a Poisson count of this unit.
-                seen, unit = earlier.within(limits), max(-floor, cap)
+                seen, unit = earlier.within(Caps(*bounds)), max(-bounds[0], bounds[1])
                 if seen and seen.mean > 0:
                     unit = min(unit, seen.mean + seen.sd**2 / seen.mean)
         return caps, unit

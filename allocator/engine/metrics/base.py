@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from allocator import limits
+from allocator import limits, units
 from allocator.engine.metrics.observer import Observer, Question
 from allocator.engine.metrics.observer import Results as Results
 from allocator.engine.metrics.outcomes import Caps, Outcomes
@@ -90,6 +90,16 @@ class Metric(ABC):
             cap = highest
         return Caps(floor, cap)
 
+    @property
+    def learns_caps(self) -> bool:
+        """Whether outcomes can be of any size, so that earlier ones must say what is too large."""
+        return not all(map(math.isfinite, self.mean_range))
+
+    def bounds(self, earlier: Outcomes, wild: float) -> tuple[float, float] | None:
+        """The least and the most that a later outcome can count as, once both are known."""
+        floor, cap = self.caps(earlier, wild) if self.learns_caps else self.mean_range
+        return None if floor is None or cap is None else (floor, cap)
+
     @abstractmethod
     def fault(self, value: float) -> str:
         """Why this is not a valid outcome, or an empty string if it is one."""
@@ -109,6 +119,15 @@ class Metric(ABC):
     @abstractmethod
     def show_total(self, total: float) -> str:
         """A sum of outcomes as people read it, such as "1,290 conversions"."""
+
+    @property
+    def total_name(self) -> str:
+        """What people call the sum of all visitors' outcomes."""
+        return f"{self.event or 'outcome'} value"
+
+    def show_basis(self, total: float, visitors: int) -> str:
+        """What an average outcome rests on, such as "1,200 visitors"."""
+        return units.count(visitors, "visitor")
 
     def dispersion(self, value: float | None) -> float:
         """The usual mean square of converters' outcomes over the square of their mean, `value`."""

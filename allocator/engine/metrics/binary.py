@@ -60,6 +60,13 @@ class Binary(Metric):
     def show_total(self, total: float) -> str:
         return units.estimate(total, "conversion")
 
+    @property
+    def total_name(self) -> str:
+        return "conversions"
+
+    def show_basis(self, total: float, visitors: int) -> str:
+        return f"{units.count(total)} of {units.count(visitors)}"
+
 
 class _ZerosAndOnes(Observer):
     """What the observers of a binary metric share."""

@@ -41,3 +41,7 @@ class Count(Numeric):
 
     def show_total(self, total: float) -> str:
         return units.estimate(total, f"{self.event} event".strip())
+
+    @property
+    def total_name(self) -> str:
+        return f"{self.event} events".strip()

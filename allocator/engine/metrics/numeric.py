@@ -64,4 +64,4 @@ class Numeric(Metric):
         return units.estimate(mean, exact=exact)
 
     def show_total(self, total: float) -> str:
-        return f"{units.estimate(total)} in {self.event or 'outcome'} value"
+        return f"{units.estimate(total)} in {self.total_name}"
