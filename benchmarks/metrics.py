@@ -4,9 +4,10 @@ Candidates' true lifts are normal, 0 ± 20%, and the target is 5% above the base
 the share of visitors who buy, or with --order-sizes the size of their orders. A discovery is false
 if its uncapped lift is under the target. Standard errors are taken across independent runs, and
 every discovery counts, those made before the sd was learned too. The misfit warning is
-checked after every tenth candidate, in each stretch of 200 that started one after another.
+checked after every tenth candidate, in each stretch of 200 that started one after another, with
+the sd that the run had learned by its end.
 
-    python benchmarks/metrics.py DATA_FOLDER
+    python benchmarks/metrics.py DATA_FOLDER --running 16
 """
 
 import argparse
@@ -153,8 +154,8 @@ def share(hits: Floats, trials: Floats) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_data_argument(parser, required=False)
-    parser.add_argument("--runs", type=int, default=4)
-    parser.add_argument("--discoveries", type=int, default=200, help="in each run")
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--discoveries", type=int, default=170, help="in each run")
     parser.add_argument("--only", default="", help="a pattern for 'outcomes | search'")
     parser.add_argument("--running", type=int, help="candidates at once; unset, the engine chooses")
     parser.add_argument("--order-sizes", action="store_true")
