@@ -92,6 +92,8 @@ class Summary:
     max_running: int = 0
     baseline: float | None = None
     prior: Prior | None = None
+    running: int | None = None
+    """How many candidates to report as running, if not every one that has an open arm."""
 
 
 class Kind(ABC, Generic[S]):

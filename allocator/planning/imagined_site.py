@@ -91,8 +91,9 @@ class ImaginedSite:
         shares[0] += autopilot.holdout_share
         expected = self._pace.daily_conversions * self._pace.period_days * shares * ratios
         arrived = self._rng.poisson(expected)
-        self._conversions[held] += arrived
-        self._exposures[held] += expose(arrived.sum(), shares, steering.beliefs.ratios)
+        exposed, circular = expose(arrived.sum(), shares, steering.beliefs.ratios)
+        self._conversions[held] += arrived - circular
+        self._exposures[held] += exposed
         if tested[1:] and shares[tested[1]]:
             self._test(*arrived[tested], chance=shares[tested[1]] / shares[tested].sum())
 

@@ -83,7 +83,7 @@ def describe(service: Service, connection: Connection, program: StoredProgram) -
         outcomes=counts.outcomes,
         unresolved_visitors=sum(run.unresolved for run in state.runs.values()),
         queued=counts.queued,
-        running=len(running_arms(state)),
+        running=len(running_arms(state)) if summary.running is None else summary.running,
         discovered=counts.discovered,
         rejected=counts.rejected,
         withdrawn=counts.withdrawn,

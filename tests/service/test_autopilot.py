@@ -321,3 +321,38 @@ def test_what_its_evidence_rests_on_is_fixed_from_the_first_visitor(server):
     server.create("search")
     with refused("FAILED_PRECONDITION", "only an autopilot"):
         server.call("GetGain", program_id="search")
+
+
+def standing_of(shop, role, candidate_id=""):
+    [found] = (
+        each
+        for each in shop.gain()["traffic"]
+        if each["role"].endswith(role) and each["candidate_id"] == candidate_id
+    )
+    return found
+
+
+def test_visitors_who_came_before_any_candidate_make_no_estimate_surer(server):
+    shop = Shop(server, {})
+    for _ in range(12):
+        shop.wave(2000)
+    shop.rates = {"better": 0.24}
+    server.submit(["better"])
+    for _ in range(15):
+        shop.wave()
+    found = standing_of(shop, "CHAMPION", "better")
+    assert found["lift_low"] < 0.24 / 0.15 - 1 < found["lift_high"]
+    # The first default has had about 400 conversions beside it, which leave a doubt of 10%.
+    assert found["lift_high"] - found["lift_low"] > 0.25
+    assert sum(int(each["visitors"]) for each in shop.gain()["traffic"]) == shop.visitors
+
+
+def test_its_shares_follow_an_admin_before_the_next_visitor_comes(server):
+    shop = Shop(server, {"best": 0.4, "fair": 0.16})
+    shop.until_champion_is("best")
+    shop.update(pinned=True)
+    assert standing_of(shop, "CHAMPION", "best")["share"] == 0.98
+    server.call("DemoteCandidate", program_id="p", candidate_id="best")
+    status = server.status()
+    assert status.default_share == pytest.approx(1)
+    assert status.running + status.discovered + status.rejected == 2

@@ -42,9 +42,26 @@ def test_exposure_cancels_a_baseline_that_moves_with_the_shares():
     for baseline, shares in [(100, [0.9, 0.1]), (500, [0.1, 0.9])] * 150:
         arrived = baseline * np.array(shares) * ratios
         believed = beliefs.Beliefs.of(conversions, exposures, (44, 44), 1).ratios
-        exposures += beliefs.expose(arrived.sum(), np.array(shares), believed)
-        conversions += arrived
+        exposed, circular = beliefs.expose(arrived.sum(), np.array(shares), believed)
+        conversions, exposures = conversions + arrived - circular, exposures + exposed
     assert believed[1] / believed[0] == pytest.approx(1.2, abs=0.02)
+
+
+@pytest.mark.parametrize("first_shares", [(1, 0.5, 0.1), (0.98, 0.02, 0.02), (0.5, 0.5, 0.5)])
+def test_the_doubt_about_a_gap_is_its_error_however_the_shares_move(first_shares):
+    rng, ratios, errors = np.random.default_rng(2), np.array([1, 1.3]), []
+    for _ in range(100):
+        conversions, exposures = np.zeros(2), np.zeros(2)
+        believed = beliefs.Beliefs.of(conversions, exposures, (10, 10), 1)
+        for first in np.repeat(first_shares, [40, 5, 25]):
+            shares = np.array([first, 1 - first])
+            arrived = rng.poisson(100 * shares * ratios)
+            exposed, circular = beliefs.expose(arrived.sum(), shares, believed.ratios)
+            conversions, exposures = conversions + arrived - circular, exposures + exposed
+            believed = beliefs.Beliefs.of(conversions, exposures, (10, 10), 1)
+        gap = believed.merits[1] - believed.merits[0]
+        errors.append((gap - np.log(1.3)) / np.sqrt(believed.variances.sum()))
+    assert 0.7 < np.sqrt(np.mean(np.square(errors))) < 1.25
 
 
 def test_a_long_queue_is_explored_no_more_than_a_short_one():

@@ -9,7 +9,7 @@ from pydantic import TypeAdapter
 from allocator.engine.assignments import CANDIDATE_ARM, CONTROL_ARM, Content, Reason
 from allocator.engine.autopilot.line import Line
 from allocator.engine.autopilot.member import CONTROL_ID, HOLDOUT_ID, Member, Tally, pack
-from allocator.engine.autopilot.periods import FIRST_DEFAULT_ARM, WHOLE, Period
+from allocator.engine.autopilot.periods import FIRST_DEFAULT_ARM, Period
 from allocator.engine.autopilot.proofs import Proofs
 from allocator.engine.autopilot.results import ReignCause
 from allocator.engine.autopilot.settings import Autopilot
@@ -166,13 +166,6 @@ class Host(Run):
 
     def origin_of(self, arm: int) -> tuple[int, int]:
         return (self.number + arm - 1, CANDIDATE_ARM) if arm > 1 else (self.number, arm)
-
-    def share_shown(self, payload: str) -> float:
-        if not self.memory.periods:
-            return 1.0
-        weights = self.memory.periods[-1].weight_of
-        shown = (arm for arm, each in self._contents.items() if arm and each.payload == payload)
-        return sum(weights.get(arm, 0) for arm in shown) / WHOLE
 
     def chronicle(self, time_ms: int, cause: ReignCause | None = None) -> Checkpoint:
         """The next entry: a new champion, or else the proofs, from which `verify` can start."""

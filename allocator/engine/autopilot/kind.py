@@ -14,6 +14,7 @@ from allocator.engine.autopilot.run import AutopilotRun
 from allocator.engine.autopilot.settings import Autopilot
 from allocator.engine.autopilot.standings import host_of
 from allocator.engine.autopilot.succession import crown
+from allocator.engine.autopilot.weights import next_shares
 from allocator.engine.batch import Batch
 from allocator.engine.kind import History, Intake, Job, Kind, Promoted, Summary
 from allocator.engine.runs import RunFactory, RunRecord
@@ -83,7 +84,12 @@ class AutopilotKind(Kind[Autopilot]):
 
     def summary(self, state: State) -> Summary:
         host = host_of(state)
-        return Summary(host.share_shown(state.settings.default_payload_text) if host else 1.0)
+        if host is None:
+            return Summary(1.0, running=0)
+        default, shares = state.settings.default_payload_text, next_shares(state, host)
+        contents = ((host.content_of(arm), share) for arm, share in shares.items())
+        shown = sum(share for each, share in contents if each and each.payload == default)
+        return Summary(shown, running=_undecided(host))
 
     def warnings(self, state: State, history: History) -> Iterator[ProgramWarning]:
         host, queued = host_of(state), state.counts.queued
@@ -104,8 +110,12 @@ def _runs_low(host: Host | None, queued: int) -> bool:
     """Whether it has a use for more candidates, and has few left to try."""
     if queued or host is None:
         return not queued
-    undecided = sum(each.held and not each.decision for each in host.tallies.values()) - 1
-    return host.memory.wants_more and undecided < _FEWEST_CANDIDATES
+    return host.memory.wants_more and _undecided(host) < _FEWEST_CANDIDATES
+
+
+def _undecided(host: Host) -> int:
+    """How many of its candidates have had no decision."""
+    return sum(each.tally.held and not each.tally.decision for each in host.members.values())
 
 
 def _crown_by_hand(promoted: Promoted | None, batch: Batch) -> str:

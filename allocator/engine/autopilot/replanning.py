@@ -4,7 +4,6 @@ The mathematics is in `stats/autopilot`. This module feeds it, and takes and ret
 it says.
 """
 
-from base64 import b64decode, b64encode
 from collections.abc import Sequence
 from itertools import islice
 
@@ -14,11 +13,18 @@ from allocator.engine.autopilot.host import MOST_TRIED, Host
 from allocator.engine.autopilot.member import Member
 from allocator.engine.autopilot.periods import (
     HOLDOUT_ARM,
-    WHOLE,
     Period,
     write_weights,
 )
-from allocator.engine.autopilot.standings import WILD, beliefs_of, columns, posterior_of
+from allocator.engine.autopilot.standings import WILD, posterior_of
+from allocator.engine.autopilot.weights import (
+    beliefs_of,
+    columns,
+    read_floats,
+    steering_of,
+    weigh,
+    write_floats,
+)
 from allocator.engine.batch import Batch
 from allocator.engine.candidates import CandidateState
 from allocator.engine.causes import Cause
@@ -26,12 +32,8 @@ from allocator.engine.decisions import Verdict
 from allocator.engine.metrics.outcomes import Caps, Outcomes
 from allocator.engine.runs import Checkpoint
 from allocator.stats.autopilot.beliefs import expose, log_likelihood, watch_for_fades
-from allocator.stats.autopilot.steering import Steering, steer
-from allocator.stats.priors import Floats
+from allocator.stats.autopilot.steering import Steering
 
-_PLANNED_WEEKS = 90 / 7
-# Until the traffic has been measured, it is taken to be 20,000 visitors a day.
-_USUAL_VISITORS = 1_800_000
 # These bound the state that each batch stores.
 _MOST_HELD, _MOST_SHOWN = 256, 1024
 
@@ -44,24 +46,14 @@ class Replanning:
         batch, host, memory = self._batch, self._host, self._memory
         line, settings, held = memory.line, host.settings, host.held()
         self._learn(held)
-        kept = {*host.arms_in_line()[-2:], *([line.test.arm] if line.test else [])}
-        conversions, exposures = columns(host, held, "conversions", "exposure")
-        steering = steer(
-            conversions,
-            exposures,
-            _read_floats(memory.retired),
-            horizon=host.rate * self._visitors_to_come(),
-            queued=self._room(len(held)),
-            kept=[index for index, arm in enumerate(held) if arm in kept],
-            sign=settings.signs[0],
-            tried=host.tried(batch.state.counts),
-        )
+        steering = steering_of(batch.state, host, held, self._room(len(held)))
         memory.prior, memory.wants_more = steering.prior, steering.wants_more
         for queued in list(islice(batch.ledger.queue(), steering.taken)):
             held.append(take(batch, host, *queued))
             batch.state.counts.queued -= 1
             batch.move(queued.candidate_id, state=CandidateState.RUNNING.value)
-        weights = self._weigh(held, steering)
+        weights, challenger = weigh(host, held, steering)
+        line.challenge(challenger, settings.alpha)
         self._retire(held, steering)
 
         start, resolved = host.progress.assigned, host.progress.resolved
@@ -81,31 +73,25 @@ class Replanning:
     def _learn(self, held: Sequence[int]) -> None:
         """Allow for the conversions that have arrived since the last period began."""
         host, memory = self._host, self._memory
-        ratios, exposed = beliefs_of(host, held).ratios, np.zeros(len(held))
+        ratios, added = beliefs_of(host, held).ratios, np.zeros((2, len(held)))
         for period in memory.periods:
             if period.arrived:
                 weights = np.array([period.weight_of.get(arm, 0) for arm in held], float)
-                exposed += expose(period.arrived, weights, ratios)
+                added += expose(period.arrived, weights, ratios)
                 memory.conversions += period.arrived
                 period.arrived = 0
         names = "conversions", "exposure", "alarm"
         conversions, exposures, alarms, arrived = columns(host, held, *names, "arrived")
-        conversions += arrived
+        exposed, circular = added
+        conversions += arrived - circular
         exposures = np.maximum(exposures + exposed, 0)
-        sign = host.settings.signs[0]
-        watch_for_fades(conversions, exposures, alarms, arrived, exposed * ratios, sign)
+        sign, expected = host.settings.signs[0], exposed * ratios + circular
+        watch_for_fades(conversions, exposures, alarms, arrived, expected, sign)
         rows = np.round([conversions, exposures, alarms], 3).T.tolist()
         for arm, row in zip(held, rows, strict=True):
             tally = host.tallies[arm]
             tally.conversions, tally.exposure, tally.alarm = row
             tally.arrived = 0
-
-    def _visitors_to_come(self) -> float:
-        seen, supply = self._host.progress.assigned, self._batch.state.meter.supply()
-        if expected := self._host.settings.expected_visitors:
-            # A program that has outlived its estimate will probably go on for a while yet.
-            return max(expected - seen, seen / 10)
-        return supply.visitors_per_week * _PLANNED_WEEKS if supply else max(_USUAL_VISITORS, seen)
 
     def _room(self, held: int) -> int:
         """How many candidates could be taken from the queue."""
@@ -118,24 +104,6 @@ class Replanning:
             min(counts.queued, untried, _MOST_HELD - held, _MOST_SHOWN - len(host.members)), 0
         )
 
-    def _weigh(self, held: Sequence[int], steering: Steering) -> dict[int, int]:
-        """Open or close a test, and give the holdout and each arm its weight."""
-        host, line, settings = self._host, self._memory.line, self._host.settings
-        place = {arm: index for index, arm in enumerate(held)}
-        champion, challenger = place[line.champion], None
-        shares: Floats = np.eye(1, len(held), champion)[0]
-        if not settings.pinned:
-            current = place.get(line.test.arm) if line.test else None
-            challenger = steering.challenger(champion, current, [place[a] for a in host.awaiting()])
-            proven = [place[arm] for arm in host.arms_in_line()]
-            most, guarded = settings.max_unproven_share, bool(settings.guardrails)
-            shares = steering.shares(champion, challenger, proven, most, guarded=guarded)
-        line.challenge(None if challenger is None else held[challenger], settings.alpha)
-        holdout = round(settings.holdout_share * WHOLE)
-        weights = (shares * (WHOLE - holdout)).astype(int)
-        weights[champion] += WHOLE - holdout - weights.sum()
-        return {HOLDOUT_ARM: holdout, **dict(zip(held, weights.tolist(), strict=True))}
-
     def _retire(self, held: Sequence[int], steering: Steering) -> None:
         """Retire the resting arms whose outcomes are all in. Each is shown to its windows' end."""
         batch, host, memory = self._batch, self._host, self._memory
@@ -143,7 +111,7 @@ class Replanning:
         done = {arm: index for index, arm in resting if not host.tallies[arm].unresolved}
         if done:
             theirs = log_likelihood(*columns(host, list(done), "conversions", "exposure"))
-            memory.retired = _write_floats(_read_floats(memory.retired) + theirs)
+            memory.retired = write_floats(read_floats(memory.retired) + theirs)
         decisions = []
         for member in host.members.values():
             tally, index = member.tally, done.get(host.arm_of(member))
@@ -185,12 +153,3 @@ def take(batch: Batch, host: Host, candidate_id: str, payload: str) -> int:
     )
     batch.start(member := Member(record), host)
     return host.arm_of(member)
-
-
-def _read_floats(text: str) -> Floats:
-    return np.frombuffer(b64decode(text), "<f4").astype(float) if text else np.zeros(1)
-
-
-def _write_floats(likelihood: Floats) -> str:
-    """Only differences between log likelihoods matter, and those near the best stay exact."""
-    return b64encode((likelihood - likelihood.max()).astype("<f4").tobytes()).decode()

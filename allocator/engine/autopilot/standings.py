@@ -1,19 +1,18 @@
 """How an autopilot stands: what it believes of each arm, its open test, and its gain."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from allocator.engine.autopilot.host import Host
-from allocator.engine.autopilot.periods import FIRST_DEFAULT_ARM, HOLDOUT_ARM, WHOLE
+from allocator.engine.autopilot.periods import HOLDOUT_ARM
 from allocator.engine.autopilot.proofs import Finding
 from allocator.engine.autopilot.results import Gain, Proof, Role, Standing
+from allocator.engine.autopilot.weights import beliefs_of, next_shares
 from allocator.engine.search.policy import Posterior
 from allocator.engine.state import State
 from allocator.stats.autopilot.beliefs import Beliefs, chances_of_best
 from allocator.stats.autopilot.betting import Contest, lift_over_holdout
-from allocator.stats.priors import Floats
 
 WILD = 2
 """Unless told otherwise, outcomes are capped at this many times their 99th percentile. A proof
@@ -23,16 +22,6 @@ takes longer the higher the cap is, and a cap at the percentile itself would hid
 def host_of(state: State) -> Host | None:
     """An autopilot's run, which starts with its first visitor."""
     return next((run for run in state.runs.values() if isinstance(run, Host)), None)
-
-
-def columns(host: Host, arms: Sequence[int], *names: str) -> list[Floats]:
-    """These fields of these arms' tallies."""
-    return [np.array([getattr(host.tallies[arm], name) for arm in arms], float) for name in names]
-
-
-def beliefs_of(host: Host, arms: Sequence[int]) -> Beliefs:
-    conversions, exposures = columns(host, arms, "conversions", "exposure")
-    return Beliefs.of(conversions, exposures, host.memory.prior, host.settings.signs[0])
 
 
 def posterior_of(beliefs: Beliefs, index: int, chance: float, sign: int) -> Posterior:
@@ -49,34 +38,32 @@ def standings(state: State) -> list[Standing]:
     if host is None or not host.memory.periods:
         return []
     held, memory = host.held(), host.memory
-    beliefs, weights = beliefs_of(host, held), memory.periods[-1].weight_of
+    beliefs, shares = beliefs_of(host, held), next_shares(state, host)
     chances = chances_of_best(beliefs.merits, np.sqrt(beliefs.variances)).tolist()
     roles = dict.fromkeys(host.arms_in_line(), Role.FORMER_CHAMPION)
     roles |= dict.fromkeys(host.awaiting(), Role.AWAITING_APPROVAL)
-    roles |= {memory.line.test.arm: Role.CHALLENGER} if memory.line.test else {}
+    if memory.line.test and not host.settings.pinned:
+        roles[memory.line.test.arm] = Role.CHALLENGER
     roles[memory.line.champion] = Role.CHAMPION
     found = []
     for index, arm in enumerate(held):
-        weight = weights.get(arm, 0) - weights[HOLDOUT_ARM] * (arm == FIRST_DEFAULT_ARM)
-        tally = host.tallies[arm]
+        share, tally = shares.get(arm, 0.0), host.tallies[arm]
         ratio = posterior_of(beliefs, index, chances[index], host.settings.signs[0])
-        role = roles.get(arm, Role.TRIAL if weight or host.settings.pinned else Role.RETIRING)
+        role = roles.get(arm, Role.TRIAL if share or host.settings.pinned else Role.RETIRING)
         lifts = ratio.mean - 1, ratio.lower - 1, ratio.upper - 1
         counts = tally.visitors, tally.total
-        found.append(
-            Standing(host.id_at(arm), role, weight / WHOLE, *counts, *lifts, chances[index])
+        found.append(Standing(host.id_at(arm), role, share, *counts, *lifts, chances[index]))
+    if shares[HOLDOUT_ARM]:
+        # The first default's tally takes in the holdout, which shows the same.
+        both, counted = found[0], memory.proofs.holdout
+        found[0] = replace(
+            both,
+            visitors=both.visitors - counted.visitors,
+            conversions=both.conversions - counted.outcomes,
         )
-    if weights[HOLDOUT_ARM]:
-        counted = memory.proofs.holdout
-        found.append(
-            replace(
-                found[0],
-                role=Role.HOLDOUT,
-                share=weights[HOLDOUT_ARM] / WHOLE,
-                visitors=counted.visitors,
-                conversions=counted.outcomes,
-            )
-        )
+        counts = counted.visitors, counted.outcomes
+        lifts = both.lift, both.lift_low, both.lift_high
+        found.append(Standing("", Role.HOLDOUT, shares[HOLDOUT_ARM], *counts, *lifts, chances[0]))
     return sorted(found, key=lambda each: -each.share)
 
 
@@ -112,7 +99,7 @@ def gain_so_far(state: State) -> Gain:
 
 def _open_test(host: Host) -> Proof | None:
     line, proofs = host.memory.line, host.memory.proofs
-    if line.test is None or line.test.arm not in host.tallies:
+    if line.test is None or line.test.arm not in host.tallies or host.settings.pinned:
         return None
     number, arm, alpha = line.test
     contest = proofs.contest if proofs.test == number else Contest()

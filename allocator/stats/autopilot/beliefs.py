@@ -26,6 +26,9 @@ _LOG_PRIOR = -0.5 * (np.log(_MEANS) / 0.1) ** 2 - 0.5 * (np.log(_SHAPES / 44) / 
 # candidates whenever their exposures were a little off.
 _FIRST_DEFAULT_SHAPE = 25
 
+# An arm's conversions count up to this many times those of all the others. With 3, the doubt about
+# two arms' gap stays near its true value, whether their shares are steady or change places.
+_MOST_TO_THE_REST = 3
 # An arm is watched for a fall to this share of its ratio, or the like rise where lower is better.
 _FADE = 0.75
 # The evidence that raises the alarm, for an arm with no traffic and for one with all of it. The
@@ -67,9 +70,16 @@ class Beliefs(NamedTuple):
         return np.asarray(gaps / np.sqrt(self.variances + self.variances[arm]))
 
 
-def expose(arrived: float, shares: Floats, ratios: Floats) -> Floats:
-    """Each arm's added exposure, when these conversions arrive from one period of assignment."""
-    return shares * (arrived / (float(shares @ ratios) or 1))
+def expose(arrived: float, shares: Floats, ratios: Floats) -> tuple[Floats, Floats]:
+    """Each arm's added exposure, when these conversions arrive from one period of assignment.
+
+    The period's baseline is fitted to those same conversions, so an arm that has most of them is
+    largely compared with itself. That part says nothing of its ratio, and is left out of its
+    exposure. The second array has the conversions to leave out with it.
+    """
+    expected = shares * ratios / (float(shares @ ratios) or 1)
+    circular = np.maximum(expected - _MOST_TO_THE_REST * (1 - expected), 0)
+    return arrived * (expected - circular) / ratios, arrived * circular
 
 
 def watch_for_fades(
