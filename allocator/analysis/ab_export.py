@@ -2,6 +2,7 @@
 
 import re
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +15,20 @@ from allocator.errors import InvalidInput
 from allocator.files import Table, csv_line
 from allocator.files.cells import name_key, shown
 
-_OUTCOME, _COVARIATE = "outcome_", "covariate_"
+_OUTCOME, _NUMERATOR, _COVARIATE = "outcome_", "numerator_", "covariate_"
+_PER = re.compile(r"(?=[_ ]per[_ ](.+))", re.IGNORECASE)
+_LEFT_OUT = {
+    "voided": "as the live test does",
+    "unresolved": "as the live test does until their turn comes",
+    "uncounted": "who were still waiting to be counted when the test ended",
+}
 _ESCAPE = re.compile(r"(?:^|(?<=[;|\t\r\n]))'")
 _HEADER = ("assignment_id", "visitor_hash", "position", "candidate_id", "resolution")
+
+
+class _GoalColumn(NamedTuple):
+    title: str
+    denominator: str | None = None
 
 
 def is_export(table: Table) -> bool:
@@ -33,7 +45,7 @@ def keep_evidence(table: Table, request: Request) -> None:
             "takes no --arm, --control, --unit, --trials, --order or --baseline"
         )
     several_runs = table.has("run") and len(table.column("run").distinct) > 1
-    if several_runs or not _suffixes(table, _OUTCOME):
+    if several_runs or not _goal_columns(table):
         raise InvalidInput(
             f"{table.name} is the export of a search or an autopilot, whose arms did not all run "
             "at the same time; see its results with `allocator decisions list`"
@@ -46,16 +58,17 @@ def keep_evidence(table: Table, request: Request) -> None:
             f"{table.name} lacks {units.count(missing, 'assignment')}, so its results may differ "
             "from the live ones"
         )
-    voided, resolved = (each[order] for each in _resolutions(table))
+    voided, resolved, uncounted = (each[order] for each in _resolutions(table))
     # The service reads in order, so nobody after the first unresolved visitor has counted.
     in_prefix = np.logical_and.accumulate(voided | resolved)
     counted = in_prefix & resolved
     if not counted.any():
         raise InvalidInput(f"no visitor in {table.name} is resolved yet; export it again later")
-    for rows, kind in ((voided, "voided"), (~in_prefix & ~voided, "unresolved")):
+    unresolved = ~(in_prefix | voided | uncounted)
+    for rows, (kind, why) in zip((voided, unresolved, uncounted), _LEFT_OUT.items(), strict=True):
         if rows.any():
             visitors = units.count(int(rows.sum()), f"{kind} visitor")
-            table.notes.append(f"{table.name}: left out {visitors}, as the live test does")
+            table.notes.append(f"{table.name}: left out {visitors}, {why}")
     table.keep(order[counted])
 
 
@@ -73,9 +86,11 @@ def find_goals(table: Table, request: Request) -> list[Goal]:
     """The program's goals, or else those of the request or the file, with the primary first."""
     if program := ab_goals.program_goals(request):
         return list(program.values())
-    present, covariates = _suffixes(table, _OUTCOME), _suffixes(table, _COVARIATE)
-    asked = [name.removeprefix(_OUTCOME) for name in request.goal_ids] or present
-    ratios = {name: name.partition("/")[2] for name in asked if name not in present}
+    present, covariates = _goal_columns(table), _suffixes(table, _COVARIATE)
+    by_title = {column.title: goal_id for goal_id, column in present.items()}
+    asked = [by_title.get(name, name.removeprefix(_OUTCOME)) for name in request.goal_ids]
+    asked = asked or list(present)
+    ratios = {name: _column_of(table, name).denominator for name in asked}
     goals: list[Goal] = []
     for goal_id in dict.fromkeys([*asked, *filter(None, ratios.values())]):
         numeric = ab_goals.is_numeric(_outcomes(table, goal_id))
@@ -107,16 +122,16 @@ def read_covariates(table: Table, names: tuple[str, ...]) -> Floats:
     return np.column_stack([np.empty((len(table), 0)), *columns])
 
 
-def _resolutions(table: Table) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Which rows were voided, and which resolved."""
+def _resolutions(table: Table) -> tuple[NDArray[np.bool_], ...]:
+    """Which rows were voided, which resolved, and which never counted."""
     column = table.groups("resolution")
-    voided, resolved, unresolved = (
-        column.where(partial(_spells, word)) for word in ("voided", "resolved", "unresolved")
+    voided, unresolved, uncounted, resolved = (
+        column.where(partial(_spells, word)) for word in (*_LEFT_OUT, "resolved")
     )
-    if len(strange := np.flatnonzero(~(voided | resolved | unresolved))):
-        cause = f"{shown(column[strange[0]])} is not resolved, unresolved or voided"
+    if len(strange := np.flatnonzero(~(voided | resolved | unresolved | uncounted))):
+        cause = f"{shown(column[strange[0]])} is not resolved, unresolved, uncounted or voided"
         raise table.error(int(strange[0]), "resolution", cause)
-    return voided, resolved
+    return voided, resolved, uncounted
 
 
 def _spells(word: str, cell: str) -> bool:
@@ -124,13 +139,44 @@ def _spells(word: str, cell: str) -> bool:
 
 
 def _outcomes(table: Table, goal_id: str) -> Floats:
+    return table.numbers(_column_of(table, goal_id).title)
+
+
+def _column_of(table: Table, goal_id: str) -> _GoalColumn:
     """A ratio that was asked for as "spend/orders" reads its numerator."""
-    title = _OUTCOME + goal_id
-    return table.numbers(title if table.has(title) else title.partition("/")[0])
+    columns = _goal_columns(table)
+    loosely = {name_key(name): column for name, column in columns.items()}
+    above, _, below = goal_id.partition("/")
+    if column := columns.get(goal_id) or loosely.get(name_key(goal_id)):
+        return column
+    numerator = loosely.get(name_key(above), _GoalColumn(_OUTCOME + above))
+    return _GoalColumn(numerator.title, below or None)
+
+
+def _goal_columns(table: Table) -> dict[str, _GoalColumn]:
+    """Each goal's column, by the goal's id, in the file's order."""
+    plain = {name_key(goal_id): goal_id for goal_id in _suffixes(table, _OUTCOME)}
+    columns = {}
+    for title in table.columns:
+        if goal_id := _suffix(title, _OUTCOME):
+            columns[goal_id] = _GoalColumn(title)
+        elif ratio := _suffix(title, _NUMERATOR):
+            # A goal's own id may hold "_per_", so the denominator is the ending that names a goal.
+            splits = (each for each in _PER.finditer(ratio) if name_key(each[1]) in plain)
+            if not (split := next(splits, None)):
+                raise InvalidInput(
+                    f"{table.name} has no column for the denominator of {shown(title)}; put that "
+                    "column back, or remove this one"
+                )
+            columns[ratio[: split.start()]] = _GoalColumn(title, plain[name_key(split[1])])
+    return columns
 
 
 def _suffixes(table: Table, prefix: str) -> list[str]:
-    """What follows this prefix in the columns' names, however a spreadsheet has spelled it."""
+    return [suffix for title in table.columns if (suffix := _suffix(title, prefix))]
+
+
+def _suffix(title: str, prefix: str) -> str:
+    """What follows this prefix in a column's name, however a spreadsheet has spelled it."""
     size = len(prefix)
-    starting = (name for name in table.columns if name_key(name[:size]) == name_key(prefix))
-    return [name[size:] for name in starting if name[size:]]
+    return title[size:] if name_key(title[:size]) == name_key(prefix) else ""

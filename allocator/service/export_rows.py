@@ -9,13 +9,13 @@ from allocator.engine.settings import Program
 from allocator.store.erasure import NOBODY
 from allocator.store.export import Stretch
 
-_RESOLUTIONS = pa.array(["unresolved", "resolved", "voided"])
-_RESOLVED, _VOIDED = 1, 2
+_RESOLUTIONS = pa.array(["unresolved", "resolved", "voided", "uncounted"])
+_UNRESOLVED, _RESOLVED, _VOIDED, _UNCOUNTED = range(4)
 
 
 def table_of(program: Program, stretches: Iterable[Stretch]) -> pa.Table:
     # The prefixes keep a user's name for a goal or an attribute from clashing with a column's.
-    numbers = [f"outcome_{goal_id}" if goal_id else "outcome" for goal_id in program.kind.metrics]
+    numbers = [_goal_column(program, goal_id) for goal_id in program.kind.metrics]
     numbers += [f"covariate_{attribute}" for attribute in program.kind.covariates]
     schema = pa.schema(
         {
@@ -41,13 +41,22 @@ def to_stream(table: pa.Table) -> bytes:
     return bytes(sink.getvalue())
 
 
+def _goal_column(program: Program, goal_id: str) -> str:
+    """A ratio has no value for one visitor, so its column says what it holds instead."""
+    goals = program.ab_test.goals if program.ab_test else ()
+    if denominator := next((each.denominator for each in goals if each.goal_id == goal_id), None):
+        return f"numerator_{goal_id}_per_{denominator}"
+    return f"outcome_{goal_id}" if goal_id else "outcome"
+
+
 def _columns(stretch: Stretch) -> list[object]:
     assignments, arms = stretch.assignments, list(stretch.arms.values())
     places = {arm: place for place, arm in enumerate(stretch.arms)}
     arm_places = np.array([places[each.arm] for each in assignments])
     positions = np.array([each.position for each in assignments])
 
-    resolutions = (positions < stretch.progress.resolved).astype(np.int8)
+    unread = _UNCOUNTED if stretch.has_ended else _UNRESOLVED
+    resolutions = np.where(positions < stretch.progress.resolved, _RESOLVED, unread)
     for start, stop in stretch.progress.voided:
         resolutions[(start <= positions) & (positions < stop)] = _VOIDED
     outcomes = np.array([each.values for each in assignments], float)

@@ -32,6 +32,8 @@ class Stretch(NamedTuple):
     progress: Progress
     arms: dict[int, Arm]
     """Every arm that these assignments are in, even if it has closed."""
+    has_ended: bool
+    """Whether the run is over, so that its unread assignments will never be read."""
 
 
 def stretches(
@@ -63,6 +65,7 @@ class _Runs:
     def __init__(self, connection: Connection, program: StoredProgram) -> None:
         self._connection, self._key, self._state = connection, program.key, program.state
         self._runs = {run.number: run for run in self._state.every_run()}
+        self._running = set(self._runs)
         self._policy = cache(partial(load_policy, connection, program.key))
 
     def describe(self, assignments: Sequence[Assignment]) -> Stretch:
@@ -76,7 +79,7 @@ class _Runs:
             owner = self._runs[owner_number]
             # A member may leave the meaning of silence to its host.
             arms[arm] = Arm(owner.contents[place], owner.silence or run.silence)
-        return Stretch(assignments, run.window_ms, run.progress, arms)
+        return Stretch(assignments, run.window_ms, run.progress, arms, number not in self._running)
 
     @reading_stored()
     def _load(self, numbers: set[int]) -> None:

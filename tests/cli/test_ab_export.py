@@ -87,8 +87,37 @@ def test_an_export_gives_the_live_result(server, cli, analyzed, tmp_path):
     [bare] = json.loads(done.stdout)["tests"]
     primaries = {row["candidate_id"]: row for row in bare["comparisons"][::4]}
     assert [primaries["big"], primaries["-5%"]] == found["comparisons"][::4]
+    # A ratio is still a ratio, and not its numerator's mean.
+    live_size, bare_size = (each["comparisons"][6] for each in (found, bare))
+    assert bare_size["goal_id"] == "size"
+    assert bare_size["mean"] == pytest.approx(live_size["mean"], rel=0.1)
+    assert bare_size["mean"] != pytest.approx(bare["comparisons"][4]["mean"], rel=0.1)
     verified = cli("verify", "--database", server.database_url)
     assert verified.returncode == 0, verified.stdout + verified.stderr
+
+
+def test_visitors_whom_the_end_of_a_test_cut_off_are_uncounted(server, cli, tmp_path):
+    server.create(ab_test={"variants": [{"candidate_id": "b"}]}, outcome_window="60s")
+    server.assign_all([f"early{n}" for n in range(20)])
+    server.advance(61)
+    server.assign_all([f"late{n}" for n in range(7)])
+    server.call("WithdrawCandidate", program_id="p", candidate_id="b")
+    cli("assignments", "export", "p", "-o", tmp_path / "e.csv", "--server", server.address)
+    notes = cli("analyze", tmp_path / "e.csv").stderr
+    assert "7 uncounted visitors" in notes
+    assert "unresolved" not in notes
+
+
+def test_a_ratios_column_is_split_where_it_names_a_goal(cli, analyzed, tmp_path):
+    header = "assignment_id,visitor_hash,position,candidate_id,resolution,numerator_a_per_b_per_c"
+    rows = [f"1-{n},v{n},{n},{'b' if n % 2 else 'control'},resolved,6" for n in range(8)]
+    path = tmp_path / "export.csv"
+    path.write_text("\n".join([f"{header},outcome_c", *(f"{row},2" for row in rows)]))
+    for options in ((), ("--goal", "a_per_b"), ("--goal", "numerator_a_per_b_per_c")):
+        row = analyzed(path, *options)["comparisons"][0]
+        assert (row["goal_id"], row["mean"]) == ("a_per_b", 3)
+    path.write_text("\n".join([header, *rows]))
+    assert "no column for the denominator" in cli("analyze", path).stderr
 
 
 def test_a_searchs_export_is_not_taken_for_a_test(server, cli, tmp_path):
