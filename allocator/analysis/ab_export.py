@@ -69,6 +69,11 @@ def keep_evidence(table: Table, request: Request) -> None:
         if rows.any():
             visitors = units.count(int(rows.sum()), f"{kind} visitor")
             table.notes.append(f"{table.name}: left out {visitors}, {why}")
+    if not request.from_program:
+        table.notes.append(
+            f"{table.name}: if the test stated its own rule, weights, caps or directions, add "
+            "--program, since an export does not hold them"
+        )
     table.keep(order[counted])
 
 

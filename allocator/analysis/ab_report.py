@@ -13,7 +13,16 @@ from allocator.analysis.ab_visitors import STRAYED
 from allocator.engine.ab.results import Comparison
 from allocator.engine.ab.settings import Goal
 
-_HEADERS = ("Variant", "Goal", "Control", "With variant", "Lift", "Expected lift", "q-value", "Result")
+_HEADERS = (
+    "Variant",
+    "Goal",
+    "Control",
+    "With variant",
+    "Lift",
+    "Expected lift",
+    "q-value",
+    "Result",
+)
 _ROWS_SHOWN = 5
 _REMARKS_SHOWN = 12
 

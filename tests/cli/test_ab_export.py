@@ -83,15 +83,17 @@ def test_an_export_gives_the_live_result(server, cli, analyzed, tmp_path):
     # With no program file, the primary goal is still read as it was live.
     done = cli("analyze", parquet, "--json")
     assert "100 voided visitors" in done.stderr
+    assert "add --program" in done.stderr
     assert "50 unresolved visitors" in done.stderr
     [bare] = json.loads(done.stdout)["tests"]
     primaries = {row["candidate_id"]: row for row in bare["comparisons"][::4]}
     assert [primaries["big"], primaries["-5%"]] == found["comparisons"][::4]
-    # A ratio is still a ratio, and not its numerator's mean.
-    live_size, bare_size = (each["comparisons"][6] for each in (found, bare))
-    assert bare_size["goal_id"] == "size"
-    assert bare_size["mean"] == pytest.approx(live_size["mean"], rel=0.1)
-    assert bare_size["mean"] != pytest.approx(bare["comparisons"][4]["mean"], rel=0.1)
+    # A ratio is still a ratio. Only its stated cap, which no export holds, is lost.
+    goals = [{key: each[key] for key in each.keys() - {"cap_percentile"}} for each in GOALS]
+    program.write_text(json.dumps({"ab_test": test | {"goals": goals}}))
+    ratio = analyzed(export, "--program", program)["comparisons"][6]
+    assert ratio["goal_id"] == "size"
+    assert bare["comparisons"][2]["lift"] == ratio["lift"]
     verified = cli("verify", "--database", server.database_url)
     assert verified.returncode == 0, verified.stdout + verified.stderr
 
