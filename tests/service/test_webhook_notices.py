@@ -143,3 +143,13 @@ def test_a_candidate_is_named_by_what_it_shows(server, receiver):
     server.call("WithdrawCandidate", program_id="p", candidate_id="71d20da7")
     [text] = field(receiver.wait_for(1), "text")
     assert text.startswith("The test has ended. “Buy now”: ")
+
+
+def test_a_guardrails_stop_is_a_warning_that_names_the_guardrail(server, receiver):
+    shop = Shop(server, {"a": 0.15}, guardrails=[{"goal_id": "errors", "lower_is_better": True}])
+    hook(server, receiver.url, kinds=["NOTICE_KIND_WARNING"])
+    shop.errors["a"] = 0.6
+    shop.until(server.decisions)
+    [notice] = receiver.wait_for(1)
+    assert (notice["data"]["warning"], notice["data"]["candidate_id"]) == ("guardrail", "a")
+    assert "on the guardrail errors" in notice["data"]["text"]

@@ -93,6 +93,10 @@ def _of_decision(transaction: Transaction, decision: Decision) -> Iterator[Notic
     if decision.verdict is Verdict.DISCOVERED:
         details = _evidence(decision) | _candidate(transaction, decision.candidate_id)
         yield Notice(NoticeKind.DISCOVERY, time_ms, _sentence(transaction, decision), details)
+    if decision.cause is Cause.GUARDRAIL:
+        details = _evidence(decision) | _candidate(transaction, decision.candidate_id)
+        details["warning"] = Cause.GUARDRAIL
+        yield Notice(NoticeKind.WARNING, time_ms, _sentence(transaction, decision), details)
     over = not (kind_of(state.settings).takes_candidates or running_arms(state))
     if over and decision.sequence == state.counts.decisions:
         every = decisions.page(transaction.connection, transaction.key, DecisionFilter(), 0, _PAGE)
@@ -106,7 +110,10 @@ def _ending(transaction: Transaction, subject: str, verdicts: Sequence[Decision]
 
 
 def _sentence(transaction: Transaction, decision: Decision) -> str:
-    return f"{_name(transaction, decision.candidate_id)}: {decision.summary}"
+    summary = decision.summary
+    if rival_id := decision.proof and decision.proof.rival_id:
+        summary = summary.replace(repr(rival_id), _name(transaction, rival_id), 1)
+    return f"{_name(transaction, decision.candidate_id)}: {summary}"
 
 
 def _name(transaction: Transaction, candidate_id: str) -> str:
