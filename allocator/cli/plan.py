@@ -266,10 +266,13 @@ def _check_new(path: Path) -> None:
 
 def _write(program: "Program", path: Path) -> None:
     from allocator.engine.settings import PROGRAM_ID
+    from allocator.engine.validation import FOR_PEOPLE
     from allocator.files import write_document
 
     named = PROGRAM_ID.search(re.sub(r"\s+", "-", path.stem))
     program_id = program.program_id or (named[0] if named else program.kind.field)
-    stated = program.model_dump(mode="json", exclude_none=True, exclude_unset=True)
+    # A JSON file stays proto JSON, so that it can be sent to the API as it is.
+    context = FOR_PEOPLE if path.suffix.lower() == ".toml" else None
+    stated = program.model_dump(mode="json", exclude_none=True, exclude_unset=True, context=context)
     write_document(path, {"program_id": program_id} | stated | {"program_id": program_id})
     note(f"wrote {path}")

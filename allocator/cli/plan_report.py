@@ -29,7 +29,8 @@ def print_plan(found: "Plan", program: "Program") -> None:
     search, forecast, unit = program.search, found.forecast, found.unit
     assert search
     winners = f"{units.share(search.problem.probability(0, 0))} of candidates"
-    fields = [("Target", f"{search.goal}, which {winners} meet")]
+    meet = "meet" if search.prior else "are assumed to meet"
+    fields = [("Target", f"{search.goal}, which {winners} {meet}")]
     if forecast and (batch := forecast.batch):
         fields += [
             ("Chance of holding a winner", units.chance(batch.winner_chance)),
@@ -55,8 +56,8 @@ def print_plan(found: "Plan", program: "Program") -> None:
         ("A discovery takes", f"{discovery} and {candidates}"),
         ("A candidate takes", f"{candidate} on average{_most(found, program)}"),
         ("Candidate cost", f"{units.estimate(found.candidate_cost)} {unit}"),
-        ("False discoveries", units.share(found.false_discovery_proportion)),
-        ("Winners found", units.share(found.power)),
+        ("False discoveries", f"{units.share(found.false_discovery_proportion)} of discoveries"),
+        ("Winners found", f"{units.share(found.power)} of the candidates that meet the target"),
     ]
     print_fields(fields)
     _print_paragraphs(forecast.advice if forecast else "", found.assumptions)

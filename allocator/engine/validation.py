@@ -17,6 +17,7 @@ from pydantic import (
     Field,
     JsonValue,
     PlainSerializer,
+    SerializationInfo,
     ValidationError,
     model_validator,
 )
@@ -24,6 +25,9 @@ from pydantic.alias_generators import to_snake
 
 from allocator import limits, units
 from allocator.errors import InvalidInput
+
+FOR_PEOPLE = "for people"
+"""The context in which settings are dumped with "1 day" in place of proto JSON's "86400s"."""
 
 
 def encode_text(text: str, max_bytes: int) -> bytes:
@@ -100,7 +104,9 @@ def parse_duration(value: object) -> timedelta:
         raise ValueError('must be a duration with its unit, such as "1 day" or "30m"') from None
 
 
-def _format_duration(duration: timedelta) -> str:
+def _format_duration(duration: timedelta, info: SerializationInfo) -> str:
+    if info.context == FOR_PEOPLE:
+        return units.duration(duration)
     return f"{duration.total_seconds():f}".rstrip("0").rstrip(".") + "s"
 
 
@@ -149,14 +155,29 @@ class Settings(BaseModel):
         for key, value in data.items():
             name = key if key in cls.model_fields else to_snake(str(key).strip())
             if name not in cls.model_fields:
-                close = difflib.get_close_matches(name, cls.model_fields, n=1)
-                keys = ", ".join(cls.model_fields) or "none"
-                hint = f"did you mean {close[0]!r}?" if close else f"its keys are: {keys}"
-                raise ValueError(f"has no key {key!r}; {hint}")
+                raise ValueError(f"has no key {key!r}; {_hint(cls, name, value)}")
             if name in known:
                 raise ValueError(f"has the key {name!r} twice")
             known[name] = _typed_number(value) if name in _numeric_fields(cls) else value
         return known
+
+
+def _hint(settings: type[Settings], name: str, value: object) -> str:
+    """What to write for an unknown key, which may be misspelt, or be a level too high or low."""
+    fields = settings.model_fields
+    homes = [
+        repr(field)
+        for field, info in fields.items()
+        for held in (info.annotation, *get_args(info.annotation))
+        if name in getattr(held, "model_fields", ())
+    ]
+    if homes:
+        return f"it belongs in {' or '.join(homes)}"
+    if isinstance(value, Mapping) and value and value.keys() <= fields.keys():
+        return f"write {', '.join(map(repr, value))} directly, with no {name!r} around it"
+    if close := difflib.get_close_matches(name, fields, n=1):
+        return f"did you mean {close[0]!r}?"
+    return f"its keys are: {', '.join(fields) or 'none'}"
 
 
 @cache

@@ -100,8 +100,10 @@ def _assumptions(program: Program, search: Search) -> Iterator[str]:
     if search.prior is None:
         yield (
             "No prior is stated, so this assumes the sceptical one that the service starts from: "
-            "most candidates are within a few percent of the control. The service then learns from "
-            "your results. To plan for bolder ideas, state their spread."
+            "most candidates are within a few percent of the control, and a few are far enough "
+            "from it to meet the target, however high that is set. If no idea of yours could, "
+            "this forecast is too hopeful. The service then learns from your results. To plan for "
+            "your own ideas, state their spread."
         )
     if search.observer.outcome_sd:
         yield from _noise_assumptions(search)

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from google.protobuf.json_format import ParseDict
 
+from allocator.engine.settings import Program
 from allocator.files import read_document
 from allocator.v1 import plan_pb2, program_pb2
 
@@ -41,7 +42,11 @@ def test_the_written_program_has_the_same_plan(cli, tmp_path, name):
     path = tmp_path / name
     found = planned(cli, *METRIC, *SUPPLY, "--outcome-window", "2d", "--write", path)
     assert planned(cli, path) == found
-    written = ParseDict(read_document(path), program_pb2.Program())
+    document = read_document(path)
+    if path.suffix == ".toml":
+        assert document["outcome_window"] == "2 days"
+        document = Program.parse(document).to_dict()
+    written = ParseDict(document, program_pb2.Program())
     assert (written.program_id, written.outcome_window.seconds) == ("Spring-sale", 2 * 86_400)
     assert not written.search.HasField("candidate_cost")
 
