@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from allocator import units
+from allocator.cli.candidate_names import CandidateNames
 from allocator.cli.messages import (
     Fields,
     enum_text,
@@ -23,7 +24,13 @@ if TYPE_CHECKING:
 
 
 def print_candidate(server: Remote, program_id: str, candidate: Any, as_json: bool) -> None:
-    print_message(candidate, lambda each: _describe(each, server.settings(program_id)), as_json)
+    def describe(_: Any) -> Fields:
+        ids = {"program_id": program_id, "candidate_id": candidate.candidate_id}
+        latest = server.call("ListDecisions", **ids, page_size=1, newest_first=True).decisions
+        summary = CandidateNames(server, program_id).summary(latest[0]) if latest else ""
+        return _describe(candidate, server.settings(program_id), summary)
+
+    print_message(candidate, describe, as_json)
 
 
 def print_candidates(server: Remote, program_id: str, listed: Iterable[Any], as_json: bool) -> None:
@@ -38,9 +45,11 @@ def print_candidates(server: Remote, program_id: str, listed: Iterable[Any], as_
             arms = " vs ".join(_means(evidence.provisional, metric))
         return [
             candidate.candidate_id,
-            _standing(candidate),
+            _standing(candidate, program),
             candidate.priority or "",
-            units.count(_visitors(candidate)) if candidate.HasField("evidence") else "",
+            _visitors(candidate, program, " with control")
+            if candidate.HasField("evidence")
+            else "",
             estimate,
             units.chance(chance) if chance >= 0 else "",
             arms,
@@ -65,12 +74,14 @@ def _freshest(evidence: Any) -> Any:
     return evidence.provisional if evidence.HasField("provisional") else evidence
 
 
-def _visitors(candidate: Any) -> int:
-    """Those on whom its estimate rests, so that a candidate has one count wherever it is shown."""
+def _visitors(candidate: Any, program: "Program", remark: str) -> str:
+    """Those on whom its estimate rests. The remark follows a count that is not all its own."""
     evidence = candidate.evidence
-    if enum_text(candidate, "state") != "running":
-        return int(evidence.visitors - evidence.unresolved_visitors)
-    return int(_freshest(evidence).visitors)
+    if evidence.HasField("provisional"):
+        return units.count(evidence.provisional.visitors)
+    left_out = 0 if enum_text(candidate, "state") == "running" else evidence.unresolved_visitors
+    has_control = bool(program.search and program.search.has_control)
+    return units.count(evidence.visitors - left_out) + remark * has_control
 
 
 def _means(early: Any, metric: "Metric") -> list[str]:
@@ -81,21 +92,22 @@ def _means(early: Any, metric: "Metric") -> list[str]:
     ]
 
 
-def _standing(candidate: Any) -> str:
+def _standing(candidate: Any, program: "Program") -> str:
     state = enum_text(candidate, "state")
     if candidate.queue_position:
         return f"{state}, place {candidate.queue_position:,}"
     if candidate.evidence.resting:
-        return f"{state}, resting"
+        return f"{state}, {'retiring' if program.autopilot else 'resting'}"
     if candidate.against_earlier_default:
         state += " against an earlier default"
     confirmation = enum_text(candidate, "confirmation").replace("running", "being confirmed")
     return f"{state}, {confirmation.replace('_', ' ')}" if confirmation else state
 
 
-def _describe(candidate: Any, program: "Program") -> Fields:
+def _describe(candidate: Any, program: "Program", decision: str) -> Fields:
     yield "candidate", candidate.candidate_id
-    yield "state", _standing(candidate)
+    yield "state", _standing(candidate, program)
+    yield "latest decision", decision
     yield "payload", payload_json(candidate.payload)
     yield "owner", candidate.owner
     yield "description", candidate.description
@@ -104,7 +116,11 @@ def _describe(candidate: Any, program: "Program") -> Fields:
     if not candidate.HasField("evidence"):
         return
     evidence = candidate.evidence
-    yield "visitors", units.count(_visitors(candidate))
+    yield "visitors", _visitors(candidate, program, ", including its part of the control's")
+    if program.autopilot:
+        yield program.metrics[0].total_name, total_text(evidence.total)
+        yield "estimate", _estimate_and_chance(evidence, program)
+        return
     yield "observations", f"{evidence.observations:,}, with a total of {total_text(evidence.total)}"
     if evidence.policy.HasField("conversion_worth"):
         worth = program.metrics[0].show_total(evidence.policy.conversion_worth)

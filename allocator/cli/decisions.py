@@ -13,15 +13,14 @@ from typing import Annotated, Any
 import typer
 
 from allocator import units
+from allocator.cli.candidate_names import CandidateNames
 from allocator.cli.messages import (
     enum_text,
     estimate_text,
     optional,
     print_listing,
     proto_json,
-    split_text,
     time_text,
-    total_text,
 )
 from allocator.cli.output import JsonFlag, note, print_line, progress
 from allocator.cli.remote import Limit, ProgramId, Remote, with_server
@@ -68,11 +67,7 @@ def list_decisions(
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV for a spreadsheet.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """List a program's decisions, oldest first.
-
-    "30 in 232" is a total of 30 in 232 observations. With "at 1:8", those were conversions, counted
-    against a control with 8 times the visitors.
-    """
+    """List a program's decisions, oldest first. --csv and --json add the counts behind each."""
     if as_csv and as_json:
         raise InvalidInput("give only one of --csv and --json")
     decisions = server.listing(
@@ -93,28 +88,23 @@ def list_decisions(
         _print_csv(text)
         return
 
-    metric = cache(lambda: server.metric(program_id))
+    metric, names = cache(lambda: server.metric(program_id)), CandidateNames(server, program_id)
 
     def row(decision: Any) -> list[object]:
-        tested = decision.proof if decision.HasField("proof") else decision.comparison
-        lift = tested.HasField("lift") and units.lift(tested.lift)
-        split = split_text(decision.policy)
-        verdict_text = enum_text(decision, "verdict")
-        if decision.confirms_sequence and not decision.HasField("proof"):
+        verdict_text, summary = enum_text(decision, "verdict"), names.summary(decision)
+        # Other summaries hold their estimates already.
+        if decision.comparison.HasField("lift"):
+            summary += f" Its lift was {units.lift(decision.comparison.lift)}."
+        elif decision.HasField("policy") and verdict_text != "discovered":
+            estimate = estimate_text(decision, metric())
+            summary += estimate and f" Its estimate was {estimate}."
+        if decision.confirms_sequence and decision.HasField("comparison"):
             stance = "confirms" if verdict_text == "discovered" else "does not confirm"
             verdict_text = f"{stance} #{decision.confirms_sequence}"
-        return [
-            decision.sequence,
-            time_text(decision.decide_time),
-            decision.candidate_id,
-            verdict_text,
-            enum_text(decision, "cause"),
-            f"{total_text(decision.total)} in {decision.observations:,}"
-            + (split and f" at {split}"),
-            lift or estimate_text(decision, metric()),
-        ]
+        moment = time_text(decision.decide_time)
+        return [decision.sequence, moment, names.of(decision.candidate_id), verdict_text, summary]
 
-    headers = ("#", "Time", "Candidate", "Verdict", "Cause", "Evidence", "Estimate")
+    headers = ("#", "Time", "Candidate", "Verdict", "What happened")
     print_listing("decisions", decisions, headers, row, as_json)
 
 

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from allocator import units
+from allocator.cli.candidate_names import CandidateNames
 from allocator.cli.messages import Fields, enum_text, lift_text, optional, outcomes_text, time_text
 from allocator.cli.output import command_line, print_fields, print_line, print_table
 
@@ -19,12 +20,16 @@ _CAUSES = {
 }
 
 
-def print_gain(gain: Any, program: "Program") -> None:
-    print_fields(_describe(gain, program))
+def print_gain(gain: Any, program: "Program", names: CandidateNames) -> None:
+    print_fields(_describe(gain, program, names))
     print()
     if gain.champions:
         reigns = (
-            [time_text(each.start_time), _name(each), _CAUSES.get(enum_text(each, "cause"), "")]
+            [
+                time_text(each.start_time),
+                _name(each.candidate_id, names),
+                _CAUSES.get(enum_text(each, "cause"), ""),
+            ]
             for each in gain.champions
         )
         print_table(("Since", "Champion", "Because"), reigns, "Changes of the default")
@@ -37,15 +42,16 @@ def print_gain(gain: Any, program: "Program") -> None:
             "Estimated lift",
             "Chance of being the best",
         )
-        print_table(headers, map(_standing, gain.traffic), "Where new visitors go now")
+        rows = (_standing(each, names) for each in gain.traffic)
+        print_table(headers, rows, "Where new visitors go now")
         print_line("These estimates steer traffic. Only a test changes the default.")
     for each in gain.traffic:
         if enum_text(each, "role") == "awaiting_approval":
-            print_line(f"{each.candidate_id} has beaten the champion. To approve it:")
+            print_line(f"{names.of(each.candidate_id)} has beaten the champion. To approve it:")
             print_line(command_line("candidates promote", program.program_id, each.candidate_id))
 
 
-def _describe(gain: Any, program: "Program") -> Fields:
+def _describe(gain: Any, program: "Program", names: CandidateNames) -> Fields:
     assert program.autopilot
     metric = program.metrics[0]
     if gain.HasField("lift"):
@@ -61,9 +67,14 @@ def _describe(gain: Any, program: "Program") -> Fields:
         yield "outcomes", outcomes_text(gain.outcomes)
     if gain.HasField("test"):
         test = gain.test
-        rivals = f"{_name(test)} against {test.rival_id or _FIRST_DEFAULT}"
-        p_values = units.p_value(test.p_value), units.p_value(test.alpha)
-        yield "open test", f"{rivals}: p-value {p_values[0]}, and it wins at {p_values[1]}"
+        rivals = f"{_name(test.candidate_id, names)} against {_name(test.rival_id, names)}"
+        yield (
+            "open test",
+            f"{rivals}: not proven yet, with a p-value of {units.p_value(test.p_value)}",
+        )
+        alpha = units.share(program.autopilot.alpha, exact=True)
+        part = f"this test's part of the {alpha} alpha that all tests share"
+        yield "it wins at", f"a p-value of {units.p_value(test.alpha)} or less, {part}"
 
 
 def _extra(gain: Any) -> str:
@@ -74,14 +85,14 @@ def _extra(gain: Any) -> str:
     return f"{middle} ({low} to {high})"
 
 
-def _name(message: Any) -> str:
-    return str(message.candidate_id or _FIRST_DEFAULT)
+def _name(candidate_id: str, names: CandidateNames) -> str:
+    return names.of(candidate_id) if candidate_id else _FIRST_DEFAULT
 
 
-def _standing(standing: Any) -> list[str]:
+def _standing(standing: Any, names: CandidateNames) -> list[str]:
     role = enum_text(standing, "role")
     return [
-        _name(standing),
+        _name(standing.candidate_id, names),
         role.replace("_", " "),
         units.share(standing.share),
         units.count(standing.visitors),

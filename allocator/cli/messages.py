@@ -109,17 +109,13 @@ def policy_text(policy: Any, metric: "Metric") -> str:
         target = f"{kind} {metric.show(stated, exact=True)}"
     else:
         target = f"lift {units.lift(-stated if policy.lower_is_better else stated, exact=True)}"
+    ratio = policy.control_ratio
     return (
-        f"{policy.name} (number {policy.number}), target {target}, "
+        f"{policy.name} (version {policy.number} of the thresholds), target {target}, "
         f"alpha {units.share(policy.alpha, exact=True)}, horizon {units.count(policy.horizon)}, "
         f"candidate cost {units.estimate(policy.candidate_cost)}"
-        + (f", split {split}" if (split := split_text(policy)) else "")
+        + (f", with a control {ratio} times a candidate's size" if ratio > 1 else "")
     )
-
-
-def split_text(policy: Any) -> str:
-    """A candidate's visitors to its shared control's, as in "1:8". An even split is empty."""
-    return f"1:{policy.control_ratio}" if policy.control_ratio > 1 else ""
 
 
 def lift_text(message: Any, low: str = "lift_low", high: str = "lift_high") -> str:

@@ -1,7 +1,7 @@
 """The --set and --unset of `allocator programs update`."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import typer
@@ -14,11 +14,15 @@ from allocator.errors import InvalidInput
 _NOT_SETTINGS = ("program_id", "state", "create_time", "status")
 
 
-def parse_edits(changes: Sequence[str], resets: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
-    """A program with only the changed fields, as proto JSON, and the paths of its update mask."""
-    values = list(map(_parse_change, changes))
-    for path in resets:
-        _find_field(path)
+def parse_edits(
+    changes: Sequence[str], resets: Sequence[str], kind: Callable[[], str]
+) -> tuple[dict[str, Any], list[str]]:
+    """A program with only the changed fields, as proto JSON, and the paths of its update mask.
+
+    `kind` gives the field of the program's kind, such as "search", which a path may leave out.
+    """
+    values = [_parse_change(change, kind) for change in changes]
+    resets = [_find_field(path, kind)[0] for path in resets]
     paths = [*(path for path, _ in values), *resets]
     for path in paths:
         if sum(f"{other}.".startswith(f"{path}.") for other in paths) > 1:
@@ -34,34 +38,46 @@ def parse_edits(changes: Sequence[str], resets: Sequence[str]) -> tuple[dict[str
     return settings, paths
 
 
-def _parse_change(change: str) -> tuple[str, Any]:
+def _parse_change(change: str, kind: Callable[[], str]) -> tuple[str, Any]:
     path, equals, text = change.partition("=")
     if not (path and equals):
         raise InvalidInput(f"--set takes FIELD=VALUE, such as traffic_share=50%, not {change!r}")
-    field = _find_field(path)
+    path, field = _find_field(path, kind)
     try:
         return path, _parse_value(field, text)
     except (ValueError, typer.BadParameter) as error:
         raise InvalidInput(f"--set {path}: {error}") from None
 
 
-def _find_field(path: str) -> Any:
+def _find_field(path: str, kind: Callable[[], str]) -> tuple[str, Any]:
+    """The setting's whole path, and its field."""
     from allocator.v1.program_pb2 import Program
 
-    message: Any = Program.DESCRIPTOR
-    for name in path.split("."):
-        # Payloads, durations and numbers are replaced whole.
-        ours = message and message.file.package == Program.DESCRIPTOR.file.package
-        names = (
-            [each.name for each in message.fields if each.name not in _NOT_SETTINGS] if ours else []
-        )
-        if name not in names:
-            close = difflib.get_close_matches(name, names, n=1)
-            hint = f"; did you mean {close[0]!r}?" if close else ""
-            raise InvalidInput(f"a program has no setting {path!r}{hint}")
-        field = message.fields_by_name[name]
-        message = field.message_type
-    return field
+    fields = dict(_fields_of(Program.DESCRIPTOR))
+    if path in fields:
+        return path, fields[path]
+    own = kind()
+    if (whole := f"{own}.{path}") in fields:
+        return whole, fields[whole]
+    others = {each.name for each in Program.DESCRIPTOR.oneofs_by_name["kind"].fields} - {own}
+    usable = [each for each in fields if each.partition(".")[0] not in others]
+    # What was typed is compared with as many of each path's last names.
+    endings = {each: ".".join(each.split(".")[-path.count(".") - 1 :]) for each in usable}
+    close = difflib.get_close_matches(path, endings.values(), n=1)
+    meant = " or ".join(repr(each) for each, ending in endings.items() if ending in close)
+    hint = f"; did you mean {meant}?" if meant else ""
+    raise InvalidInput(f"this program has no setting {path!r}{hint}")
+
+
+def _fields_of(message: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for field in message.fields:
+        if field.name in _NOT_SETTINGS:
+            continue
+        yield prefix + field.name, field
+        # Payloads, durations, numbers and lists are replaced whole.
+        ours = field.message_type and field.message_type.file.package == message.file.package
+        if ours and field.default_value != []:
+            yield from _fields_of(field.message_type, f"{prefix}{field.name}.")
 
 
 def _parse_value(field: Any, text: str) -> Any:

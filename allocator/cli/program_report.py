@@ -140,7 +140,7 @@ def _describe_search(program: Any, settings: "Program") -> Fields:
         yield "baseline", f"{metric.show(status.baseline, exact=stated)}, {source}"
     if status.max_running:
         source = "as stated" if search.max_running else "chosen to suit the traffic"
-        yield "places", f"{status.max_running:,}, {source}"
+        yield "running at once", f"up to {units.count(status.max_running, 'candidate')}, {source}"
     yield "policy", policy_text(status.policy, metric)
 
 

@@ -8,6 +8,7 @@ import typer
 
 from allocator import limits
 from allocator.cli.ab_results import print_results
+from allocator.cli.candidate_names import CandidateNames
 from allocator.cli.file_options import ProgramFile, load_program
 from allocator.cli.gain_report import print_gain
 from allocator.cli.messages import (
@@ -94,7 +95,7 @@ def update(
     ] = None,
     changes: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="FIELD=VALUE", help="Such as search.alpha=0.01."),
+        typer.Option("--set", metavar="FIELD=VALUE", help="Such as alpha=1%."),
     ] = None,
     resets: Annotated[
         list[str] | None,
@@ -105,10 +106,14 @@ def update(
     """Change settings. Running candidates keep those that they started with."""
     if bool(file) == bool(changes or resets):
         raise InvalidInput("give either a program file, or --set and --unset")
+
+    def kind() -> str:
+        return str(server.call("GetProgram", program_id=program_id).WhichOneof("kind"))
+
     settings, paths = (
         (_as_message(load_program(file)), ["*"])
         if file
-        else parse_edits(changes or [], resets or [])
+        else parse_edits(changes or [], resets or [], kind)
     )
     if settings.get("program_id") not in (None, "", program_id):
         raise InvalidInput(f"these settings are for {settings['program_id']!r}, not {program_id!r}")
@@ -161,7 +166,7 @@ def thresholds(
     server: Remote,
     program_id: ProgramId,
     policy_number: Annotated[
-        int, typer.Option("--policy", min=0, help="An earlier policy's number.", show_default=False)
+        int, typer.Option("--policy", min=0, help="An earlier version of them.", show_default=False)
     ] = 0,
     as_json: JsonFlag = False,
 ) -> None:
@@ -212,7 +217,7 @@ def gain(server: Remote, program_id: ProgramId, as_json: JsonFlag = False) -> No
     if as_json:
         print_json(proto_json(earned))
     else:
-        print_gain(earned, server.settings(program_id))
+        print_gain(earned, server.settings(program_id), CandidateNames(server, program_id))
 
 
 @commands.command()

@@ -25,7 +25,10 @@ def submit(
     server: Remote,
     program_id: ProgramId,
     file: Annotated[
-        Path | None, typer.Argument(metavar="[FILE]", help="A table, or a list with one to a line.")
+        Path | None,
+        typer.Argument(
+            metavar="[FILE]", help="A table, or a list with one to a line. - is standard input."
+        ),
     ] = None,
     payload: Annotated[str | None, typer.Option(help="One candidate, as JSON or text.")] = None,
     candidate_id: Annotated[
@@ -89,22 +92,27 @@ def confirm_shapes(warnings: list[str], question: str, yes: bool) -> None:
 
 
 def _read_file(file: Path, default: Any, **options: str | None) -> list[dict[str, Any]]:
-    from allocator.files.bounds import TABLE_BYTES
+    from allocator.files.bounds import TABLE_BYTES, require_at_most
     from allocator.files.decoding import read_bytes
     from allocator.files.submission import read_submission
 
     notes: list[str] = []
+    name, piped = str(file), None
+    if name == "-":
+        # It is read before the progress is shown, since someone may be pasting it.
+        name, piped = "standard input", sys.stdin.buffer.read(TABLE_BYTES + 1)
+        require_at_most(TABLE_BYTES, len(piped), "bytes", name)
     try:
         with offering_commands(), progress("Reading"):
-            data = read_bytes(file, TABLE_BYTES)
-            candidates = read_submission(data, str(file), default, notes, **options)
+            data = read_bytes(file, TABLE_BYTES) if piped is None else piped
+            candidates = read_submission(data, name, default, notes, **options)
     finally:
         for each in notes:
             note(f"note: {each}")
     # Several requests could not be all or none.
     if len(candidates) > limits.SUBMITTED_CANDIDATES:
         raise InvalidInput(
-            f"{file} has {len(candidates):,} candidates, and one submission takes up to "
+            f"{name} has {len(candidates):,} candidates, and one submission takes up to "
             f"{limits.SUBMITTED_CANDIDATES:,}; split the file"
         )
     return candidates

@@ -64,6 +64,8 @@ class Decision:
         visitors = units.count(self.resolved, "visitor")
         if self.comparison:
             visitors = f"{units.count(self.resolved)} of the test's visitors"
+        elif self.policy and self.policy.target.lift is not None:
+            visitors += " (its control's included)"
         if self.cause is Cause.NEW_CONTROL:
             stopped = "Its confirmation started" if self.confirms_sequence else "Started"
             return f"{stopped} again against a new default, after {visitors} against the old one."

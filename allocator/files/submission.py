@@ -55,7 +55,7 @@ def read_submission(
 
 
 def _read_list(text: str, name: str, default: Any, notes: list[str]) -> list[dict[str, Any]]:
-    own = ["it has no header, so each line is a candidate, the first included"]
+    own = ["it has no header, so it is read as a list with one candidate to a line"]
     try:
         return candidates_from_lines(text, own, default)
     except InvalidInput as error:

@@ -10,10 +10,10 @@ from sqlalchemy import Connection
 
 from allocator import limits
 from allocator.engine import actions
-from allocator.engine.autopilot.results import Standing
+from allocator.engine.autopilot.results import Role, Standing
 from allocator.engine.autopilot.standings import standings
 from allocator.engine.candidates import CandidateState, ConfirmationState
-from allocator.engine.decisions import Decision, to_time
+from allocator.engine.decisions import Cause, Decision, to_time
 from allocator.engine.search.policy import PolicySummary, Posterior
 from allocator.engine.search.run import Provisional, SearchRun
 from allocator.engine.search.running import candidate_runs
@@ -278,8 +278,9 @@ def _evidence(
     if arm:
         lifts = arm.lift, arm.lift_low, arm.lift_high
         posterior = Posterior(1 + lifts[0], 1 + lifts[1], 1 + lifts[2], arm.chance_of_best, *lifts)
-        return Evidence(arm.visitors, 0, arm.visitors, arm.conversions, posterior)
-    if decision and (decision.policy or decision.posterior):
+        resting = arm.role is Role.RETIRING
+        return Evidence(arm.visitors, 0, arm.visitors, arm.conversions, posterior, resting=resting)
+    if decision and (decision.policy or decision.posterior or _was_stopped_for_harm(decision)):
         return Evidence(
             decision.visitors,
             decision.visitors - decision.resolved,
@@ -289,3 +290,8 @@ def _evidence(
             decision.policy,
         )
     return None
+
+
+def _was_stopped_for_harm(decision: Decision) -> bool:
+    """An autopilot's other proofs are promotions, after which the candidate had more visitors."""
+    return decision.proof is not None and decision.cause is Cause.GUARDRAIL

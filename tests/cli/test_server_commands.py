@@ -82,8 +82,8 @@ def test_update(search, ok, refused, write):
     restored = ok(*update, write("saved.json", json.dumps(got)), "--json")
     assert restored["search"] == got["search"]
 
-    assert "did you mean 'alpha'" in refused(*update, "--set", "search.alhpa=0.1")
-    assert "did you mean 'horizon'" in refused(*update, "--unset", "search.horizn")
+    assert "did you mean 'search.alpha'" in refused(*update, "--set", "search.alhpa=0.1")
+    assert "did you mean 'search.horizon'" in refused(*update, "--unset", "search.horizn")
     assert "search.alpha" in refused(*update, "--set", "search.alpha=7")
     assert ok(*update, "--set", "traffic_share=50%", "--json")["traffic_share"] == 0.5
     assert "not a number" in refused(*update, "--set", "traffic_share=NaN")
@@ -175,7 +175,7 @@ def test_decisions(decided, cli, ok, refused):
     assert listed("--verdict", "discovered") == listed("--candidate", "good") == ["good"]
     assert listed("--newest-first", "--limit", 1) == ["spare"]
     assert listed("--until", "2001-01-01T09:30+01:00") == listed("--until", "9000d") == []
-    assert "good discovered threshold" in ok("decisions", "list", "titles")
+    assert "discovered Discovered after" in ok("decisions", "list", "titles")
     assert "good: " in ok("decisions", "watch", "titles", "--after", 1, "--limit", 1)
     assert "--since is 'soon'" in refused("decisions", "list", "titles", "--since", "soon")
 

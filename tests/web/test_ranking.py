@@ -124,10 +124,17 @@ def test_the_command_line_shows_the_same(server, cli):
     described = run("candidates", "get", "p", "b")
     assert f"its rate {units.rate(own)}, from {counts['b'][0]} conversions so far" in described
     program, status = run("programs", "get", "p"), server.status()
-    assert f"baseline {units.rate(status.baseline)}, measured places 4, as stated" in program
+    assert (
+        f"baseline {units.rate(status.baseline)}, measured running at once up to 4 candidates,"
+        in program
+    )
     assert f"resting {status.resting} of those running" in program
     server.advance(DAY + 1)
-    assert re.search(r"b discovered threshold \d+ in \d+ at 1:2 ", run("decisions", "list", "p"))
+    [decision] = server.decisions(candidate_id="b")
+    visitors = re.search(r"after ([\d,]+) visitors", decision["summary"])[1]
+    assert f"after {visitors} visitors (its control's included)" in run("decisions", "list", "p")
+    described = run("candidates", "get", "p", "b")
+    assert f"visitors {visitors}, including its part of the control's" in described
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from allocator.engine.autopilot.results import Gain, Role
 from allocator.engine.autopilot.settings import Autopilot
 from allocator.engine.autopilot.standings import gain_so_far, host_of
 from allocator.service.briefing.parts import Advice, Finding, NextStep, name_of
+from allocator.service.gain import read_gain
 from allocator.store import candidates
 from allocator.store.programs import StoredProgram
 
@@ -20,7 +21,8 @@ def finding(connection: Connection, program: StoredProgram) -> Finding:
         text = f"It has made {name_of(champion.candidate_id, champion.payload)} the default"
     else:
         visitors = units.count(state.counts.visitors, "visitor")
-        text = f"It still has its first default after {visitors}"
+        stands = "is back at" if _has_changed_default(connection, program) else "still has"
+        text = f"It {stands} its first default after {visitors}"
     text += _earned(settings, gain)
 
     if waiting := [each for each in gain.traffic if each.role is Role.AWAITING_APPROVAL]:
@@ -34,6 +36,12 @@ def finding(connection: Connection, program: StoredProgram) -> Finding:
     if settings.pinned:
         return Finding(text, Advice("it is pinned, so it tries nothing new", NextStep.WAIT))
     return Finding(text, Advice("leave it running", NextStep.WAIT))
+
+
+def _has_changed_default(connection: Connection, program: StoredProgram) -> bool:
+    """Every change follows a test that was won, so without one the history need not be read."""
+    host = host_of(program.state)
+    return bool(host and host.memory.line.wins and read_gain(connection, program).champions)
 
 
 def _earned(settings: Autopilot, gain: Gain) -> str:
