@@ -71,10 +71,20 @@ def shared_data():
     return Path(DATA_FOLDER)
 
 
+@pytest.fixture(autouse=True)
+def _no_screen_width(monkeypatch):
+    """The workers of a parallel run inherit COLUMNS, at which commands would wrap their lines."""
+    monkeypatch.delenv("COLUMNS", raising=False)
+
+
 @pytest.fixture
 def cli(monkeypatch, capsys):
     """Run the `allocator` command in this process, which saves a second of imports a call."""
+    from allocator.cli import waiting
     from allocator.cli.main import main
+
+    # What a command writes must not depend on how busy the machine is.
+    monkeypatch.setattr(waiting, "_FIRST_LINE_SECONDS", 3600)
 
     def run(*arguments):
         capsys.readouterr()

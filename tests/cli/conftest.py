@@ -2,15 +2,6 @@ import json
 
 import pytest
 
-from allocator.cli import waiting
-
-
-@pytest.fixture(autouse=True)
-def _plain_output(monkeypatch):
-    """What a command writes must not depend on the terminal, or on how busy the machine is."""
-    monkeypatch.delenv("COLUMNS", raising=False)
-    monkeypatch.setattr(waiting, "_FIRST_LINE_SECONDS", 3600)
-
 
 @pytest.fixture
 def service(server, monkeypatch):

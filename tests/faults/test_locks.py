@@ -102,7 +102,7 @@ def test_a_server_that_freezes_within_a_batch_soon_loses_the_lock(postgres_url, 
     with closing(Server(postgres_url)) as one, closing(Server(postgres_url)) as other:
         one.create(candidates=["a"], search=PATIENT)
         with monkeypatch.context() as patch:
-            patch.setattr(writer, "assign", freeze)
+            patch.setattr(writer, "serve", freeze)
             stuck = start_assigning(one, "p")
             frozen.wait(60)
         try:

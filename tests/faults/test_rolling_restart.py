@@ -83,8 +83,12 @@ def test_a_rolling_restart_gives_no_fallback_and_loses_no_outcome(
 ):
     with closing(Server(postgres_url, wall_clock_ms, http_listen="off")) as setup:
         variants = [{"candidate_id": "b", "payload": {"button": "Variant"}}]
-        test = {"variants": variants, "alpha": 1e-12}
+        goals = [{"goal_id": "purchase", "event": "purchase"}]
+        test = {"variants": variants, "goals": goals, "alpha": 1e-12}
         setup.create(PROGRAM, default_payload={"button": "Control"}, ab_test=test)
+        # The shop asks this one too. None of these visitors is in its audience.
+        mobile = {"rules": [{"conditions": [{"attribute": "user_agent", "one_of": ["a phone"]}]}]}
+        setup.create("shop-mobile", audience=mobile, autopilot={})
         admin, router = (setup.create_key(role, role) for role in ("admin", "router"))
         public = setup.create_key("pages", "public", [PROGRAM])
     shoppers, readers, over = [], [], threading.Event()

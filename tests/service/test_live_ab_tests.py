@@ -280,8 +280,9 @@ def test_a_95_5_split_raises_an_alarm_only_if_it_loses_reports(server, site, los
 def test_a_restart_mid_test_changes_nothing(server, rule):
     rates = {"control": 0.2, "b": 0.4}
     stories = []
-    for program_id in ("steady", "restarted"):
-        site = Site(server, program_id).create(**rule)
+    # Both are created first, or the second would shrink its lift by the result of the first.
+    sites = {name: Site(server, name).create(**rule) for name in ("steady", "restarted")}
+    for program_id, site in sites.items():
         site.visit(201, rates)
         # A restart must keep a half-made pair, and outcomes that wait behind a missing one.
         first, *others = site.assign(100)

@@ -26,7 +26,7 @@ TAMPERINGS = {
     "lost row": (f"DELETE FROM assignments WHERE {RATE} AND {FIRST}", "assignment 0 is missing"),
     "lost run": (f"DELETE FROM runs WHERE {RATE} AND number = 1", "belong to no run"),
     "live run": (f"DELETE FROM assignments WHERE {of('mixture')} AND run = {LIVE}", "stored as"),
-    "stray row": ("INSERT INTO assignments VALUES (1, 999, 0, 0, 0, 1, 0, NULL, NULL)",
+    "stray row": ("INSERT INTO assignments VALUES (1, 999, 0, 0, 0, 1, 0, NULL, NULL, NULL)",
                   "count of visitors"),
     "verdict": (f"UPDATE decisions SET verdict = 'discovered' WHERE {RATE}",
                 "verdict is stored as discovered, but the assignments give rejected"),

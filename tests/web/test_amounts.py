@@ -37,7 +37,7 @@ def test_a_search_on_spend_says_what_it_waits_for_and_shows_means(server, http):
     assert f"{mean} {len(own)} visitors" in said
     assert "The event “buy” the sum for each visitor, within 1 hour Average 20 a visitor" in said
     candidate = words(http.get("/programs/p/candidate?id=a"))
-    assert f"Its mean {mean} from {len(own)} visitors" in candidate
+    assert f"Its mean {mean} {len(own)} visitors" in candidate
 
     send(http, http.get("/programs/p/settings"), "Save", {"search.metric.cap": "$30"})
     assert "to 30 for one visitor, which cuts 25% of the value" in words(http.get("/programs/p"))

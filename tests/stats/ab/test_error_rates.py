@@ -89,9 +89,9 @@ def test_the_twin_agrees_with_the_monitor(outcome, share, tuned):
     assert stop == looks.stop(0.05)
     [log_ratio] = looks.log_ratio()[looks.visitors == stop]
     assert end.comparison.p_value == pytest.approx(np.exp(-log_ratio))
-    # The twin judges coverage by the ratio against the truth, which is 1 / alpha at a bound.
-    highest = looks.log_ratio(end.comparison.difference_low)[looks.visitors <= stop].max()
-    assert highest == pytest.approx(np.log(20))
+    # The monitor's interval is what the intervals of all its looks have in common.
+    lows, _ = looks.intervals(0.05)
+    assert end.comparison.difference_low == pytest.approx(lows[looks.visitors <= stop].max())
 
 
 @pytest.mark.parametrize(("outcome", "share"), CASES)
@@ -108,7 +108,7 @@ def test_the_papers_variance_would_fail_on_a_small_arm_with_rare_conversions():
 
 @pytest.mark.parametrize(("outcome", "share"), CASES)
 def test_intervals_cover_at_every_look(outcome, share):
-    assert ab_error_rates.coverage(outcome, share, 0.2, 200, 6000) >= 0.95
+    assert min(ab_error_rates.coverage(outcome, share, 0.2, 200, 6000)) >= 0.95
 
 
 def test_false_discoveries_and_false_coverage_stay_below_alpha():
