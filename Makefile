@@ -21,7 +21,7 @@ test: install-all $(if $(shell command -v npm),test-typescript)
 # but solve nothing, which would take a minute to compile.
 LOWEST_TESTS := tests/cli/test_main.py tests/cli/test_ab_commands.py tests/store/test_connections.py \
 	tests/faults/test_kernel_cache.py tests/faults/test_hosted_postgres.py tests/web/test_router_api.py \
-	-k 'test_main or plotted or an_address or kernel or frozen or own_settings or each_payload'
+	-k 'test_main and not reference or plotted or an_address or kernel or frozen or own_settings or each_payload'
 test-lowest: | $(BIN)/python
 	$(INSTALL) uv==0.13.15
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest

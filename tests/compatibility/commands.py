@@ -138,7 +138,9 @@ def json_keys(folder, postgres_url):
     _write_inputs(folder)
     url = f"sqlite:///{folder / 'allocator.db'}"
     with chdir(folder):
-        found = keys(WITHOUT_A_SERVER)
+        # A short demo has the same keys.
+        with mock.patch.multiple("allocator.simulation.showcase", _WEEKS=1, _AUTOPILOT_VISITORS=1):
+            found = keys(WITHOUT_A_SERVER)
         with (
             closing(Server(url, http_listen="off")) as server,
             mock.patch.dict(os.environ, ALLOCATOR_SERVER=server.address),
