@@ -3,7 +3,6 @@
 Like the site of `site.py`, it knows the service only through `Backend`.
 """
 
-import gc
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice
@@ -17,7 +16,7 @@ from allocator.engine.autopilot.member import HOLDOUT_ID
 from allocator.engine.decisions import Verdict
 from allocator.engine.meter import HOUR_MS, WEEK_MS
 from allocator.engine.settings import Program
-from allocator.simulation.site import Backend, Ruling
+from allocator.simulation.site import Backend, Ruling, repeat_uncollected
 from allocator.simulation.traffic import Traffic
 from allocator.simulation.truths import Truth
 
@@ -89,15 +88,8 @@ class AutopilotSite:
 
     def step(self, visitors: int) -> list[Promotion]:
         """Send about this many visitors, in whole waves, and return the promotions."""
-        # A window's assignments stay in memory, and the collector would walk them again and again.
-        collecting, self.shown = gc.isenabled(), defaultdict(int)
-        gc.disable()
-        try:
-            for _ in range(max(1, visitors // self.wave)):
-                self._send_wave()
-        finally:
-            if collecting:
-                gc.enable()
+        self.shown = defaultdict(int)
+        repeat_uncollected(self._send_wave, max(1, visitors // self.wave))
         known = len(self.promotions)
         for ruling in self._backend.read_log():
             name = ruling.candidate_id

@@ -127,15 +127,7 @@ class Site:
 
     def step(self, visitors: int = 250) -> list[Discovery]:
         """Send about this many visitors, in whole waves, and return what was discovered."""
-        # A window's assignments stay in memory, and the collector would walk them again and again.
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            for _ in range(max(1, visitors // self.wave)):
-                self._send_wave()
-        finally:
-            if collecting:
-                gc.enable()
+        repeat_uncollected(self._send_wave, max(1, visitors // self.wave))
         history, search = self.history, self.program.search
         known = len(history.discoveries)
         for ruling in self._backend.read_log():
@@ -234,3 +226,15 @@ class Site:
             self._means.clear()
         self._means[shown] = mean
         return mean
+
+
+def repeat_uncollected(send_wave: Callable[[], None], times: int) -> None:
+    """Send waves with the garbage collector off, or it would keep walking a window's visitors."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        for _ in range(times):
+            send_wave()
+    finally:
+        if collecting:
+            gc.enable()
