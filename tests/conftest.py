@@ -137,20 +137,39 @@ def database_url(request):
     return request.getfixturevalue(f"{request.param}_url")
 
 
+@pytest.fixture(scope="session")
+def skip_migrating(tmp_path_factory):
+    """Give a new SQLite address a copy of an empty database, whose migrations take a while."""
+    from allocator.store.schema import open_database
+
+    empty = tmp_path_factory.mktemp("empty") / "allocator.db"
+    open_database(f"sqlite:///{empty}", create=True).close()
+
+    def copy(url):
+        path = Path(url.removeprefix("sqlite:///"))
+        if url.startswith("sqlite:") and not path.exists():
+            for each in empty.parent.iterdir():
+                shutil.copy(each, path.with_name(each.name))
+
+    return copy
+
+
 @pytest.fixture
-def server(sqlite_url):
+def server(sqlite_url, skip_migrating):
     """A real server on SQLite. See `tests.harness.Server`."""
     from tests.harness import Server
 
+    skip_migrating(sqlite_url)
     with closing(Server(sqlite_url)) as running:
         yield running
 
 
 @pytest.fixture
-def api(database_url):
+def api(database_url, skip_migrating):
     """The same, once on each database."""
     from tests.harness import Server
 
+    skip_migrating(database_url)
     with closing(Server(database_url, http_listen="off")) as running:
         yield running
 
