@@ -15,7 +15,7 @@ serve: install
 	$(BIN)/allocator serve $(ARGS)
 
 test: install-all $(if $(shell command -v npm),test-typescript)
-	$(BIN)/pytest --quiet --numprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest --quiet --numprocesses 3 --dist worksteal $(ARGS)
 
 # The lowest versions that pyproject.toml allows, under tests that between them use each library
 # but solve nothing, which would take a minute to compile.
