@@ -109,7 +109,7 @@ def test_a_path_runs_between_its_thresholds_and_ends_beyond_one(server, http, ta
     assert path > reject
 
 
-def test_an_ab_test_shows_the_figures_of_the_api(server, http):
+def test_an_ab_test_shows_the_figures_of_the_api(server, http, fixed_salt):
     server.create(ab_test={"variants": [{"candidate_id": "b"}]})
     chance, visitors = random.Random(2), [f"v{number}" for number in range(1500)]
     shown = zip(visitors, server.assign_all(visitors), strict=True)
